@@ -46,6 +46,10 @@ def changed(solver, change):
     return lambda mu: change(solver.solve(mu), mu)
 
 
+def counting(calls):
+    return changed(FINE, lambda run, mu: calls.append(dict(mu)) or run)
+
+
 def with_fields(solver, **fields):
     """The solver whose point data are these functions of u and mu."""
 

@@ -28,7 +28,8 @@ def store(place: Path, clear: bool, solver: str | None, as_json: bool) -> None:
     beside = (place if place.is_dir() else place.parent) / STORE
     folder = beside if beside.exists() or not place.is_dir() else place
     runs = RunStore(folder)
-    held = runs.entries()
+    wipe = clear and place.is_dir() and not solver  # sound or damaged, every run goes
+    held = runs.entries(verify=not wipe)
     entries = held if place.is_dir() else _of_study(place, runs, held)
     rest, others = len(held) - len(entries), ""
     if rest:

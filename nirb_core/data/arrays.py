@@ -25,7 +25,7 @@ def seal(array: NDArray[Any]) -> NDArray[Any]:
 
 def frozen(values: ArrayLike, what: str = "an array") -> Floats:
     """Return `values` as read-only float64, copied unless nobody can write to them."""
-    if isinstance(values, np.ndarray) and np.any(getattr(values, "mask", False)):
+    if isinstance(values, np.ndarray) and hasattr(values, "mask") and np.any(values.mask):
         raise InputError(f"{what} has masked values, which would be read as data: fill them")
     try:
         array = np.asarray(values)

@@ -64,15 +64,15 @@ class Command:
         named = (self._path(word) for word in words if not word.endswith(".log"))
         paths += [path for path in named if path.is_absolute()]
         files = sorted({Path(os.path.normpath(path)) for path in paths if _is_file(path)})
-        for word in (word for step in self.run for word in step if "{study_dir}" in word):
-            _warn_if_unseen(Path(os.path.normpath(self._path(word))), self.study_dir, files)
+        for folder in self._named_folders():
+            _warn_if_unseen(folder, self.study_dir, files)
         return files
 
     def folders(self) -> list[Path]:
         """The folders that must exist, even empty: the template's, and those that `run` names."""
-        named = [self._path(word) for step in self.run for word in step if "{study_dir}" in word]
         top = [self.study_dir / self.template] if self.template else []
-        return [path for path in (*top, *self._template().values(), *named) if _is_dir(path)]
+        inside = [path for path in self._template().values() if path.is_dir()]
+        return [*top, *inside, *self._named_folders()]
 
     def solve(self, mu: Mapping[str, float]) -> Trajectory:
         return self.solve_with(mu)
@@ -154,6 +154,11 @@ class Command:
             raise InputError(f"template: {folder} is not a folder")
         return template_files(folder)
 
+    def _named_folders(self) -> list[Path]:
+        words = [word for step in self.run for word in step if "{study_dir}" in word]
+        paths = (os.path.normpath(self._path(word)) for word in words)
+        return list(map(Path, filter(os.path.isdir, paths)))
+
     def _glob(self, entry: str) -> list[str]:
         if names := glob.glob(entry, root_dir=self.study_dir, recursive=True):  # noqa: PTH207
             return names
@@ -176,13 +181,9 @@ def _is_file(path: Path) -> bool:
     return os.path.isfile(path)  # noqa: PTH113 - Path.is_file raises on a very long argument
 
 
-def _is_dir(path: Path) -> bool:
-    return os.path.isdir(path)  # noqa: PTH112
-
-
 def _warn_if_unseen(folder: Path, study_dir: Path, inputs: Sequence[Path]) -> None:
     """A folder is no input by itself, since the program may write there."""
-    if not _is_dir(folder) or Path(os.path.normpath(study_dir)).is_relative_to(folder):
+    if Path(os.path.normpath(study_dir)).is_relative_to(folder):
         return
     if any(folder.iterdir()) and not any(path.is_relative_to(folder) for path in inputs):
         name = os.path.relpath(folder, study_dir)

@@ -38,9 +38,9 @@ def source_marks(module: str, seen: set[str] | None = None) -> list[str]:
     return [] if not top or top in seen or is_library(top) else package_marks(top, seen)
 
 
-def package_marks(module: str, seen: set[str]) -> list[str]:
-    """The same, even if `module` is installed."""
-    if (top := module.partition(".")[0]) == "__main__":
+def package_marks(top: str, seen: set[str]) -> list[str]:
+    """The same for a top-level name, even if it is installed."""
+    if top == "__main__":
         return []
     seen.add(top)
     marks = []

@@ -47,14 +47,14 @@ class RunStore:
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"the run store {folder} is a file, not a folder")
 
-    def entries(self) -> list[Entry]:
-        """Every stored run, its checksums verified, by solver, size and parameters."""
+    def entries(self, *, verify: bool = True) -> list[Entry]:
+        """Every stored run, by solver, size and parameters. To `verify` them reads every byte."""
         found = []
         for path, match in self._files(_ENTRY):
             with contextlib.suppress(FileNotFoundError):  # cleared meanwhile
                 size = path.stat().st_size
                 try:
-                    run = read_summary(path, verify=True)
+                    run = read_summary(path, verify=verify)
                 except DamagedError:
                     found.append(Entry(match["solver"], {}, math.nan, size, path, True))
                 else:

@@ -13,10 +13,10 @@ _NAME = r"[^\W\d][\w-]*"
 _IN_ARGUMENT = re.compile(
     rf"\{{(?P<literal>\{{{_NAME}\}})\}}|\{{(?P<name>{_NAME})(?P<format>[.:!\[][^\s{{}}]*)?\}}"
 )
+_IN_FILE = re.compile(r"@(?P<literal>@\{)|@\{(?P<name>[^{}\n]*)\}")
 # What editors and file managers leave beside a file that was only looked at.
 _LITTER = re.compile(r"\.DS_Store|Thumbs\.db|desktop\.ini|.+~|\..+\.sw[a-p]|\.#.+|#.+#")
 _CACHES = ("__pycache__", ".git", ".nirb", ".ipynb_checkpoints")
-_IN_FILE = re.compile(r"@(?P<literal>@\{)|@\{(?P<name>[^{}\n]*)\}")
 
 
 def number(value: float) -> str:

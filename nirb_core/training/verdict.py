@@ -65,14 +65,15 @@ def judge(record: Record, points: Sequence[Point], names: Sequence[str]) -> Verd
     gain = coarse.h1 / max(median.h1, 1e-16)
     fine_seconds, *online = record.seconds.tolist()
     speed_up = fine_seconds / sum(online)
+    apart = record.coarse[..., 0].max(axis=1)
     advice = []
     if coarse.l2 > UNLIKE:
         advice.append(
             f"The coarse runs are unlike the fine ones (l2 error {coarse.l2:.2g}). Check that both "
             "solve the same problem, in the same units."
         )
-    elif odd := np.flatnonzero(record.coarse[..., 0].max(axis=1) > max(UNLIKE, 5 * coarse.l2)).size:
-        mu = points[int(record.coarse[..., 0].max(axis=1).argmax())]
+    elif odd := np.count_nonzero(apart > max(UNLIKE, 5 * coarse.l2)):
+        mu = points[int(apart.argmax())]
         more = f" (and at {odd - 1} more)" if odd > 1 else ""
         advice.append(
             f"At {show(mu)}{more} the coarse and the fine run are unlike each other. If one has "

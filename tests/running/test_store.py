@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from running.toy import Toy, assert_exact, design, exact, run
 
 from nirb_core import Command, InputError, NirbError, NirbWarning, Trajectory, read_result
+from nirb_core.cli.main import main
 from nirb_core.protocols.parts import create
 from nirb_core.running.entry import DamagedError, read_field, read_mesh, read_summary, write_entry
 from nirb_core.running.keys import solver_key
@@ -145,7 +147,11 @@ def test_only_nirbs_own_idle_files_are_removed(tmp_path, toy):
     solved(store, toy, design(1))
     assert (dead.exists(), live.exists()) == (False, True)
     lock.release()
-    RunStore(store).remove(RunStore(store).entries())
+    left = []
+    for only in ["--solver", "other"], ["--solver", "Toy"], []:
+        CliRunner().invoke(main, ["store", str(store), "--clear", *only], catch_exceptions=False)
+        left.append(len(RunStore(store).entries()))
+    assert left == [3, 1, 0]
     assert sorted(store.iterdir()) == sorted(mine)
     with pytest.raises(InputError, match="not a folder"):
         Runner(mine[0])

@@ -1,7 +1,7 @@
 import attrs
 import numpy as np
 import pytest
-from waves import COARSE, FINE, POINTS, UNSEEN, Waves, changed, with_fields
+from waves import COARSE, FINE, POINTS, UNSEEN, Waves, changed, counting, with_fields
 
 import nirb_core as nirb
 
@@ -109,24 +109,15 @@ def test_a_faulty_component_never_gives_a_model(options, cause):
         nirb.train(FINE, COARSE, POINTS[:3], **options)
 
 
-class Counted:
-    def __init__(self, solver):
-        self.solver, self.count = solver, 0
-
-    def solve(self, mu):
-        self.count += 1
-        return self.solver.solve(mu)
-
-
 @pytest.mark.parametrize(
     "coarse",
     [with_fields(COARSE, v=lambda u, mu: u), changed(COARSE, shifted), Waves(5, 6, end=0.8)],
 )
 def test_a_misfit_between_the_levels_costs_one_fine_run(coarse):
-    fine = Counted(FINE)
+    calls = []
     with pytest.raises(nirb.InputError):
-        nirb.train(fine, coarse, POINTS)
-    assert fine.count == 1
+        nirb.train(counting(calls), coarse, POINTS)
+    assert len(calls) == 1
 
 
 def test_a_failure_without_a_store_says_that_the_runs_are_gone(tmp_path):

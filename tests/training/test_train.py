@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from waves import COARSE, FINE, POINTS, SPACE, UNSEEN, Waves, changed, errors, with_fields
+from waves import COARSE, FINE, POINTS, SPACE, UNSEEN, Waves, changed, counting, errors, with_fields
 
 import nirb_core as nirb
 
@@ -163,10 +163,6 @@ def test_the_library_prints_nothing_unless_asked(capfd):
     out, err = capfd.readouterr()
     assert "fine runs" in err
     assert not out
-
-
-def counting(calls):
-    return changed(FINE, lambda run, mu: calls.append(dict(mu)) or run)
 
 
 def test_an_adaptive_design_grows_by_adding_runs():

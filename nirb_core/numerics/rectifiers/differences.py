@@ -7,7 +7,6 @@ regression's weights to the anchors.
 """
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
 
 from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.data.reduced import Coefficients
@@ -41,6 +40,8 @@ def factorise(training: Coefficients, knots: Indices, shift: int, error: float) 
 
 def _anchors(D: Floats, tolerance: float) -> tuple[Indices, Floats]:
     """The steps of `D` `(runs, steps, N)` that give the others, and how: a pivoted QR."""
+    from scipy.linalg import qr, solve_triangular
+
     runs, steps, _ = D.shape
     R, order = qr(D.swapaxes(0, 1).reshape(steps, -1).T, mode="r", pivoting=True)
     q = np.count_nonzero(np.abs(np.diag(R)) > tolerance * np.sqrt(runs))
