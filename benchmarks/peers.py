@@ -13,10 +13,12 @@ from pymor.reductors.data_driven import DataDrivenReductor
 from scipy.interpolate import RBFInterpolator
 
 import nirb_core as nirb
-from nirb_core.protocols.parts import as_part
+from nirb_core.model.model import predictor_of
+from nirb_core.protocols.recipes import as_component
 from nirb_core.running.runner import Runner
-from nirb_core.training.measure import measure
+from nirb_core.training.grids import operators_of
 from nirb_core.training.pairs import run_pairs
+from nirb_core.training.projection import project_runs
 
 WIDTHS = (0.25, 0.5, 1, 2, 4, 8)
 STRETCHES = (0.15, 0.4, 1)  # of α's axis, along which the solutions change least
@@ -54,10 +56,13 @@ def main():
 
 def _measured(pod, points):
     with Runner(STORE) as runner:
-        pairs = run_pairs(runner, as_part("fine", FINE), as_part("coarse", COARSE), points)
-        trained = pod._trained
-        return measure(
-            pairs.fine, pairs.coarse, trained.fields, trained.grids.operators(), pod._clock
+        pairs = run_pairs(
+            runner, as_component("fine", FINE), as_component("coarse", COARSE), points
+        )
+        predictor = predictor_of(pod)
+        data = predictor.data
+        return project_runs(
+            pairs.fine, pairs.coarse, data.fields, operators_of(data.grids), predictor.time_transfer
         )
 
 
@@ -66,7 +71,7 @@ def _best(surrogates, unseen, pod):
     scores = []
     for predict in surrogates:
         alpha = np.array([predict(mu) for mu in unseen.parameters])
-        errors = unseen.relative(unseen.errors(alpha, pod._span)).max(axis=1)[:, 1]
+        errors = unseen.relative(unseen.errors(alpha, predictor_of(pod).norms)).max(axis=1)[:, 1]
         scores.append((np.median(errors), errors.max(), predict))
     median, _, predict = min(scores, key=lambda score: score[0])
     mu = np.array(list(PAPER_POINT.values()))

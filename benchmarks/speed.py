@@ -11,9 +11,10 @@ from problems import COARSE, DESIGNS, FINE, PAPER_POINT, SPACE, UNSEEN, medians,
 
 import nirb_core as nirb
 from nirb_brusselator import Brusselator
-from nirb_core.analysis.outputs import Output, Outputs
 from nirb_core.analysis.sweep import sweep
-from nirb_core.protocols.parts import as_part
+from nirb_core.model.model import predictor_of
+from nirb_core.model.outputs import Output, Outputs
+from nirb_core.protocols.recipes import as_component
 from nirb_core.running.runner import Runner
 from nirb_heat_p1 import CoarseHeat, Heat
 
@@ -48,7 +49,11 @@ def _online(design):
     yield f"Fine solve / `predict` ({design})", fine, ours, "≥ 100"
     ours, coarse = medians(each(m.predict), each(COARSE.solve), rounds=60) / len(points)
     yield f"`predict` / coarse solve ({design})", ours, coarse, "≤ 1.3"
-    outputs = Outputs(m, [Output("probe", "u1", (0.5, 0.5)), Output("mean", "u2")], m.times)
+    outputs = Outputs(
+        predictor_of(m).fine_space,
+        [Output("probe", "u1", (0.5, 0.5)), Output("mean", "u2")],
+        m.times,
+    )
     works = {
         "a sweep": lambda: sweep(m, many, outputs, Runner(), None),
         "`predict_many`": lambda: m.predict_many(many),
@@ -88,7 +93,7 @@ def _bases():
 
     set_log_levels({"pymor": "ERROR"})
     with Runner(STORE) as runner:
-        stored = runner.run(as_part("fine", FINE), DESIGNS[GRID], "fine runs", same_times=True)
+        stored = runner.run(as_component("fine", FINE), DESIGNS[GRID], "fine runs", same_times=True)
         runs = [
             np.stack([run["u1"], run["u2"]], axis=2).reshape(len(run.times), -1) for run in stored
         ]
@@ -123,7 +128,7 @@ def _jobs():
         def work():
             with Runner(jobs=jobs) as runner:
                 runner.run(
-                    as_part("fine", Brusselator()), DESIGNS[GRID], "fine runs", same_times=True
+                    as_component("fine", Brusselator()), DESIGNS[GRID], "fine runs", same_times=True
                 )
 
         return work

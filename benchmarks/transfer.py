@@ -17,7 +17,7 @@ from grids import grid
 from pages import fill, table
 
 from nirb_core.data.mesh import CELL_TYPES, Mesh
-from nirb_core.numerics.transfer import transfer
+from nirb_core.fem.transfer import transfer
 
 NODES = 100_000, 1_000_000
 

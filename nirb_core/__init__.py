@@ -21,18 +21,22 @@ if TYPE_CHECKING:
     from nirb_core.data.products import InnerProducts
     from nirb_core.data.reduced import Basis, Coefficients
     from nirb_core.data.trajectory import Trajectory
+    from nirb_core.fem.products import inner_products
     from nirb_core.files.read import read_result
     from nirb_core.files.write import write_result
-    from nirb_core.numerics.bases.greedy import Greedy
-    from nirb_core.numerics.bases.per_step_greedy import PerStepGreedy
-    from nirb_core.numerics.bases.pod import POD
-    from nirb_core.numerics.bases.pod_greedy import PODGreedy
-    from nirb_core.numerics.interpolators import Linear, Quadratic
-    from nirb_core.numerics.products import inner_products
-    from nirb_core.numerics.rectifiers.global_ import Global
-    from nirb_core.numerics.rectifiers.identity import Identity
-    from nirb_core.numerics.rectifiers.per_step import PerStep
-    from nirb_core.numerics.rectifiers.windowed import Windowed
+    from nirb_core.method.bases.greedy import Greedy
+    from nirb_core.method.bases.per_step_greedy import PerStepGreedy
+    from nirb_core.method.bases.pod import POD
+    from nirb_core.method.bases.pod_greedy import PODGreedy
+    from nirb_core.method.interpolators import Linear, Quadratic
+    from nirb_core.method.rectifiers.global_ import Global
+    from nirb_core.method.rectifiers.identity import Identity
+    from nirb_core.method.rectifiers.per_step import PerStep
+    from nirb_core.method.rectifiers.windowed import Windowed
+    from nirb_core.model.load import load
+    from nirb_core.model.model import Model
+    from nirb_core.model.prediction import Prediction
+    from nirb_core.model.verdict import Errors, Verdict
     from nirb_core.protocols.components import (
         BasisBuilder,
         CoarseSolver,
@@ -41,14 +45,10 @@ if TYPE_CHECKING:
         TimeInterpolator,
     )
     from nirb_core.protocols.hooks import hookimpl
-    from nirb_core.running.command import Command
+    from nirb_core.running.external.command import Command
     from nirb_core.study.read import read_study
     from nirb_core.study.study import Study
-    from nirb_core.training.load import load
-    from nirb_core.training.model import Model
-    from nirb_core.training.prediction import Prediction
     from nirb_core.training.train import train
-    from nirb_core.training.verdict import Errors, Verdict
 
 _HOMES = {
     "data.designs": "Adaptive grid sobol",
@@ -60,24 +60,24 @@ _HOMES = {
     "data.trajectory": "Trajectory",
     "protocols.components": "BasisBuilder CoarseSolver HFSolver Rectifier TimeInterpolator",
     "protocols.hooks": "hookimpl",
-    "numerics.bases.greedy": "Greedy",
-    "numerics.bases.per_step_greedy": "PerStepGreedy",
-    "numerics.bases.pod": "POD",
-    "numerics.bases.pod_greedy": "PODGreedy",
-    "numerics.interpolators": "Linear Quadratic",
-    "numerics.products": "inner_products",
-    "numerics.rectifiers.global_": "Global",
-    "numerics.rectifiers.identity": "Identity",
-    "numerics.rectifiers.per_step": "PerStep",
-    "numerics.rectifiers.windowed": "Windowed",
+    "method.bases.greedy": "Greedy",
+    "method.bases.per_step_greedy": "PerStepGreedy",
+    "method.bases.pod": "POD",
+    "method.bases.pod_greedy": "PODGreedy",
+    "method.interpolators": "Linear Quadratic",
+    "fem.products": "inner_products",
+    "method.rectifiers.global_": "Global",
+    "method.rectifiers.identity": "Identity",
+    "method.rectifiers.per_step": "PerStep",
+    "method.rectifiers.windowed": "Windowed",
     "files.read": "read_result",
     "files.write": "write_result",
-    "running.command": "Command",
-    "training.load": "load",
-    "training.model": "Model",
-    "training.prediction": "Prediction",
+    "running.external.command": "Command",
+    "model.load": "load",
+    "model.model": "Model",
+    "model.prediction": "Prediction",
     "training.train": "train",
-    "training.verdict": "Errors Verdict",
+    "model.verdict": "Errors Verdict",
     "analysis.calibrate": "Calibration calibrate",
     "analysis.cases": "Case Validation",
     "analysis.figures": "figures",

@@ -41,10 +41,10 @@ def surface():
             f"nirb {name} {' '.join(p.opts)}" for p in command.params if p.opts[0][0] == "-"
         )
     yield from (f"hook {kind.hook}" for kind in KINDS.values())
-    for offer in installed().offers:
-        if offer.package == "nirb-core":
-            keys = "" if offer.kind == "example" else signature(offer.value)
-            yield f"[{offer.kind}] {offer.name}{keys}"
+    for registration in installed().registrations:
+        if registration.package == "nirb-core":
+            keys = "" if registration.kind == "example" else signature(registration.value)
+            yield f"[{registration.kind}] {registration.name}{keys}"
 
 
 def test_the_public_surface_is_the_listed_one():

@@ -17,12 +17,12 @@ from nirb_core.data.arrays import Floats
 from nirb_core.data.checks import check_count
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.parameters import ParameterSpace, Point, checked_point, show
+from nirb_core.model.model import Model, predictor_of
+from nirb_core.model.solution import Solution
+from nirb_core.model.verdict import Errors
+from nirb_core.running.failures import combined
 from nirb_core.running.progress import showing, track
 from nirb_core.running.runner import Runner
-from nirb_core.training.failures import combined
-from nirb_core.training.model import Model
-from nirb_core.training.prediction import Prediction
-from nirb_core.training.verdict import Errors
 
 VAGUE = 0.25  # a parameter is unidentified if the data leave it this share of its range, or more
 
@@ -76,7 +76,8 @@ def calibrate(
     `value`; optionally `sigma`, and `component` for a vector.
     """
     check_count("starts", starts, 1, 1000)
-    data, space = read_measurements(model, measurements), model.space
+    predictor = predictor_of(model)
+    data, space = read_measurements(predictor.fine_space, measurements), model.space
     base = checked_point(
         {n: low for n, (low, _) in space.ranges.items()} | dict(fixed or {}), space.ranges
     )
@@ -90,21 +91,21 @@ def calibrate(
         """A row is NaN where the coarse solver fails, and the fit then keeps away."""
         rows = np.full((len(unit), len(data.values)), np.nan)
         with Runner() as runner:
-            for k, result in model._stream([base | mu for mu in free.from_unit(unit)], runner):
-                if isinstance(result, Prediction):
-                    rows[k] = data.misfit(result.coefficients)
+            for k, result in predictor.stream([base | mu for mu in free.from_unit(unit)], runner):
+                if isinstance(result, Solution):
+                    rows[k] = data.misfit(result.coordinates)
                 else:
                     failures.append(str(result))
         if len(unit) > 1 and np.isnan(rows).all():
             raise combined(failures[-len(unit) :], len(unit))
         return rows
 
-    def predict(fit: Minimum) -> Prediction:
-        return model.predict(base | free.from_unit(fit.x[None])[0])
+    def predict(fit: Minimum) -> Solution:
+        return predictor.predict(base | free.from_unit(fit.x[None])[0])
 
     def reweighted(fit: Minimum) -> Minimum:
         at = predict(fit)
-        whiten = whitener(model._trained, data, at, data.misfit(at.coefficients), len(ranges))
+        whiten = whitener(predictor.data, data, at, data.misfit(at.coordinates), len(ranges))
         return descend(lambda unit: whiten(residuals(unit)), fit.x)
 
     with showing(progress), track("fits", starts + 1) as advance:
@@ -117,7 +118,7 @@ def calibrate(
     prediction, effects = predict(best), own_effects(best.jacobian)
     vague = (effects * VAGUE <= 1) | _blurred(plain, data, prediction.estimate.l2)
 
-    misfit = data.misfit(prediction.coefficients)
+    misfit = data.misfit(prediction.coordinates)
     allowed = 3 * np.hypot(1, prediction.estimate.l2 * _rms(data.values / data.scales))
     if data.has_sigma and _rms(misfit) > allowed:
         message = (

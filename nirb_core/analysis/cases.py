@@ -7,9 +7,8 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.parameters import Point, show
-from nirb_core.training.measure import Measured
-from nirb_core.training.span import Span
-from nirb_core.training.verdict import Errors
+from nirb_core.method.norms import ModalNorms, ProjectedRuns
+from nirb_core.model.verdict import Errors
 
 
 @attrs.frozen
@@ -62,11 +61,15 @@ class Validation:
 
 
 def compare(
-    points: Sequence[Point], runs: Measured, span: Span, alpha: Floats, estimates: Floats
+    points: Sequence[Point],
+    runs: ProjectedRuns,
+    norms: ModalNorms,
+    alpha: Floats,
+    estimates: Floats,
 ) -> list[Case]:
     """The cases of the rectified coefficients `alpha`."""
-    predictions = span.confine(runs.coarse), alpha, span.confine(runs.fine)
-    squares = [runs.coarse_error, *(runs.errors(prediction, span) for prediction in predictions)]
+    predictions = norms.confine(runs.coarse), alpha, norms.confine(runs.fine)
+    squares = [runs.coarse_error, *(runs.errors(prediction, norms) for prediction in predictions)]
     table = np.stack([*(runs.relative(e).max(axis=1) for e in squares), estimates], axis=1)
     return [
         Case(mu, *(Errors(*errors) for errors in row))

@@ -7,8 +7,8 @@ import numpy as np
 from nirb_core.data.arrays import Floats
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.trajectory import Location
-from nirb_core.numerics.locate import Locator
-from nirb_core.numerics.transfer import Sampler
+from nirb_core.fem.locate import Locator
+from nirb_core.fem.transfer import Sampler
 
 TITLES = ("fine", "coarse", "rectified", "error of coarse", "error of rectified")
 _PIXELS = 240

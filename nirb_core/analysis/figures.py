@@ -7,8 +7,8 @@ import numpy as np
 from nirb_core.analysis.field_plots import TITLES, draw_field
 from nirb_core.data.errors import import_extra
 from nirb_core.data.parameters import show
-from nirb_core.training.model import Model
-from nirb_core.training.trained import Trained
+from nirb_core.model.data import ModelData
+from nirb_core.model.model import Model, predictor_of
 
 _CURVES = (
     ("coarse", "coarse solve", "#d55e00", "s"),
@@ -23,14 +23,14 @@ def figures(model: Model) -> dict[str, Any]:
 
     A stationary model has no "error_over_time".
     """
-    return draw(model._trained)
+    return draw(predictor_of(model).data)
 
 
-def draw(trained: Trained) -> dict[str, Any]:
+def draw(model_data: ModelData) -> dict[str, Any]:
     plots = {"decay": _decay, "leave_one_out": _leave_one_out}
-    if len(trained.grids.times) > 1:
+    if len(model_data.grids.times) > 1:
         plots["error_over_time"] = _error_over_time
-    return {name: plot(trained) for name, plot in {**plots, "fields": _fields}.items()}
+    return {name: plot(model_data) for name, plot in {**plots, "fields": _fields}.items()}
 
 
 def _figure(rows: int, columns: int, width: float, height: float, **options: Any) -> Any:
@@ -44,10 +44,10 @@ def _text(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def _decay(trained: Trained) -> Any:
+def _decay(model_data: ModelData) -> Any:
     figure, [[ax]] = _figure(1, 1, 7, 3.4)
     lines, names = [], []
-    for layout, sigma in zip(trained.grids.layouts, trained.record.decay, strict=True):
+    for layout, sigma in zip(model_data.grids.layouts, model_data.record.decay, strict=True):
         if len(sigma):
             modes = np.arange(1, len(sigma) + 1)
             lines += ax.semilogy(modes, np.maximum(sigma / sigma[0], _TINY), ".-")
@@ -59,17 +59,19 @@ def _decay(trained: Trained) -> Any:
     return figure
 
 
-def _leave_one_out(trained: Trained) -> Any:
-    names = list(trained.design.space.ranges)
+def _leave_one_out(model_data: ModelData) -> Any:
+    names = list(model_data.design.space.ranges)
     columns = min(len(names), 3)
     rows = -(-len(names) // columns)
     figure, axes = _figure(rows, columns, max(7, 3.7 * columns), 0.4 + 3.2 * rows, sharey=True)
     for ax, name in zip(axes.flat, names, strict=False):
         for key, label, colour, marker in _CURVES:
-            errors = np.maximum(getattr(trained.record, key)[:, :, 1].max(axis=1), _TINY)
-            ax.semilogy([mu[name] for mu in trained.design], errors, marker, c=colour, label=label)
-        low, high = trained.design.space.ranges[name]
-        wide = name in trained.design.space.log and high >= 10 * low
+            errors = np.maximum(getattr(model_data.record, key)[:, :, 1].max(axis=1), _TINY)
+            ax.semilogy(
+                [mu[name] for mu in model_data.design], errors, marker, c=colour, label=label
+            )
+        low, high = model_data.design.space.ranges[name]
+        wide = name in model_data.design.space.log and high >= 10 * low
         ax.set(xlabel=_text(name), xscale="log" if wide else "linear")
         if wide:
             ax.set_xlim(low / 1.1, high * 1.1)
@@ -83,17 +85,17 @@ def _leave_one_out(trained: Trained) -> Any:
     return figure
 
 
-def _error_over_time(trained: Trained) -> Any:
+def _error_over_time(model_data: ModelData) -> Any:
     figure, [axes] = _figure(1, 2, 11, 3.8, sharey=True)
     # An exact initial value would stretch the axis down to round-off.
-    lowest = min(np.quantile(getattr(trained.record, key), 0.05) for key, *_ in _CURVES)
+    lowest = min(np.quantile(getattr(model_data.record, key), 0.05) for key, *_ in _CURVES)
     for i, (ax, norm) in enumerate(zip(axes, ("l2", "h1"), strict=True)):
         for key, label, colour, _ in _CURVES:
-            errors = getattr(trained.record, key)[:, :, i]
+            errors = getattr(model_data.record, key)[:, :, i]
             errors = np.where(errors > _TINY, errors, _TINY)
-            ax.semilogy(trained.grids.times, np.median(errors, axis=0), c=colour, label=label)
+            ax.semilogy(model_data.grids.times, np.median(errors, axis=0), c=colour, label=label)
             band = errors.min(axis=0), errors.max(axis=0)
-            ax.fill_between(trained.grids.times, *band, color=colour, alpha=0.15, linewidth=0)
+            ax.fill_between(model_data.grids.times, *band, color=colour, alpha=0.15, linewidth=0)
         ax.set(xlabel="time", ylabel=f"relative {norm} error")
         ax.grid(alpha=0.3)
     axes[0].set_ylim(bottom=max(lowest / 10, _TINY))
@@ -101,12 +103,16 @@ def _error_over_time(trained: Trained) -> Any:
     return figure
 
 
-def _fields(trained: Trained) -> Any:
-    figure, axes = _figure(len(trained.fields), len(TITLES), 12, 0.5 + 3.5 * len(trained.fields))
-    for row, layout, sample in zip(axes, trained.grids.layouts, trained.record.sample, strict=True):
+def _fields(model_data: ModelData) -> Any:
+    figure, axes = _figure(
+        len(model_data.fields), len(TITLES), 12, 0.5 + 3.5 * len(model_data.fields)
+    )
+    for row, layout, sample in zip(
+        axes, model_data.grids.layouts, model_data.record.sample, strict=True
+    ):
         values = sample.reshape(3, -1, layout.components)
-        draw_field(row, trained.grids.mesh, layout.location, _text(layout.name), values)
-    k, n = trained.record.sample_at
-    when = f", t = {trained.grids.times[n]:.4g}" if len(trained.grids.times) > 1 else ""
-    figure.suptitle(_text(show(trained.design[k])) + when)
+        draw_field(row, model_data.grids.mesh, layout.location, _text(layout.name), values)
+    k, n = model_data.record.sample_at
+    when = f", t = {model_data.grids.times[n]:.4g}" if len(model_data.grids.times) > 1 else ""
+    figure.suptitle(_text(show(model_data.design[k])) + when)
     return figure

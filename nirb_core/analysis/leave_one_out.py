@@ -15,21 +15,20 @@ from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import Point
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.reduced import Basis
-from nirb_core.numerics.bases.frame import FINEST, compress
+from nirb_core.method.bases.frame import FINEST, compress
+from nirb_core.method.norms import ModalNorms, ProjectedRuns
+from nirb_core.method.rectification import fit_rectification
+from nirb_core.model.fields import norms_of
+from nirb_core.model.time_transfer import TimeTransfer
 from nirb_core.protocols.components import BasisBuilder, Rectifier, TimeInterpolator
-from nirb_core.protocols.parts import Solver
+from nirb_core.protocols.recipes import Solver
 from nirb_core.running.progress import showing, track
 from nirb_core.running.runner import Runner
-from nirb_core.training.clock import Clock
-from nirb_core.training.correction import Correction
-from nirb_core.training.fields import ReducedField, checked_basis
-from nirb_core.training.grids import Grids
-from nirb_core.training.measure import Measured, measure
-from nirb_core.training.method import Method
-from nirb_core.training.offline import reduce_fields
+from nirb_core.training.bases import Snapshots, checked_basis, reduce_fields, reduced_field
+from nirb_core.training.grids import grids_of, operators_of
 from nirb_core.training.pairs import Pairs
-from nirb_core.training.snapshots import Snapshots
-from nirb_core.training.span import Span
+from nirb_core.training.projection import project_runs
+from nirb_core.training.setup import Setup
 from nirb_core.training.train import run_design
 
 
@@ -48,45 +47,47 @@ def leave_one_out(
     progress: bool = False,
 ) -> Validation:
     """The errors at each of `points` of a model trained on the others. Arguments as for `train`."""
-    method = Method.of(
+    setup = Setup.of(
         fine=fine, coarse=coarse, basis=basis, interpolator=interpolator, rectifier=rectifier
     )
     with showing(progress), Runner(store, jobs, executor) as runner:
-        return leave_one_out_with(runner, method, points, skip_failed)
+        return leave_one_out_with(runner, setup, points, skip_failed)
 
 
 def leave_one_out_with(
-    runner: Runner, method: Method, points: Iterable[Point] | Adaptive, skip_failed: bool
+    runner: Runner, setup: Setup, points: Iterable[Point] | Adaptive, skip_failed: bool
 ) -> Validation:
-    pairs, _ = run_design(runner, method, points, skip_failed)
+    pairs, _ = run_design(runner, setup, points, skip_failed)
     if len(pairs.fine) < 2:
         raise InputError("leave-one-out needs at least two training runs")
-    runs, frame = _in_frame(method, pairs)
+    runs, frame = _in_frame(setup, pairs)
     cases = []
     with track("leave one out", len(pairs.fine)) as advance:
         for k, mu in enumerate(pairs.fine.points):
-            cases += _fold(method, runs, frame, k, mu)
+            cases += _fold(setup, runs, frame, k, mu)
             advance()
     return Validation(tuple(cases))
 
 
-def _in_frame(method: Method, pairs: Pairs) -> tuple[Measured, Span]:
+def _in_frame(setup: Setup, pairs: Pairs) -> tuple[ProjectedRuns, ModalNorms]:
     """The runs as coordinates in a frame much finer than the basis, so that no fold reads a run."""
-    grids = Grids.of(pairs.fine, pairs.coarse)
-    operators = grids.operators()
+    grids = grids_of(pairs.fine, pairs.coarse)
+    operators = operators_of(grids)
     sizes = [
-        len(f.basis.modes) for f in reduce_fields(method.basis.value, pairs.fine, grids, operators)
+        len(f.basis.modes) for f in reduce_fields(setup.basis.value, pairs.fine, grids, operators)
     ]
     fields = []
     for layout, ops, N in zip(grids.layouts, operators, sizes, strict=True):
         frame = compress(Snapshots(pairs.fine, layout.name), ops.products, FINEST, 2 * N + 50)
-        fields.append(ReducedField.fold(layout, Basis(seal(frame.vectors)), ops))
-    clock = Clock(method.interpolator.value, grids.times)
-    return measure(pairs.fine, pairs.coarse, fields, operators, clock), Span.of(fields)
+        fields.append(reduced_field(layout, Basis(seal(frame.vectors)), ops))
+    time_transfer = TimeTransfer(setup.interpolator.value, grids.times)
+    return project_runs(pairs.fine, pairs.coarse, fields, operators, time_transfer), norms_of(
+        fields
+    )
 
 
-def _fold(method: Method, runs: Measured, frame: Span, k: int, mu: Point) -> list[Case]:
-    builder, rectifier = method.basis.value, method.rectifier.value
+def _fold(setup: Setup, runs: ProjectedRuns, frame: ModalNorms, k: int, mu: Point) -> list[Case]:
+    builder, rectifier = setup.basis.value, setup.rectifier.value
     others = [j for j in range(len(runs.fine)) if j != k]
     bases = []
     for field, K in zip(frame.fields, frame.stiffnesses, strict=True):
@@ -95,10 +96,12 @@ def _fold(method: Method, runs: Measured, frame: Span, k: int, mu: Point) -> lis
         basis = builder.build(snapshots, products) if len(K) else Basis(K)
         bases.append(checked_basis(basis, products, runs.fine.shape[1], builder))
     stiffnesses = [b.modes @ K @ b.modes.T for b, K in zip(bases, frame.stiffnesses, strict=True)]
-    span = Span(stiffnesses, [basis.steps for basis in bases])
+    norms = ModalNorms(stiffnesses, [basis.steps for basis in bases])
     seen = runs.within(block_diag(*(basis.modes for basis in bases)), frame)
     out = seen.take([k])
-    if not span.fields[-1].stop:  # the other runs are all zero
-        return compare([mu], out, span, out.coarse, np.ones((1, 2)))
-    correction, _ = Correction.fit(rectifier, seen.take(others), span)
-    return compare([mu], out, span, *correction.apply(rectifier, span, out.coarse, out.parameters))
+    if not norms.fields[-1].stop:  # the other runs are all zero
+        return compare([mu], out, norms, out.coarse, np.ones((1, 2)))
+    rectification, _ = fit_rectification(rectifier, seen.take(others), norms)
+    return compare(
+        [mu], out, norms, *rectification.apply(rectifier, norms, out.coarse, out.parameters)
+    )

@@ -7,11 +7,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from nirb_core.analysis.outputs import at_times
 from nirb_core.data.arrays import Floats, Indices, Matrix, frozen
 from nirb_core.data.errors import InputError, unknown
-from nirb_core.files.table import read_table
-from nirb_core.training.model import Model
+from nirb_core.files.tables.table import read_table
+from nirb_core.model.fields import FineSpace
+from nirb_core.model.outputs import at_times
 
 _NUMBERS = ("time", "x", "y", "z", "value", "sigma", "component")
 
@@ -42,12 +42,12 @@ class Measurements:
 
 
 def read_measurements(
-    model: Model, source: str | PathLike[str] | Mapping[str, Any]
+    space: FineSpace, source: str | PathLike[str] | Mapping[str, Any]
 ) -> Measurements:
     """From a CSV file, or from a mapping of its columns."""
-    needed = {"value", *"xyz"[: model.mesh.dim]}
-    needed |= {"time"} if len(model.times) > 1 else set()
-    needed |= {"field"} if len(model.bases) > 1 else set()
+    needed = {"value", *"xyz"[: space.mesh.dim]}
+    needed |= {"time"} if len(space.times) > 1 else set()
+    needed |= {"field"} if len(space.fields) > 1 else set()
     if isinstance(source, str | PathLike):
         optional = {*_NUMBERS, "field"} - needed
         table = read_table(
@@ -58,7 +58,7 @@ def read_measurements(
     else:
         columns = _columns(source, needed)
         where = [f"measurement {n}" for n in range(len(columns["value"]))]
-    return _locate(model, columns, where)
+    return _locate(space, columns, where)
 
 
 def _columns(source: Mapping[str, Any], needed: set[str]) -> dict[str, Any]:
@@ -79,17 +79,17 @@ def _columns(source: Mapping[str, Any], needed: set[str]) -> dict[str, Any]:
     return columns
 
 
-def _locate(model: Model, columns: Mapping[str, Any], where: list[str]) -> Measurements:
+def _locate(space: FineSpace, columns: Mapping[str, Any], where: list[str]) -> Measurements:
     count = len(where)
-    times = columns["time"] if len(model.times) > 1 else np.full(count, model.times[0])
+    times = columns["time"] if len(space.times) > 1 else np.full(count, space.times[0])
     points = np.column_stack([columns.get(axis, np.zeros(count)) for axis in "xyz"])
-    names = np.asarray(columns.get("field", [next(iter(model.bases))] * count), dtype=str)
+    names = np.asarray(columns.get("field", [next(iter(space.fields))] * count), dtype=str)
     component, sigma = columns.get("component"), columns.get("sigma")
     if sigma is not None and (sigma <= 0).any():
         raise InputError(f"{where[int((sigma <= 0).argmax())]}: sigma must be above 0")
 
     def group(name: str, rows: Indices) -> tuple[str, Indices, Matrix, Floats]:
-        modes = model._side.modes_at(name, points[rows])
+        modes = space.modes_at(name, points[rows])
         choices = list(range(modes.shape[2]))
         if component is None and len(choices) > 1:
             raise InputError(f"{name!r} is a vector: add a column 'component', one of {choices}")
@@ -97,7 +97,7 @@ def _locate(model: Model, columns: Mapping[str, Any], where: list[str]) -> Measu
         c = np.nan_to_num(c) if len(choices) == 1 else c  # a scalar's cell may be empty
         if not np.isin(c, choices).all():
             raise InputError(f"the component of {name!r} must be one of {choices}")
-        return name, rows, at_times(model, times[rows]), modes[:, range(len(c)), c.astype(int)].T
+        return name, rows, at_times(space, times[rows]), modes[:, range(len(c)), c.astype(int)].T
 
     def checked(name: str, rows: Indices) -> tuple[str, Indices, Matrix, Floats]:
         try:

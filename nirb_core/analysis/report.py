@@ -10,8 +10,8 @@ from typing import Any
 
 from nirb_core.analysis.figures import draw
 from nirb_core.files.atomic import replacing
-from nirb_core.training.model import Model
-from nirb_core.training.trained import Trained
+from nirb_core.model.data import ModelData
+from nirb_core.model.model import Model, predictor_of
 
 _SECTIONS = {
     "decay": (
@@ -48,17 +48,20 @@ pre, details { overflow-x: auto }
 
 def report(model: Model, path: str | PathLike[str]) -> None:
     """Write the verdict and the plots of `figures` as a page that needs no other file."""
-    write_page(model._trained, Path(path))
+    write_page(predictor_of(model).data, Path(path))
 
 
-def write_page(trained: Trained, path: Path) -> None:
-    origin = trained.origin
-    verdict = "<br>".join(escape(line) for line in str(trained.verdict).splitlines())
-    body = [f'<h1>NIRB model report</h1><p class="verdict">{verdict}</p>', _table(facts(trained))]
-    for name, figure in draw(trained).items():
+def write_page(model_data: ModelData, path: Path) -> None:
+    origin = model_data.origin
+    verdict = "<br>".join(escape(line) for line in str(model_data.verdict).splitlines())
+    body = [
+        f'<h1>NIRB model report</h1><p class="verdict">{verdict}</p>',
+        _table(facts(model_data)),
+    ]
+    for name, figure in draw(model_data).items():
         title, caption = _SECTIONS[name]
         body.append(f"<h2>{title}</h2><p>{escape(caption)}</p>{_image(figure, title)}")
-    body.append(f"<details><summary>Errors of each run</summary>{_runs(trained)}</details>")
+    body.append(f"<details><summary>Errors of each run</summary>{_runs(model_data)}</details>")
     if origin.study:
         body.append(f"<details><summary>Study</summary><pre>{escape(origin.study)}</pre></details>")
     page = (
@@ -70,31 +73,33 @@ def write_page(trained: Trained, path: Path) -> None:
         temporary.write_text(page + "\n".join(body) + "\n</body></html>\n", encoding="utf-8")
 
 
-def facts(trained: Trained) -> list[tuple[str, str]]:
+def facts(model_data: ModelData) -> list[tuple[str, str]]:
     """What a model holds, in words."""
-    t = trained.grids.times
+    t = model_data.grids.times
     rows = [
-        ("parameters", str(trained.design.space)),
-        ("training runs", str(len(trained.design))),
-        ("fine mesh", repr(trained.grids.mesh)),
-        ("coarse mesh", repr(trained.grids.coarse_mesh)),
+        ("parameters", str(model_data.design.space)),
+        ("training runs", str(len(model_data.design))),
+        ("fine mesh", repr(model_data.grids.mesh)),
+        ("coarse mesh", repr(model_data.grids.coarse_mesh)),
         ("times", f"{len(t)} in [{t[0]:g}, {t[-1]:g}]"),
     ]
-    for field in trained.fields:
+    for field in model_data.fields:
         f, each = field.layout, "" if field.basis.steps is None else " a step"
         vector = f", {f.components} components" if f.components > 1 else ""
         rows.append(
             (f"field {f.name}", f"{f.location} data{vector}, {len(field.basis)} modes{each}")
         )
-    versions = ", ".join(f"{name} {version}" for name, version in trained.origin.versions.items())
-    return [*rows, *trained.origin.labels.items(), ("made with", versions)]
+    versions = ", ".join(
+        f"{name} {version}" for name, version in model_data.origin.versions.items()
+    )
+    return [*rows, *model_data.origin.labels.items(), ("made with", versions)]
 
 
-def _runs(trained: Trained) -> str:
-    record = trained.record
+def _runs(model_data: ModelData) -> str:
+    record = model_data.record
     coarse, held_out = record.coarse.max(axis=1), record.held_out.max(axis=1)
     header = [
-        *trained.design.space.ranges,
+        *model_data.design.space.ranges,
         "coarse l2",
         "coarse h1",
         "rectified l2",
@@ -102,7 +107,7 @@ def _runs(trained: Trained) -> str:
     ]
     rows = [
         [*(f"{x:.6g}" for x in mu.values()), *(f"{e:.2e}" for e in (*before, *after))]
-        for mu, before, after in zip(trained.design, coarse, held_out, strict=True)
+        for mu, before, after in zip(model_data.design, coarse, held_out, strict=True)
     ]
     return _table(rows, header)
 

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 import attrs
 import numpy as np
 
-from nirb_core.analysis.outputs import Outputs
 from nirb_core.analysis.statistics import Moments
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbError
 from nirb_core.data.parameters import Point
+from nirb_core.model.model import Model, predictor_of
+from nirb_core.model.outputs import Outputs
+from nirb_core.model.verdict import Errors
 from nirb_core.running.runner import Runner
-from nirb_core.training.model import Model
-from nirb_core.training.verdict import Errors
 
 
 @attrs.frozen(eq=False)
@@ -57,7 +57,7 @@ def sweep(
     """Predict at each point, and keep only the outputs. `moments` is given each prediction."""
     values = np.zeros((len(points), len(outputs.times), len(outputs.columns)))
     estimates, failures = np.zeros((len(points), 2)), {}
-    for k, result in model._stream(points, runner):
+    for k, result in predictor_of(model).stream(points, runner):
         if isinstance(result, NirbError):
             failures[k] = str(result)
             continue

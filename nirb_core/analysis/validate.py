@@ -10,16 +10,17 @@ import numpy as np
 from nirb_core.analysis.cases import Validation, compare
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError, NirbWarning
-from nirb_core.data.parameters import Point, checked_point, show
-from nirb_core.protocols.parts import Part, Solver, as_part
+from nirb_core.data.parameters import Point, show
+from nirb_core.model.data import Grids
+from nirb_core.model.model import Model, predictor_of
+from nirb_core.protocols.recipes import Component, Solver, as_component
 from nirb_core.running.consistency import same_times
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.training.grids import Grids
-from nirb_core.training.measure import measure
-from nirb_core.training.model import Model
+from nirb_core.training.grids import operators_of
 from nirb_core.training.pairs import run_pairs
+from nirb_core.training.projection import project_runs
 
 
 def validate(
@@ -35,14 +36,14 @@ def validate(
 ) -> Validation:
     """Compare the predictions at `points` with runs of `fine`. The options are those of `train`."""
     with showing(progress), Runner(store, jobs, executor) as runner:
-        return validate_with(runner, model, as_part("fine", fine), points, skip_failed)
+        return validate_with(runner, model, as_component("fine", fine), points, skip_failed)
 
 
 def validate_with(
-    runner: Runner, model: Model, fine: Part, points: Iterable[Point], skip_failed: bool
+    runner: Runner, model: Model, fine: Component, points: Iterable[Point], skip_failed: bool
 ) -> Validation:
-    design = [checked_point(mu, model.space.ranges) for mu in listed(points, model.space)]
-    model._warn_outside(design)
+    predictor = predictor_of(model)
+    design = predictor.checked(listed(points, model.space))
     if seen := [mu for mu in design if mu in model.points]:
         message = (
             f"{len(seen)} of the {len(design)} points, such as {show(seen[0])}, are training "
@@ -50,17 +51,21 @@ def validate_with(
             "points, another seed), or leave each out in turn"
         )
         warnings.warn(message, NirbWarning, stacklevel=3)
-    pairs = run_pairs(runner, fine, model._coarse.solver(), design).accepted(skip_failed)
-    trained = model._trained
-    _check_alike(pairs.fine, trained.grids)
-    model._project(pairs.coarse[0])  # refuses another coarse mesh
-    runs = measure(
-        pairs.fine, pairs.coarse, trained.fields, trained.grids.operators(), model._clock
+    pairs = run_pairs(runner, fine, predictor.coarse.solver(), design).accepted(skip_failed)
+    model_data = predictor.data
+    _check_alike(pairs.fine, model_data.grids)
+    predictor.project(pairs.coarse[0])  # refuses another coarse mesh
+    runs = project_runs(
+        pairs.fine,
+        pairs.coarse,
+        model_data.fields,
+        operators_of(model_data.grids),
+        predictor.time_transfer,
     )
-    predictions = model._rectify(pairs.fine.points, runs.coarse)
-    alpha = np.array([np.hstack(list(p.coefficients.values())) for p in predictions])
+    predictions = predictor.rectify(pairs.fine.points, runs.coarse)
+    alpha = np.array([np.hstack(list(p.coordinates.values())) for p in predictions])
     estimates = np.array([p.estimate for p in predictions])
-    cases = compare(pairs.fine.points, runs, model._span, alpha, estimates)
+    cases = compare(pairs.fine.points, runs, predictor.norms, alpha, estimates)
     found = {tuple(case.mu.values()): case for case in cases}  # a point given twice was run once
     return Validation(tuple(found[key] for mu in design if (key := tuple(mu.values())) in found))
 

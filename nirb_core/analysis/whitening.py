@@ -9,9 +9,9 @@ import numpy as np
 
 from nirb_core.analysis.measurements import Measurements
 from nirb_core.data.arrays import Floats
-from nirb_core.numerics.rectifiers.kernel import separations
-from nirb_core.training.prediction import Prediction
-from nirb_core.training.trained import Trained
+from nirb_core.method.rectifiers.kernel import separations
+from nirb_core.model.data import ModelData
+from nirb_core.model.solution import Solution
 
 _RUNS = 16  # the nearest ones
 _PIECES = 25  # a pattern may also return with another size in each of these stretches of time
@@ -34,10 +34,10 @@ class Whitener:
 
 
 def whitener(
-    trained: Trained, data: Measurements, at: Prediction, misfit: Floats, unknowns: int
+    model_data: ModelData, data: Measurements, at: Solution, misfit: Floats, unknowns: int
 ) -> Whitener:
     """For misfits in units of `data.scales`, near the prediction `at`."""
-    F = _patterns(trained, data, at)
+    F = _patterns(model_data, data, at)
     own = np.vecdot(F, F)
     least = 1.0 if data.has_sigma else 1e-12
     noise = np.full(len(own), _noise(F, misfit, unknowns))
@@ -48,18 +48,22 @@ def whitener(
     return Whitener(spread, *np.linalg.svd(F / spread[:, None], full_matrices=False)[:2])
 
 
-def _patterns(trained: Trained, data: Measurements, at: Prediction) -> Floats:
+def _patterns(model_data: ModelData, data: Measurements, at: Solution) -> Floats:
     """F `(measurements, patterns)`, where FFᵀ is the covariance of the model's error."""
-    apart = separations(trained.correction.gauge, np.array([list(at.mu.values())]))[0].sum(axis=1)
+    apart = separations(model_data.rectification.kernel, np.array([list(at.mu.values())]))[0].sum(
+        axis=1
+    )
     count = int(np.clip(_MOST_VALUES / (_PIECES * len(data.values)), 1, _RUNS))
     nearest = np.argsort(apart)[:count]
     weights = 1 / (apart[nearest] + 1e-4)
-    sizes = np.maximum(trained.record.held_out[nearest, :, 0].max(axis=1), 1e-16)
+    sizes = np.maximum(model_data.record.held_out[nearest, :, 0].max(axis=1), 1e-16)
     factors = at.estimate.l2 / sizes * np.sqrt(weights / weights.sum() / 2)
-    misses = np.column_stack([data.of(trained.by_field(trained.record.misses[k])) for k in nearest])
+    misses = np.column_stack(
+        [data.of(model_data.by_field(model_data.record.misses[k])) for k in nearest]
+    )
     misses *= factors / data.scales[:, None]
 
-    times = trained.grids.times
+    times = model_data.grids.times
     place = (data.times - times[0]) / (np.ptp(times) or 1) * _PIECES
     bumps = np.exp(-2 * (place[:, None] - np.arange(_PIECES + 1)) ** 2)
     bumps = np.column_stack([np.ones(len(bumps)), bumps / np.linalg.norm(bumps, axis=1)[:, None]])

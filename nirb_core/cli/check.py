@@ -9,8 +9,10 @@ import click
 from nirb_core.cli import common
 
 if TYPE_CHECKING:
-    from nirb_core.protocols.parts import Part
-    from nirb_core.protocols.registry import Offer
+    from nirb_core.protocols.recipes import Component
+    from nirb_core.protocols.registry import Registration
+
+    pass
 
 _SOLVERS = ("fine", "coarse")
 _KINDS = (*_SOLVERS, "basis", "interpolator", "rectifier")
@@ -22,7 +24,7 @@ class _Case(NamedTuple):
 
     kind: str
     name: str
-    part: "Part | None" = None
+    part: "Component | None" = None
     space: Any = None  # a ParameterSpace
     note: str = ""
     status: str = "skipped"
@@ -63,44 +65,53 @@ def _cases(target: str) -> list[_Case]:
     from nirb_core.data.errors import InputError, unknown
     from nirb_core.protocols.registry import installed
 
-    offers = [offer for offer in installed().offers if offer.kind in _KINDS]
+    registrations = [
+        registration for registration in installed().registrations if registration.kind in _KINDS
+    ]
     cases = [
         _Case("plugin", plugin, note=reason, **_NOT_LOADED)
         for plugin, reason in installed().broken.items()
         if target in ("", plugin.partition(" ")[0])
     ]
-    for offer in offers:
-        if target in ("", offer.name, offer.plugin, f"{offer.plugin}:{offer.name}"):
-            cases.append(_offered(offer, asked=bool(target)))
+    for registration in registrations:
+        if target in (
+            "",
+            registration.name,
+            registration.plugin,
+            f"{registration.plugin}:{registration.name}",
+        ):
+            cases.append(_registered(registration, asked=bool(target)))
     if cases:
         return cases
     if target.endswith(".toml") or Path(target).exists():
         return [_in_study(Path(target), kind) for kind in _KINDS]
-    names = [name for offer in offers for name in (offer.name, offer.plugin)]
+    names = [
+        name for registration in registrations for name in (registration.name, registration.plugin)
+    ]
     broken = "".join(f"\nThe plugin {plugin} failed to load." for plugin in installed().broken)
     raise InputError(unknown("component", target, names) + broken)
 
 
-def _offered(offer: "Offer", asked: bool) -> _Case:
+def _registered(registration: "Registration", asked: bool) -> _Case:
     """With its default options, or as an example study makes it: a solver needs its ranges."""
     from nirb_core.data.errors import NirbError
-    from nirb_core.protocols.parts import create
+    from nirb_core.protocols.recipes import create
     from nirb_core.protocols.registry import installed
 
-    full = f"{offer.plugin}:{offer.name}"
-    shared = any(offer in group for group in installed().conflicts())
-    case = _Case(offer.kind, full if shared else offer.name)
+    full = f"{registration.plugin}:{registration.name}"
+    shared = any(registration in group for group in installed().conflicts())
+    case = _Case(registration.kind, full if shared else registration.name)
     reason = "no example study gives its parameters"
-    if offer.kind not in _SOLVERS:
+    if registration.kind not in _SOLVERS:
         try:
-            return case._replace(part=create(offer.kind, full, {}, Path.cwd()))
+            return case._replace(part=create(registration.kind, full, {}, Path.cwd()))
         except NirbError as error:
             if error.__cause__:  # the factory crashed; it did not ask for an option
                 return case._replace(note=str(error), **_NOT_LOADED)
             reason = str(error)
     try:
         # The example with the fewest parameters is the simplest, and the quickest to shrink.
-        use = min(_uses(offer), key=lambda use: len(use.space.ranges), default=None)
+        use = min(_uses(registration), key=lambda use: len(use.space.ranges), default=None)
     except NirbError as error:
         return case._replace(note=f"an example cannot be read: {error}", **_NOT_LOADED)
     if use is None:
@@ -110,30 +121,32 @@ def _offered(offer: "Offer", asked: bool) -> _Case:
     return use._replace(name=case.name)
 
 
-def _uses(offer: "Offer") -> Iterator[_Case]:
-    """Where the examples of its own plugin use `offer`."""
+def _uses(registration: "Registration") -> Iterator[_Case]:
+    """Where the examples of its own plugin use `registration`."""
     from nirb_core.protocols.registry import installed
 
-    for example in installed().offers:
-        if (example.kind, example.plugin) == ("example", offer.plugin):
-            case = _in_study(Path(example.value, "study.toml"), offer.kind)
+    for example in installed().registrations:
+        if (example.kind, example.plugin) == ("example", registration.plugin):
+            case = _in_study(Path(example.value, "study.toml"), registration.kind)
             recipe = case.part.recipe if case.part else None
-            if recipe and (recipe.name, recipe.package) == (offer.name, offer.package):
+            if recipe and (recipe.name, recipe.package) == (
+                registration.name,
+                registration.package,
+            ):
                 yield case._replace(note=f"as in the example {example.name}")
 
 
 def _in_study(path: Path, kind: str) -> _Case:
     from nirb_core.study.document import Document
-    from nirb_core.study.read import part_of, space_of
+    from nirb_core.study.read import component_of, space_of
 
     document = Document.read(path)
-    part = part_of(document, kind)
+    part = component_of(document, kind)
     return _Case(kind, part.label, part, space_of(document))
 
 
 def _run(case: _Case, examples: int | None) -> _Case:
     from nirb_core import testing
-    from nirb_core.running.recorded import Recorded
 
     checks: dict[str, Callable[..., None]] = {
         "fine": testing.check_hf_solver,
@@ -145,7 +158,7 @@ def _run(case: _Case, examples: int | None) -> _Case:
     options: dict[str, Any] = {"examples": examples} if examples else {}
     if case.kind in _SOLVERS:
         options["where"] = case.space
-    if case.part and isinstance(case.part.value, Recorded):  # it has its table's points only
+    if case.part and case.part.precomputed:  # it has its table's points only
         options["where"] = case.part.value.points(list(case.space.ranges))[:examples]
     try:
         checks[case.kind](case.part, **options)

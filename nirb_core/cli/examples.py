@@ -40,27 +40,27 @@ def demo(name: str, output: Path | None, jobs: int, executor: str | None, as_jso
 
     from nirb_core.analysis.validate import validate_with
     from nirb_core.data.parameters import show
-    from nirb_core.running.runner import Runner
+    from nirb_core.model.model import predictor_of
+    from nirb_core.model.verdict import as_factor
     from nirb_core.study.examples import write_example
-    from nirb_core.study.read import read_study
-    from nirb_core.training.verdict import as_factor
+    from nirb_core.study.read import read_study_file
 
     path = write_example(name, output or Path(f"nirb-{name}"))
     study, files = (
-        read_study(path),
+        read_study_file(path),
         [path.with_name("model.nirb"), path.with_name("prediction.pvd")],
     )
-    with Runner(study._store(None), jobs, executor) as runner:
-        model = study._train(runner, skip_failed=False)
+    with study.runner(None, jobs, executor) as runner:
+        model = study.train(runner)
         model.save(files[0])
         (inside,) = model.space.from_unit(np.full((1, len(model.space.ranges)), 0.41))
         mu = {key: float(f"{value:.3g}") for key, value in inside.items()}
         mu = inside if model.space.excess(mu) else mu
-        validation = validate_with(runner, model, study._method.fine, [mu], skip_failed=False)
-        (fine,) = runner.run(study._method.fine, [mu], "fine run", same_times=True).seconds
+        validation = validate_with(runner, model, study.setup.fine, [mu], skip_failed=False)
+        (fine,) = runner.run(study.setup.fine, [mu], "fine run", same_times=True).seconds
     model.predict(mu).write(files[1])
     # A fine run that had to assemble its matrices first would flatter the speed-up.
-    fine = min(fine, float(model._trained.record.seconds[0]))
+    fine = min(fine, float(predictor_of(model).data.record.seconds[0]))
     online = float(np.median([_seconds(lambda: model.predict(mu)) for _ in range(3)]))
     common.emit(
         as_json,

@@ -33,7 +33,7 @@ def inspect(
     """
     from nirb_core.files.read import read_results, split_pattern
     from nirb_core.files.write import check_result_path, write_result
-    from nirb_core.training.archive import is_model
+    from nirb_core.model.archive import is_model
 
     if more:
         raise click.UsageError('give one PATH; put a glob between quotation marks: "u_*.vtu"')
@@ -79,18 +79,18 @@ def _describe_model(path: Path) -> tuple[dict[str, Any], str]:
     import json
 
     from nirb_core.analysis.report import facts
-    from nirb_core.training.model_file import read_model
+    from nirb_core.model.model_file import read_model
 
-    trained = read_model(path)
-    origin, verdict = trained.origin, trained.verdict
+    model_data = read_model(path)
+    origin, verdict = model_data.origin, model_data.verdict
     options = {kind: recipe.options for kind, recipe in origin.recipes.items()}
     figures = {
-        "parameters": trained.design.space.ranges,
-        "points": trained.design.points,
-        "mesh": _mesh(trained.grids.mesh),
-        "coarse_mesh": _mesh(trained.grids.coarse_mesh),
-        "times": trained.grids.times,
-        "modes": {field.layout.name: len(field.basis) for field in trained.fields},
+        "parameters": model_data.design.space.ranges,
+        "points": model_data.design.points,
+        "mesh": _mesh(model_data.grids.mesh),
+        "coarse_mesh": _mesh(model_data.grids.coarse_mesh),
+        "times": model_data.grids.times,
+        "modes": {field.layout.name: len(field.basis) for field in model_data.fields},
         "components": {k: {"use": use, **options.get(k, {})} for k, use in origin.labels.items()},
         "files": list(origin.files),
         "versions": origin.versions,
@@ -99,7 +99,7 @@ def _describe_model(path: Path) -> tuple[dict[str, Any], str]:
     }
     rows = [
         (key, f"{text} {json.dumps(options[key])}" if options.get(key) else text)
-        for key, text in facts(trained)
+        for key, text in facts(model_data)
     ]
     rows += [("holds the file", repr(name)) for name in origin.files]
     return figures, f"{common.aligned(rows)}\n\n{verdict}"

@@ -44,15 +44,16 @@ def sweep(
     import numpy as np
 
     from nirb_core.analysis import sweep as analysis
-    from nirb_core.analysis.outputs import Outputs
     from nirb_core.analysis.statistics import Moments
     from nirb_core.data import designs
-    from nirb_core.files.table import write_table
+    from nirb_core.files.tables.table import write_table
     from nirb_core.files.write import check_result_path, write_result
+    from nirb_core.model.load import load
+    from nirb_core.model.model import predictor_of
+    from nirb_core.model.outputs import Outputs
+    from nirb_core.running.failures import combined
     from nirb_core.running.runner import Runner
     from nirb_core.study.design import read_points
-    from nirb_core.training.failures import combined
-    from nirb_core.training.load import load
 
     common.exactly_one({"--table": table, "--sobol": sobol, "--grid": grid})
     common.check_output(output, ".csv", model, table)
@@ -72,11 +73,14 @@ def sweep(
     if not any(wanted[key] for key in ("probe", "integral", "mean")):
         wanted["mean"] = tuple(loaded.bases)
     wanted["time"] = wanted["time"] or ("last",)
-    gauges, moments = Outputs(loaded, *outputs.parse(loaded, **wanted)), Moments()
+    quantities, moments = (
+        Outputs(predictor_of(loaded).fine_space, *outputs.parse(loaded, **wanted)),
+        Moments(),
+    )
 
     start = time.perf_counter()
     with Runner(jobs=jobs, executor=executor) as runner:
-        result = analysis.sweep(loaded, points, gauges, runner, moments if statistics else None)
+        result = analysis.sweep(loaded, points, quantities, runner, moments if statistics else None)
     write_table(output, result.header, result.rows())
     seconds = time.perf_counter() - start
     if statistics and not result.failures:

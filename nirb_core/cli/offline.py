@@ -26,11 +26,11 @@ def solve(
     from nirb_core.files.write import check_result_path, write_result
     from nirb_core.running.solve import solve_once
     from nirb_core.study.document import Document
-    from nirb_core.study.read import part_of, space_of
+    from nirb_core.study.read import component_of, space_of
 
     document = Document.read(study)
     mu = checked_point(common.parse_point(assignments), space_of(document).ranges)
-    solver = part_of(document, level)
+    solver = component_of(document, level)
     if output:
         check_result_path(output)
     start = time.perf_counter()
@@ -50,12 +50,13 @@ def solve(
 @common.as_json
 def train(study: Path, output: Path | None, as_json: bool, **options: Any) -> None:
     """Run the solvers and build a model. Resumes after a stop."""
-    from nirb_core.study.read import read_study
+    from nirb_core.study.read import read_study_file
+    from nirb_core.study.study import Study
 
-    plan = read_study(study)
-    output = output or plan._document.path.with_suffix(".nirb")
-    common.check_output(output, ".nirb", plan._document.path)
-    model = plan.train(**options)
+    file = read_study_file(study)
+    output = output or file.document.path.with_suffix(".nirb")
+    common.check_output(output, ".nirb", file.document.path)
+    model = Study(file).train(**options)
     model.save(output)
     modes = {name: len(basis) for name, basis in model.bases.items()}
     sizes = ", ".join(f"{count} for {name}" for name, count in modes.items())
@@ -107,15 +108,15 @@ def report(source: Path, output: Path | None, **options: Any) -> None:
     """Write one HTML page of plots. A study is trained first."""
     from nirb_core.analysis import report as page
     from nirb_core.data.errors import import_extra
+    from nirb_core.model.archive import is_model
+    from nirb_core.model.model_file import read_model
     from nirb_core.study.read import read_study
-    from nirb_core.training.archive import is_model
-    from nirb_core.training.model_file import read_model
 
     import_extra("matplotlib", "plot", "a report")
     output = output or Path("report.html")
     common.check_output(output, ".html", source)
-    trained = (
-        read_model(source) if is_model(source) else read_study(source).train(**options)._trained
-    )
-    page.write_page(trained, output)
+    if is_model(source):
+        page.write_page(read_model(source), output)
+    else:
+        page.report(read_study(source).train(**options), output)
     click.echo(common.wrote(output))

@@ -25,9 +25,11 @@ def predict(
     **wanted: tuple[str, ...],
 ) -> None:
     """Turn one coarse run into a fine-quality solution."""
-    from nirb_core.analysis.outputs import Outputs
     from nirb_core.files.write import check_result_path
-    from nirb_core.training.load import load
+    from nirb_core.model.load import load
+    from nirb_core.model.model import predictor_of
+    from nirb_core.model.outputs import Outputs
+    from nirb_core.model.prediction import solution_of
 
     mu = common.parse_point(assignments)
     if wanted["time"] and not any(wanted[key] for key in ("probe", "integral", "mean")):
@@ -36,14 +38,16 @@ def predict(
         check_result_path(output)
         common.check_output(output, output.suffix, model, coarse_result)
     loaded = load(model, trust=trust)
-    gauges = Outputs(loaded, *outputs.parse(loaded, **wanted))
+    quantities = Outputs(predictor_of(loaded).fine_space, *outputs.parse(loaded, **wanted))
     prediction = loaded.predict(mu, coarse_result=coarse_result)
     if output:
         prediction.write(output)
     figures, table = {"mu": prediction.mu, "estimate": prediction.estimate, "output": output}, ""
-    if gauges.columns:
-        values = dict(zip(gauges.columns, gauges.of(prediction).T, strict=True))
-        values = {"time": gauges.times, **values}
+    if quantities.columns:
+        values = dict(
+            zip(quantities.columns, quantities.of(solution_of(prediction)).T, strict=True)
+        )
+        values = {"time": quantities.times, **values}
         rows = ([f"{x:.8g}" for x in row] for row in zip(*values.values(), strict=True))
         figures["values"], table = values, common.aligned([list(values), *rows])
     l2, h1 = prediction.estimate

@@ -9,8 +9,8 @@ from nirb_core.cli.common import parse_number
 from nirb_core.data.errors import InputError
 
 if TYPE_CHECKING:
-    from nirb_core.analysis.outputs import Output
-    from nirb_core.training.model import Model
+    from nirb_core.model.model import Model
+    from nirb_core.model.outputs import Output
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {
@@ -34,7 +34,7 @@ def parse(
     mean: tuple[str, ...],
     time: tuple[str, ...],
 ) -> tuple[list["Output"], list[float]]:
-    from nirb_core.analysis.outputs import Output
+    from nirb_core.model.outputs import Output
 
     outputs = []
     for text in probe:

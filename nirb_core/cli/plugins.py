@@ -13,14 +13,16 @@ def plugins(as_json: bool) -> None:
     from nirb_core.study.examples import summary
 
     registry = installed()
-    offers = sorted(registry.offers, key=lambda offer: list(KINDS).index(offer.kind))
+    registrations = sorted(
+        registry.registrations, key=lambda registration: list(KINDS).index(registration.kind)
+    )
     rows = [
         [
             o.kind,
             o.name,
             summary(o.value) if o.kind == "example" else f"{o.plugin} ({o.package} {o.version})",
         ]
-        for o in offers
+        for o in registrations
     ]
     faults = [f"Broken: {plugin} failed to load: {why}" for plugin, why in registry.broken.items()]
     conflicts = []
@@ -32,6 +34,8 @@ def plugins(as_json: bool) -> None:
             f"Conflict: several plugins claim the {KINDS[kind].noun} {name!r}; write {choices}"
         )
     keys = ("kind", "name", "plugin", "package", "version")
-    components = [{key: getattr(offer, key) for key in keys} for offer in offers]
+    components = [
+        {key: getattr(registration, key) for key in keys} for registration in registrations
+    ]
     figures = {"components": components, "broken": registry.broken, "conflicts": conflicts}
     common.emit(as_json, figures, common.aligned(rows), *faults)

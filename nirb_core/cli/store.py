@@ -8,7 +8,7 @@ import click
 from nirb_core.cli import common
 
 if TYPE_CHECKING:
-    from nirb_core.running.store import Entry, RunStore
+    from nirb_core.running.store.folder import Entry, RunStore
 
 
 @click.command()
@@ -20,7 +20,7 @@ def store(place: Path, clear: bool, solver: str | None, as_json: bool) -> None:
     """Show or clear the stored runs: a study's, or all in a folder."""
     from nirb_core.data.errors import InputError, unknown
     from nirb_core.data.parameters import show
-    from nirb_core.running.store import RunStore
+    from nirb_core.running.store.folder import RunStore
     from nirb_core.study.study import STORE
 
     if not place.exists():
@@ -59,12 +59,12 @@ def store(place: Path, clear: bool, solver: str | None, as_json: bool) -> None:
 
 def _of_study(study: Path, runs: "RunStore", entries: list["Entry"]) -> list["Entry"]:
     """The entries that the study's solvers would reuse; and the damaged, which serve nobody."""
-    from nirb_core.running.keys import Inputs, run_key, solver_key
+    from nirb_core.running.store.keys import Inputs, run_key, solver_key
     from nirb_core.study.document import Document
-    from nirb_core.study.read import part_of
+    from nirb_core.study.read import component_of
 
     document, own = Document.read(study), set()
-    for part in (part_of(document, level) for level in ("fine", "coarse")):
+    for part in (component_of(document, level) for level in ("fine", "coarse")):
         key, inputs = solver_key(part), Inputs(part)
         own |= {runs.path(part.label, run_key(key, inputs, e.mu)) for e in entries}
     return [e for e in entries if e.damaged or e.path in own]

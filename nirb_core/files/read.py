@@ -14,18 +14,18 @@ from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.files import timing
-from nirb_core.files.collect import collect
-from nirb_core.files.gmsh import gmsh_steps
+from nirb_core.files.formats.gmsh import gmsh_steps
+from nirb_core.files.formats.vtk_indexes import DATASETS, dataset_steps, pvd_steps, series_steps
+from nirb_core.files.formats.whole import WHOLE, keyed_fields, whole_steps
+from nirb_core.files.formats.xdmf import xdmf_steps
 from nirb_core.files.guards import MAX_STEPS, OptionError, reading
-from nirb_core.files.indexes import DATASETS, dataset_steps, pvd_steps, series_steps
-from nirb_core.files.layout import used_points
-from nirb_core.files.names import check_no_gap, matches, step_numbers
-from nirb_core.files.pieces import Key, Step
-from nirb_core.files.selection import Fields, check_fields, choose
-from nirb_core.files.timing import Times
-from nirb_core.files.whole import WHOLE, keyed_fields, whole_steps
-from nirb_core.files.xdmf import xdmf_steps
+from nirb_core.files.steps import timing
+from nirb_core.files.steps.collect import collect
+from nirb_core.files.steps.layout import used_points
+from nirb_core.files.steps.names import check_no_gap, matches, step_numbers
+from nirb_core.files.steps.pieces import Key, Step
+from nirb_core.files.steps.selection import Fields, check_fields, choose
+from nirb_core.files.steps.timing import Times
 
 logger = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from nirb_core.data.errors import InputError
 from nirb_core.files.atomic import replacing
-from nirb_core.files.npz import write_npz
+from nirb_core.files.formats.npz import write_npz
+from nirb_core.files.formats.pvd import write_pvd
+from nirb_core.files.formats.xdmf import write_xdmf
 from nirb_core.files.result import Result
-from nirb_core.files.write_pvd import write_pvd
-from nirb_core.files.write_xdmf import write_xdmf
 
 
 def _replace_npz(path: Path, result: Result) -> None:

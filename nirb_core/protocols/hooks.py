@@ -6,7 +6,7 @@ gets the folder of the study file, against which it resolves its paths.
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import pluggy
 
@@ -52,6 +52,18 @@ def nirb_basis_builders() -> _Factories[BasisBuilder]:
 @hookspec
 def nirb_rectifiers() -> _Factories[Rectifier]:
     """Components for a study's `[rectifier]` table."""
+    return {}
+
+
+@hookspec
+def nirb_result_readers() -> Mapping[str, Callable[..., Any]]:
+    """Suffix, such as ".frd" → `read(path) -> Trajectory`."""
+    return {}
+
+
+@hookspec
+def nirb_result_writers() -> Mapping[str, Callable[..., None]]:
+    """Suffix → `write(path, result)`."""
     return {}
 
 

@@ -18,19 +18,21 @@ class Kind(NamedTuple):
     methods: tuple[str, ...]
 
 
-# Keyed by the study file's table.
+# A component's kind is its table in a study file.
 KINDS = {
     "fine": Kind("nirb_hf_solvers", "fine solver", ("solve",)),
     "coarse": Kind("nirb_coarse_solvers", "coarse solver", ("solve",)),
     "basis": Kind("nirb_basis_builders", "basis builder", ("build",)),
     "interpolator": Kind("nirb_time_interpolators", "time interpolator", ("weights",)),
     "rectifier": Kind("nirb_rectifiers", "rectifier", ("fit", "apply")),
+    "reader": Kind("nirb_result_readers", "result reader", ()),
+    "writer": Kind("nirb_result_writers", "result writer", ()),
     "example": Kind("nirb_examples", "example", ()),
 }
 
 
 @attrs.frozen
-class Offer:
+class Registration:
     """One name that a plugin gave to a hook, and the factory (or example folder) behind it."""
 
     kind: str
@@ -45,25 +47,27 @@ class Offer:
 class Registry:
     """All that the installed plugins offer, and why each plugin in `broken` could not be used."""
 
-    offers: tuple[Offer, ...]
+    registrations: tuple[Registration, ...]
     broken: Mapping[str, str]
 
-    def conflicts(self) -> list[list[Offer]]:
-        """The groups of offers that claim one name."""
-        claims: dict[tuple[str, str], list[Offer]] = {}
-        for offer in self.offers:
-            claims.setdefault((offer.kind, offer.name), []).append(offer)
+    def conflicts(self) -> list[list[Registration]]:
+        """The groups of registrations that claim one name."""
+        claims: dict[tuple[str, str], list[Registration]] = {}
+        for registration in self.registrations:
+            claims.setdefault((registration.kind, registration.name), []).append(registration)
         return [group for group in claims.values() if len(group) > 1]
 
-    def find(self, kind: str, name: str, package: str | None = None) -> Offer:
-        """The offer called `name` or `plugin:name`; from `package` only, if that is given."""
+    def find(self, kind: str, name: str, package: str | None = None) -> Registration:
+        """The one called `name` or `plugin:name`; from `package` only, if that is given."""
         noun = KINDS[kind].noun
-        offers = [offer for offer in self.offers if offer.kind == kind]
+        registrations = [
+            registration for registration in self.registrations if registration.kind == kind
+        ]
         found = [
-            offer
-            for offer in offers
-            if name in (offer.name, f"{offer.plugin}:{offer.name}")
-            and package in (None, offer.package)
+            registration
+            for registration in registrations
+            if name in (registration.name, f"{registration.plugin}:{registration.name}")
+            and package in (None, registration.package)
         ]
         if len(found) == 1:
             return found[0]
@@ -71,7 +75,7 @@ class Registry:
             choices = " or ".join(f'"{o.plugin}:{o.name}" (from {o.package})' for o in found)
             raise InputError(f"several plugins claim the {noun} {name!r}: write {choices}")
         message = (
-            unknown(noun, name, (offer.name for offer in offers))
+            unknown(noun, name, (registration.name for registration in registrations))
             if package is None
             else f"the {noun} {name!r} comes from the package {package!r}: install that package."
         )
@@ -87,14 +91,16 @@ def installed() -> Registry:
 
 def discover(entry_points: Iterable[metadata.EntryPoint]) -> Registry:
     """Load each plugin on its own, since pluggy's loader stops at the first that fails."""
-    offers, broken = [], {}
+    registrations, broken = [], {}
     for entry in entry_points:
         package, version = (entry.dist.name, entry.dist.version) if entry.dist else ("", "")
         try:
-            offers += [Offer(*claim, entry.name, package, version) for claim in _ask(entry.load)]
+            registrations += [
+                Registration(*claim, entry.name, package, version) for claim in _ask(entry.load)
+            ]
         except (Exception, SystemExit) as error:
             broken[f"{entry.name} ({package})"] = f"{type(error).__name__}: {error}"
-    return Registry(tuple(offers), broken)
+    return Registry(tuple(registrations), broken)
 
 
 def _ask(load: Callable[[], object]) -> list[tuple[str, str, Any]]:
@@ -103,14 +109,14 @@ def _ask(load: Callable[[], object]) -> list[tuple[str, str, Any]]:
     manager.register(plugin := load())
     manager.check_pending()
     claims = []
-    for kind, (hook, _, methods) in KINDS.items():
+    for kind, (hook, *_) in KINDS.items():
         if hasattr(plugin, hook) and not getattr(manager.hook, hook).get_hookimpls():
             raise TypeError(f"{hook} lacks the decorator @nirb.hookimpl")
         for answer in getattr(manager.hook, hook)():
             if not isinstance(answer, Mapping):
                 raise TypeError(f"{hook} must return a mapping, not {type(answer).__name__}")
             for name, value in answer.items():
-                if not isinstance(name, str) or (methods and not callable(value)):
+                if not isinstance(name, str) or (kind != "example" and not callable(value)):
                     raise TypeError(
                         f"{hook} must map names to factories, not {name!r} to {value!r}"
                     )

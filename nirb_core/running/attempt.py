@@ -12,12 +12,11 @@ from nirb_core.data.errors import InputError, SolverError
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files.guards import OptionError
-from nirb_core.protocols.parts import Part
+from nirb_core.protocols.recipes import Component
 from nirb_core.running.consistency import same_times
-from nirb_core.running.entry import write_entry
-from nirb_core.running.recorded import Recorded
-from nirb_core.running.run_folder import RunError, RunFolder, StartError, holding
+from nirb_core.running.external.run_folder import RunError, RunFolder, StartError, holding
 from nirb_core.running.solve import failed, solve_once
+from nirb_core.running.store.entry import write_entry
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +42,9 @@ class Success:
     folder: RunFolder | None
 
 
-def attempt(solver: Part, mu: Point, path: Path | None, times: Floats | None) -> Success | Failure:
+def attempt(
+    solver: Component, mu: Point, path: Path | None, times: Floats | None
+) -> Success | Failure:
     """Solve, and store the run at `path`; a distant worker has no path, and sends the run back.
 
     A program's folder stays if the run's times differ from `times`, or may yet prove wrong.
@@ -52,9 +53,7 @@ def attempt(solver: Part, mu: Point, path: Path | None, times: Floats | None) ->
         with holding() as folders:
             start = time.perf_counter()
             run = solve_once(solver, mu)
-            seconds = (
-                math.nan if isinstance(solver.value, Recorded) else time.perf_counter() - start
-            )
+            seconds = math.nan if solver.precomputed else time.perf_counter() - start
             _refuse_huge(run, mu)
             if path:
                 write_entry(path, run, solver.label, mu, seconds)

@@ -10,7 +10,7 @@ from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbWarning, SolverError
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import Point, show
-from nirb_core.running.entry import Summary, read_mesh
+from nirb_core.running.store.entry import Summary, read_mesh
 
 _STALE = (
     " Some of these runs come from the store: if the solver has changed since, in a file that it "
@@ -18,7 +18,7 @@ _STALE = (
 )
 
 
-class Family:
+class RunSet:
     """The runs at `points`, checked against each other as they arrive."""
 
     def __init__(self, points: Sequence[Point], label: str) -> None:
@@ -91,7 +91,7 @@ class Family:
         )
 
 
-class Clocks:
+class TimeGroups:
     """Runs grouped by their times. The largest group is right; on a tie, the longest runs."""
 
     def __init__(self) -> None:

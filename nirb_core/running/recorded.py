@@ -5,7 +5,7 @@ import os
 import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -15,9 +15,9 @@ from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import Point, show
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files.read import check_options, read_results, split_pattern
-from nirb_core.files.table import Table, read_table
-from nirb_core.running.command_options import absolute
-from nirb_core.running.keys import stamp
+from nirb_core.files.tables.table import Table, read_table
+from nirb_core.running.external.command_options import absolute
+from nirb_core.running.store.keys import stamp
 
 TOLERANCE = 1e-9
 
@@ -35,6 +35,8 @@ class Recorded:
     A path is a file, an index or a glob, relative to the table. The table is read on first use,
     so a model that names it loads without it.
     """
+
+    precomputed: ClassVar[bool] = True
 
     table: str = attrs.field(converter=_path)
     fields: Sequence[str] | Mapping[str, str] | None = None

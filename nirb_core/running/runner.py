@@ -15,23 +15,22 @@ from typing import Any, Self
 from nirb_core.data.checks import check_count
 from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverError
 from nirb_core.data.parameters import Point, show
-from nirb_core.protocols.parts import Part
-from nirb_core.running.campaign import Campaign
-from nirb_core.running.cluster import Cluster
+from nirb_core.protocols.recipes import Component
 from nirb_core.running.consistency import same_times as agree
-from nirb_core.running.entry import DamagedError, Summary
-from nirb_core.running.executors import Borrowed, Threads
-from nirb_core.running.fingerprint import OpaqueError, unchanged_by_solving
-from nirb_core.running.keys import solver_key
-from nirb_core.running.pools import Here, Pool
+from nirb_core.running.pools.cluster import Cluster
+from nirb_core.running.pools.executors import Borrowed, Threads
+from nirb_core.running.pools.pool import Here, Pool
+from nirb_core.running.pools.streaming import stream_on
+from nirb_core.running.pools.workers import Workers
 from nirb_core.running.progress import track
-from nirb_core.running.recorded import Recorded
 from nirb_core.running.runs import Runs
-from nirb_core.running.shelf import Shelf
+from nirb_core.running.scheduler import Scheduler
 from nirb_core.running.solve import Answer, solve_each
-from nirb_core.running.store import RunStore
-from nirb_core.running.streaming import stream_on
-from nirb_core.running.workers import Workers
+from nirb_core.running.store.entry import DamagedError, Summary
+from nirb_core.running.store.fingerprint import OpaqueError, unchanged_by_solving
+from nirb_core.running.store.folder import RunStore
+from nirb_core.running.store.keys import solver_key
+from nirb_core.running.store.solver_store import SolverStore
 
 logger = logging.getLogger(__name__)
 
@@ -54,7 +53,7 @@ class Runner:
         self._store = None if store is None else RunStore(store)
         self._pool = _pool(jobs, executor)
         self._temporary: RunStore | None = None
-        self._shelves: dict[int, Shelf] = {}
+        self._solver_stores: dict[int, SolverStore] = {}
         self._fingerprints: list[tuple[object, str]] = []
         self._streaming = self._closed = False
 
@@ -77,7 +76,7 @@ class Runner:
 
     def run(
         self,
-        solver: Part,
+        solver: Component,
         points: Sequence[Point],
         label: str,
         *,
@@ -91,41 +90,41 @@ class Runner:
         numbers: dict[object, int] = {}
         index = [numbers.setdefault(frozenset(mu.items()), len(numbers)) for mu in points]
         distinct = list(dict(zip(index, points, strict=True)).values())
-        shelf = self._shelf(solver)
-        campaign = Campaign(shelf, self._pool_for(solver), distinct, label, same_times)
-        entries = campaign.family.entries
+        solver_store = self._store_of(solver)
+        scheduler = Scheduler(solver_store, self._pool_for(solver), distinct, label, same_times)
+        entries = scheduler.runs.entries
 
         def so_far() -> Runs:
             return Runs(
                 [mu for mu, k in zip(points, index, strict=True) if k in entries],
-                [(distinct[k], campaign.failures[k].message) for k in sorted(campaign.failures)],
-                len(campaign.solved.keys() & entries.keys()),
+                [(distinct[k], scheduler.failures[k].message) for k in sorted(scheduler.failures)],
+                len(scheduler.solved.keys() & entries.keys()),
                 [entries[k] for k in index if k in entries],
-                campaign.family.mesh,
-                partial(self._repair, shelf, label),
+                scheduler.runs.mesh,
+                partial(self._repair, solver_store, label),
             )
 
         with track(label, len(distinct)) as advance:
-            campaign.run(advance, (lambda: vet(so_far())) if vet else None)
+            scheduler.run(advance, (lambda: vet(so_far())) if vet else None)
         runs = so_far()
         stored = len(entries) - runs.solved
         logger.info("%s: %d solved, %d from the store", label, runs.solved, stored)
         return runs
 
-    def stream(self, solver: Part, points: Sequence[Point]) -> Iterator[tuple[int, Answer]]:
+    def stream(self, solver: Component, points: Sequence[Point]) -> Iterator[tuple[int, Answer]]:
         """Each point's index and its run or error, in any order. Nothing is stored."""
         here = isinstance(self._pool_for(solver), Here)
         return solve_each(solver, points) if here else self._stream(solver, points)
 
-    def identify(self, *solvers: Part) -> None:
+    def identify(self, *solvers: Component) -> None:
         """Key solvers before any of them runs: they may share a cache, which solving fills."""
         for solver in solvers:
-            self._shelf(solver)
+            self._store_of(solver)
 
-    def _shelf(self, solver: Part) -> Shelf:
-        if id(solver.value) not in self._shelves:
+    def _store_of(self, solver: Component) -> SolverStore:
+        if id(solver.value) not in self._solver_stores:
             key, store = uuid.uuid4().hex, None
-            if self._store and not isinstance(solver.value, Recorded):
+            if self._store and not solver.precomputed:
                 try:
                     key, store = solver_key(solver), self._store
                 except OpaqueError as error:
@@ -136,16 +135,16 @@ class Runner:
                     warnings.warn(message, NirbWarning, stacklevel=3)
             if store and solver.recipe is None:
                 self._fingerprints.append((solver.value, key))
-            shelf = Shelf(solver, key, store or self._scratch(), self._scratch)
-            self._shelves[id(solver.value)] = shelf
-        return self._shelves[id(solver.value)]
+            solver_store = SolverStore(solver, key, store or self._scratch(), self._scratch)
+            self._solver_stores[id(solver.value)] = solver_store
+        return self._solver_stores[id(solver.value)]
 
-    def _pool_for(self, solver: Part) -> Pool:
+    def _pool_for(self, solver: Component) -> Pool:
         """Results made elsewhere are read on this machine. So is all else while a stream runs."""
-        distant = isinstance(solver.value, Recorded) and not self._pool.local
+        distant = solver.precomputed and not self._pool.local
         return Here() if distant or self._streaming else self._pool
 
-    def _stream(self, solver: Part, points: Sequence[Point]) -> Iterator[tuple[int, Answer]]:
+    def _stream(self, solver: Component, points: Sequence[Point]) -> Iterator[tuple[int, Answer]]:
         pool, before = self._pool_for(solver), self._streaming
         self._streaming = True
         try:
@@ -160,16 +159,16 @@ class Runner:
         return self._temporary
 
     def _repair(
-        self, shelf: Shelf, label: str, mu: Point, lost: Summary, error: DamagedError
+        self, solver_store: SolverStore, label: str, mu: Point, lost: Summary, error: DamagedError
     ) -> Summary:
         """Solve again a run that was sound when `run` returned."""
         if self._closed:
             raise NirbError(f"{error}, and its runner has ended") from error
-        campaign = Campaign(shelf, self._pool_for(shelf.solver), [mu], label, False)
-        campaign.run(lambda: None)
-        if campaign.failures:
-            raise SolverError(f"{error}, and {campaign.failures[0].message}") from error
-        entry = campaign.family.entries[0]
+        scheduler = Scheduler(solver_store, self._pool_for(solver_store.solver), [mu], label, False)
+        scheduler.run(lambda: None)
+        if scheduler.failures:
+            raise SolverError(f"{error}, and {scheduler.failures[0].message}") from error
+        entry = scheduler.runs.entries[0]
         if entry.shapes != lost.shapes or not agree(entry.times, lost.times):
             raise SolverError(f"{error}, and a new run at {show(mu)} has other times or fields")
         return entry

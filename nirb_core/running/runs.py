@@ -10,7 +10,7 @@ from nirb_core.data.errors import InputError, SolverError, unknown
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Location, Trajectory
-from nirb_core.running.entry import DamagedError, Summary, read_field
+from nirb_core.running.store.entry import DamagedError, Summary, read_field
 
 
 @attrs.define(eq=False, repr=False)

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from nirb_core.data.errors import NirbError, SolverError
 from nirb_core.data.parameters import Point, show
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.protocols.parts import Part
-from nirb_core.running.run_folder import RunError
+from nirb_core.protocols.recipes import Component
+from nirb_core.running.external.run_folder import RunError
 
 BATCH_RUNS = 1024
 BATCH_BYTES = 2**27
@@ -16,7 +16,7 @@ BATCH_SECONDS = 1.0
 Answer = Trajectory | SolverError
 
 
-def solve_once(solver: Part, mu: Point) -> Trajectory:
+def solve_once(solver: Component, mu: Point) -> Trajectory:
     try:
         run = solver.value.solve(dict(mu))  # a copy, which the solver may change
     except RunError:
@@ -37,7 +37,7 @@ def cause_of(error: BaseException) -> str:
     return str(error) if isinstance(error, NirbError) else f"{type(error).__name__}: {error}"
 
 
-def solve_batch(solver: Part, mus: Sequence[Point]) -> list[Answer]:
+def solve_batch(solver: Component, mus: Sequence[Point]) -> list[Answer]:
     """Solve together where the solver can. If that fails, single solves find the culprit."""
     if len(mus) > 1 and hasattr(solver.value, "solve_many"):
         try:
@@ -49,7 +49,7 @@ def solve_batch(solver: Part, mus: Sequence[Point]) -> list[Answer]:
     return [_answer(solver, mu) for mu in mus]
 
 
-def solve_each(solver: Part, points: Sequence[Point]) -> Iterator[tuple[int, Answer]]:
+def solve_each(solver: Component, points: Sequence[Point]) -> Iterator[tuple[int, Answer]]:
     """Solve in this process, in order."""
     start, size, together = 0, 1, hasattr(solver.value, "solve_many")
     while start < len(points):
@@ -59,7 +59,7 @@ def solve_each(solver: Part, points: Sequence[Point]) -> Iterator[tuple[int, Ans
         size = batch_size(answers) if together else 1
 
 
-def timed_batch(solver: Part, mus: Sequence[Point]) -> tuple[list[Answer], int]:
+def timed_batch(solver: Component, mus: Sequence[Point]) -> tuple[list[Answer], int]:
     """For a worker: the answers, and how many points its next batch should hold."""
     start = time.perf_counter()
     answers = solve_batch(solver, mus)
@@ -76,7 +76,7 @@ def batch_size(answers: Sequence[Answer]) -> int:
     return max(1, min(BATCH_RUNS, BATCH_BYTES // size))
 
 
-def _answer(solver: Part, mu: Point) -> Answer:
+def _answer(solver: Component, mu: Point) -> Answer:
     try:
         return solve_once(solver, mu)
     except SolverError as error:

@@ -8,7 +8,7 @@ from typing import Any
 from nirb_core.data.designs import Adaptive, grid, listed, sobol
 from nirb_core.data.errors import InputError, NirbWarning, unknown
 from nirb_core.data.parameters import ParameterSpace, Point, show
-from nirb_core.files.table import read_table
+from nirb_core.files.tables.table import read_table
 from nirb_core.study.document import check_keys, pop_use
 
 _KEYS = {

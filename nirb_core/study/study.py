@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import attrs
@@ -12,33 +11,61 @@ from nirb_core.analysis.leave_one_out import leave_one_out_with
 from nirb_core.analysis.validate import validate_with
 from nirb_core.data.designs import Adaptive, listed
 from nirb_core.data.parameters import ParameterSpace, Point
+from nirb_core.model.model import Model
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.study.document import Document
-from nirb_core.training.method import Method
-from nirb_core.training.model import Model
 from nirb_core.training.offline import offline
+from nirb_core.training.setup import Setup
 from nirb_core.training.train import run_design
 
 STORE = ".nirb"
 
 
-@attrs.frozen(repr=False)
-class Study:
-    """What `read_study` returns. The options of its methods are those of `train`, except that the
-    store is `.nirb` beside the study file unless another is given.
-    """
+@attrs.frozen
+class StudyFile:
+    """What a study file says, with its components made."""
 
-    _document: Document
+    document: Document
     space: ParameterSpace
     points: Sequence[Point] | Adaptive
-    _method: Method
+    setup: Setup
 
-    fine = property(lambda self: self._method.fine.value)
-    coarse = property(lambda self: self._method.coarse.value)
-    basis = property(lambda self: self._method.basis.value)
-    interpolator = property(lambda self: self._method.interpolator.value)
-    rectifier = property(lambda self: self._method.rectifier.value)
+    def runner(
+        self, store: str | PathLike[str] | None = None, jobs: int = 1, executor: Any = None
+    ) -> Runner:
+        return Runner(self.document.folder / STORE if store is None else store, jobs, executor)
+
+    def train(self, runner: Runner, skip_failed: bool = False) -> Model:
+        runs = run_design(runner, self.setup, self.points, skip_failed)
+        return offline(self.setup, *runs, study=self.document.text)
+
+
+@attrs.frozen(repr=False)
+class Study:
+    """A study file, ready to train and to validate. `read_study` makes one.
+
+    The options of its methods are those of `train`, except that the store is `.nirb` beside the
+    study file unless another is given.
+    """
+
+    _file: StudyFile
+
+    @property
+    def space(self) -> ParameterSpace:
+        """The table [parameters]."""
+        return self._file.space
+
+    @property
+    def points(self) -> Sequence[Point] | Adaptive:
+        """The design of [training]."""
+        return self._file.points
+
+    fine = property(lambda self: self._file.setup.fine.value, doc="The fine solver.")
+    coarse = property(lambda self: self._file.setup.coarse.value, doc="The coarse solver.")
+    basis = property(lambda self: self._file.setup.basis.value, doc="The basis builder.")
+    interpolator = property(lambda self: self._file.setup.interpolator.value, doc="Of the times.")
+    rectifier = property(lambda self: self._file.setup.rectifier.value, doc="The rectifier.")
 
     def train(
         self,
@@ -49,8 +76,9 @@ class Study:
         skip_failed: bool = False,
         progress: bool = False,
     ) -> Model:
-        with showing(progress), Runner(self._store(store), jobs, executor) as runner:
-            return self._train(runner, skip_failed)
+        """Run the solvers at the study's points, and build the model."""
+        with showing(progress), self._file.runner(store, jobs, executor) as runner:
+            return self._file.train(runner, skip_failed)
 
     def validate(
         self,
@@ -64,18 +92,11 @@ class Study:
     ) -> Validation:
         """Train, and compare with fine runs at `points`; with none, leave each run out in turn."""
         design = None if points is None else listed(points, self.space)
-        with showing(progress), Runner(self._store(store), jobs, executor) as runner:
+        with showing(progress), self._file.runner(store, jobs, executor) as runner:
             if design is None:
-                return leave_one_out_with(runner, self._method, self.points, skip_failed)
-            model = self._train(runner, skip_failed)
-            return validate_with(runner, model, self._method.fine, design, skip_failed)
-
-    def _train(self, runner: Runner, skip_failed: bool) -> Model:
-        runs = run_design(runner, self._method, self.points, skip_failed)
-        return offline(self._method, *runs, study=self._document.text)
-
-    def _store(self, store: str | PathLike[str] | None) -> Path:
-        return self._document.folder / STORE if store is None else Path(store)
+                return leave_one_out_with(runner, self._file.setup, self.points, skip_failed)
+            model = self._file.train(runner, skip_failed)
+            return validate_with(runner, model, self._file.setup.fine, design, skip_failed)
 
     def __repr__(self) -> str:
-        return f"Study({self._document.path}; {self.space})"
+        return f"Study({self._file.document.path}; {self.space})"

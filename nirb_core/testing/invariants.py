@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from nirb_core.data.errors import InputError
-from nirb_core.protocols.parts import Part, as_part
+from nirb_core.protocols.recipes import Component, as_component
 
 TOLERANCE = 1e-6  # far above round-off, far below a mistake
 
@@ -51,9 +51,9 @@ def require(holds: object, invariant: str, detail: str) -> None:
         raise ConformanceError(invariant, detail)
 
 
-def component(kind: str, value: object) -> Part:
+def component(kind: str, value: object) -> Component:
     try:
-        return as_part(kind, value)
+        return as_component(kind, value)
     except InputError as error:
         raise ConformanceError("has the protocol's methods", str(error)) from None
 

@@ -11,12 +11,12 @@ from hypothesis import configuration, errors
 from hypothesis import strategies as st
 
 from nirb_core.data.checks import check_count
-from nirb_core.protocols.parts import Part
+from nirb_core.protocols.recipes import Component
 from nirb_core.testing.invariants import ConformanceError
 
 
 def search(
-    part: Part, verify: Callable[..., None], cases: st.SearchStrategy[Any], examples: int
+    part: Component, verify: Callable[..., None], cases: st.SearchStrategy[Any], examples: int
 ) -> None:
     """Call `verify(component, **case)` on drawn cases; shrink and raise the first failure."""
     check_count("examples", examples)

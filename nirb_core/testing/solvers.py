@@ -11,10 +11,10 @@ from nirb_core.data.designs import listed, sobol
 from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import ParameterSpace, Point, distinct, show
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.numerics.products import inner_products
+from nirb_core.fem.products import inner_products
 from nirb_core.protocols.components import CoarseSolver, HFSolver
-from nirb_core.protocols.parts import Part
-from nirb_core.running.bundle import input_digests
+from nirb_core.protocols.recipes import Component
+from nirb_core.running.inputs import input_digests
 from nirb_core.testing.invariants import (
     TOLERANCE,
     ConformanceError,
@@ -153,7 +153,7 @@ def _check_batch(batch: Any, runs: Sequence[Trajectory]) -> None:
         require_same(_gap(*pair), invariant, f"solve_many(mus)[{k}] and solve(mus[{k}])")
 
 
-def _check_extras(solver: Part) -> None:
+def _check_extras(solver: Component) -> None:
     invariant = "declares its inputs and its program"
     program = getattr(solver.value, "program", None)
     require(isinstance(program, str | None), invariant, f"program must be text, not {program!r}")

@@ -13,7 +13,7 @@ from nirb_core.data.mesh import CELL_TYPES, Mesh
 from nirb_core.data.parameters import ParameterSpace
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.numerics.products import inner_products
+from nirb_core.fem.products import inner_products
 
 _CELLS = ("line", "triangle", "quad", "tetra", "hexahedron")
 _CUBE = np.array([(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]])

@@ -7,17 +7,77 @@ import warnings
 import attrs
 import numpy as np
 
+from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import Adaptive, sobol_unit
 from nirb_core.data.errors import NirbWarning
 from nirb_core.data.parameters import Point, distinct
+from nirb_core.data.reduced import Coefficients
+from nirb_core.fem.products import inner_products
+from nirb_core.method.bases.frame import compress
+from nirb_core.method.interpolators import Linear
+from nirb_core.method.rectifiers.kernel import describe, separations, window_weights
+from nirb_core.model.model import Model
+from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.training.failures import combined
-from nirb_core.training.method import Method
-from nirb_core.training.model import Model
+from nirb_core.training.bases import Snapshots
 from nirb_core.training.offline import offline
 from nirb_core.training.pairs import Pairs, run_pairs
-from nirb_core.training.ranking import rank
+from nirb_core.training.setup import Setup
+
+# No fine run is there yet to choose a kernel by, so these are from the middle of its settings.
+WINDOW = 0.06
+LOCALITY = 0.15
+_MODES = 40  # a few more than the kernel compares runs in
+_STEPS = 60  # likewise, than it has knots
+
+
+def rank(candidates: Runs, size: int) -> list[int]:
+    """Pivoted Gram–Schmidt in the windowed kernel, at all its knots at once."""
+    runs = _coefficients(candidates)
+    common = describe(runs)
+    X = runs.coarse[:, common["knots"]].swapaxes(0, 1) @ common["features"]
+    window = window_weights(common["knots"], WINDOW, runs.coarse.shape[1])
+    window /= window.sum(axis=1, keepdims=True)
+
+    variance = window @ np.vecdot(X, X)
+    peaks = np.maximum(variance.max(axis=0), 1e-12 * variance.max() or 1)
+    noise = 1e-13 * peaks.max()
+    L = np.zeros((*variance.shape, min(size, len(candidates))))
+    gaps = np.full(len(candidates), np.inf)
+    order: list[int] = []
+    for j in range(L.shape[2]):
+        need = variance.max(axis=0) / peaks
+        need[order] = 0
+        # Once the runs are explained to round-off, fill the widest gap between parameters.
+        k = int(need.argmax() if need.max() > 1e-11 else gaps.argmax())
+        order.append(k)
+        apart = separations(common, runs.parameters[k, None])[0].sum(axis=1)
+        gaps, near = np.minimum(gaps, apart), np.exp(-LOCALITY * apart)
+        column = window @ np.vecdot(X, X[:, k, None]) * near - np.vecdot(L, L[:, k, None])
+        L[:, :, j] = column / np.sqrt(np.maximum(column[:, k, None], 0) + noise)
+        variance -= L[:, :, j] ** 2
+    return order
+
+
+def _coefficients(runs: Runs) -> Coefficients:
+    """The coarse runs in a small basis of their own, at common times."""
+    from scipy.linalg import block_diag
+
+    times = runs.times(0)[:: 1 + len(runs.times(0)) // _STEPS]
+    parts: list[Floats] = []
+    stiffnesses = []
+    for name, (location, shape) in runs.shapes.items():
+        products = inner_products(runs.mesh, location, int(np.prod(shape[1:])))
+        aligned = (
+            Linear().weights(runs.times(k), times) @ u for k, u in enumerate(Snapshots(runs, name))
+        )
+        frame = compress(aligned, products, 1e-8, _MODES)
+        parts.append(np.stack(frame.coordinates()))
+        stiffnesses.append(frame.stiffness)
+    A, parameters = np.concatenate(parts, axis=2), [list(mu.values()) for mu in runs.points]
+    return Coefficients(A, A, parameters, block_diag(*stiffnesses), tuple(map(len, stiffnesses)))
+
 
 logger = logging.getLogger(__name__)
 
@@ -25,20 +85,20 @@ _ROUND = 4  # fine runs between two looks at the estimate; fixed, so that jobs c
 _MOST_CORNERS = 64
 
 
-def run_adaptive(runner: Runner, method: Method, design: Adaptive) -> Pairs:
+def run_adaptive(runner: Runner, setup: Setup, design: Adaptive) -> Pairs:
     """The order of the runs does not depend on `size`, so a larger size only adds runs."""
     points = _candidates(design)
-    candidates = runner.run(method.coarse, points, "coarse candidates", same_times=False)
+    candidates = runner.run(setup.coarse, points, "coarse candidates", same_times=False)
     failures = [f"coarse solver: {message}" for _, message in candidates.failures]
     if not candidates:
         raise combined(failures, len(points))
     chosen = [candidates.points[k] for k in rank(candidates, design.size)]
     rounds = range(2 * _ROUND, len(chosen), _ROUND) if design.target is not None else ()
     for size in [*rounds, len(chosen)]:
-        pairs = run_pairs(runner, method.fine, method.coarse, chosen[:size])
+        pairs = run_pairs(runner, setup.fine, setup.coarse, chosen[:size])
         if design.target is None:
             break
-        worst = _worst_estimate(offline(method, pairs, design.space, None), candidates)
+        worst = _worst_estimate(offline(setup, pairs, design.space, None), candidates)
         logger.info("%d fine runs: the worst estimated h1 error is %.1e", size, worst)
         if worst <= design.target:
             break

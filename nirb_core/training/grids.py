@@ -1,4 +1,4 @@
-"""The two grids: their meshes, the fine times, and where each field lives on both."""
+"""The two grids of a set of runs, and the matrices that work on them."""
 
 import functools
 import math
@@ -6,30 +6,16 @@ import math
 import attrs
 from scipy import sparse
 
-from nirb_core.data.arrays import Floats, Matrix
+from nirb_core.data.arrays import Matrix
 from nirb_core.data.errors import InputError
-from nirb_core.data.mesh import Mesh
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.trajectory import Location
-from nirb_core.numerics.products import inner_products
-from nirb_core.numerics.transfer import transfer
+from nirb_core.fem.products import inner_products
+from nirb_core.fem.transfer import transfer
+from nirb_core.model.data import Grids
+from nirb_core.model.fields import FieldLayout
 from nirb_core.running.consistency import same_times
 from nirb_core.running.runs import Runs
-
-
-@attrs.frozen
-class FieldLayout:
-    """One field. A shape is that of one step: `(n,)` or `(n, components)`."""
-
-    name: str
-    location: Location
-    shape: tuple[int, ...]
-    coarse_location: Location
-    coarse_shape: tuple[int, ...]
-
-    @property
-    def components(self) -> int:
-        return math.prod(self.shape[1:])
 
 
 @attrs.frozen(eq=False)
@@ -40,57 +26,49 @@ class Operators:
     transfer: Matrix
 
 
-@attrs.frozen(eq=False)
-class Grids:
-    """`coarse_times` is None if they differed between the training runs."""
-
-    mesh: Mesh
-    coarse_mesh: Mesh
-    times: Floats
-    coarse_times: Floats | None
-    layouts: tuple[FieldLayout, ...]
-
-    @classmethod
-    def of(cls, fine: Runs, coarse: Runs) -> "Grids":
-        layouts = []
-        for name, (location, shape) in fine.shapes.items():
-            if name not in coarse.shapes:
-                raise InputError(
-                    f"the fine solver returns the field {name!r}, but the coarse one only "
-                    f"{', '.join(map(repr, coarse.shapes))}. Both must use the same names; "
-                    "for result files, the key `fields` chooses and renames them"
-                )
-            layouts.append(FieldLayout(name, location, shape, *coarse.shapes[name]))
-            counts = layouts[-1].components, math.prod(layouts[-1].coarse_shape[1:])
-            # One program may store a plane vector with a zero third component, and another not.
-            if counts[0] != counts[1] and set(counts) != {2, 3}:
-                raise InputError(
-                    f"the field {name!r} has {counts[0]} component(s) in the fine runs, "
-                    f"but {counts[1]} in the coarse ones"
-                )
-        alike = all(same_times(coarse.times(0), coarse.times(k)) for k in range(len(coarse)))
-        usual = coarse.times(0) if alike else None
-        return cls(fine.mesh, coarse.mesh, fine.times(0), usual, tuple(layouts))
-
-    def transfer(self, source: Location, target: Location) -> Matrix:
-        """The matrix that brings a scalar field from the coarse mesh to the fine one."""
-        try:
-            return transfer(self.coarse_mesh, source, self.mesh, target)
-        except InputError as error:
+def grids_of(fine: Runs, coarse: Runs) -> Grids:
+    """Check that the two levels have the same fields."""
+    layouts = []
+    for name, (location, shape) in fine.shapes.items():
+        if name not in coarse.shapes:
             raise InputError(
-                f"the coarse mesh (source) does not fit the fine one (target): {error}"
-            ) from error
+                f"the fine solver returns the field {name!r}, but the coarse one only "
+                f"{', '.join(map(repr, coarse.shapes))}. Both must use the same names; "
+                "for result files, the key `fields` chooses and renames them"
+            )
+        layouts.append(FieldLayout(name, location, shape, *coarse.shapes[name]))
+        counts = layouts[-1].components, math.prod(layouts[-1].coarse_shape[1:])
+        # One program may store a plane vector with a zero third component, and another not.
+        if counts[0] != counts[1] and set(counts) != {2, 3}:
+            raise InputError(
+                f"the field {name!r} has {counts[0]} component(s) in the fine runs, "
+                f"but {counts[1]} in the coarse ones"
+            )
+    alike = all(same_times(coarse.times(0), coarse.times(k)) for k in range(len(coarse)))
+    usual = coarse.times(0) if alike else None
+    return Grids(fine.mesh, coarse.mesh, fine.times(0), usual, tuple(layouts))
 
-    def operators(self) -> list[Operators]:
-        """Those of each field. They are as large as the fine mesh, so no model keeps them."""
 
-        @functools.cache
-        def build(source: Location, target: Location, ours: int, theirs: int) -> Operators:
-            scalar = self.transfer(source, target)
-            matrix = sparse.kron(scalar, sparse.eye_array(ours, theirs), format="csr")
-            return Operators(inner_products(self.mesh, target, ours), matrix)
+def coarse_to_fine(grids: Grids, source: Location, target: Location) -> Matrix:
+    """The matrix that brings a scalar field from the coarse mesh to the fine one."""
+    try:
+        return transfer(grids.coarse_mesh, source, grids.mesh, target)
+    except InputError as error:
+        raise InputError(
+            f"the coarse mesh (source) does not fit the fine one (target): {error}"
+        ) from error
 
-        return [
-            build(f.coarse_location, f.location, f.components, math.prod(f.coarse_shape[1:]))
-            for f in self.layouts
-        ]
+
+def operators_of(grids: Grids) -> list[Operators]:
+    """Those of each field. They are as large as the fine mesh, so no model keeps them."""
+
+    @functools.cache
+    def build(source: Location, target: Location, ours: int, theirs: int) -> Operators:
+        scalar = coarse_to_fine(grids, source, target)
+        matrix = sparse.kron(scalar, sparse.eye_array(ours, theirs), format="csr")
+        return Operators(inner_products(grids.mesh, target, ours), matrix)
+
+    return [
+        build(f.coarse_location, f.location, f.components, math.prod(f.coarse_shape[1:]))
+        for f in grids.layouts
+    ]

@@ -7,12 +7,12 @@ import attrs
 
 from nirb_core.data.errors import NirbWarning
 from nirb_core.data.parameters import Point, distinct
-from nirb_core.protocols.parts import Part
+from nirb_core.model.time_transfer import gaps
+from nirb_core.protocols.recipes import Component
+from nirb_core.running.failures import combined, listing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.training.clock import gaps
-from nirb_core.training.failures import combined, listing
-from nirb_core.training.grids import Grids
+from nirb_core.training.grids import coarse_to_fine, grids_of
 
 
 @attrs.frozen
@@ -40,7 +40,7 @@ class Pairs:
         return self
 
 
-def run_pairs(runner: Runner, fine: Part, coarse: Part, points: Sequence[Point]) -> Pairs:
+def run_pairs(runner: Runner, fine: Component, coarse: Component, points: Sequence[Point]) -> Pairs:
     """The coarse runs go first: a fault in the set-up then shows before hours are spent."""
     points = distinct(points)
     cheap = runner.run(coarse, points, "coarse runs", same_times=False)
@@ -60,6 +60,6 @@ def run_pairs(runner: Runner, fine: Part, coarse: Part, points: Sequence[Point])
 
 def _vet(fine: Runs, coarse: Runs) -> None:
     """Refuse other fields, another domain or a longer time span before more fine runs are spent."""
-    grids = Grids.of(fine, coarse)
-    grids.transfer(grids.layouts[0].coarse_location, grids.layouts[0].location)
+    grids = grids_of(fine, coarse)
+    coarse_to_fine(grids, grids.layouts[0].coarse_location, grids.layouts[0].location)
     gaps(coarse.times(coarse.points.index(fine.points[0])), grids.times)

@@ -7,6 +7,7 @@ import pytest
 from waves import COARSE, FINE, POINTS, exact, with_fields
 
 import nirb_core as nirb
+from nirb_core.model.model import predictor_of
 from nirb_heat_p1 import CoarseHeat, Heat
 
 
@@ -39,7 +40,7 @@ def test_the_page_stands_alone_and_names_stay_text(tmp_path):
 
 def test_the_fine_panel_shows_the_fine_field_the_right_way_up():
     model = nirb.train(FINE, COARSE, POINTS)
-    k, n = model._trained.record.sample_at
+    k, n = predictor_of(model).data.record.sample_at
     image = nirb.figures(model)["fields"].axes[0].images[0].get_array()
     expected = exact(model.points[k], model.times[n : n + 1], [[1, 0], [0, 1]])[0]
     assert [image[0, -1], image[-1, 0]] == pytest.approx(expected, abs=0.02)

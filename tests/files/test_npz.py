@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from nirb_core import InputError, Mesh, Trajectory
-from nirb_core.files.npz import read_npz, write_npz
+from nirb_core.files.formats.npz import read_npz, write_npz
 from nirb_core.files.read import read_result
 
 ARRAYS = {

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nirb_core import InputError, NirbWarning
-from nirb_core.files.table import read_table, write_rows, write_table
+from nirb_core.files.tables.table import read_table, write_rows, write_table
 from nirb_core.files.text import read_text
 
 CLEAN = "mu,b,path\n0.5,-2,run é.pvd\n1.125,1e-3,b.pvd\n"

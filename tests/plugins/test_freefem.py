@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from nirb_core import InputError, NirbWarning, SolverError, read_result
-from nirb_core.protocols.parts import as_part
-from nirb_core.running.bundle import gather, rebuild
+from nirb_core.protocols.recipes import as_component
+from nirb_core.running.inputs import gather, rebuild
 from nirb_freefem_adapter import FreeFem
 
 real = pytest.mark.needs("FreeFem++")
@@ -232,7 +232,7 @@ def test_the_folders_that_a_script_writes_to_are_there_wherever_it_runs(study):
     (study / "notes").mkdir()
     text = HEAD + SQUARE + '{ ofstream f("notes/k.txt"); f << k; }'
     fine = solver(study, text + SAVE.replace("u.ffbin", "out/u.ffbin"), results="out/u.ffbin")
-    part = as_part("coarse", fine)
+    part = as_component("coarse", fine)
     files = gather(part)
     shutil.rmtree(study)
     assert rebuild(part.recipe, files).value.solve({"k": 2})["u"].max() == 8

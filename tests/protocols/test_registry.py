@@ -42,8 +42,12 @@ def test_the_shipped_plugins_load_without_conflict():
 
 
 def test_an_offer_knows_its_package(plugins):
-    offer = plugins(one=GOOD).find("interpolator", "straight")
-    assert (offer.plugin, offer.package, offer.version) == ("one", "nirb-one", "1.2")
+    registration = plugins(one=GOOD).find("interpolator", "straight")
+    assert (registration.plugin, registration.package, registration.version) == (
+        "one",
+        "nirb-one",
+        "1.2",
+    )
 
 
 @pytest.mark.parametrize(
@@ -65,7 +69,7 @@ def test_an_offer_knows_its_package(plugins):
 )
 def test_a_broken_plugin_is_reported_and_the_others_load(plugins, source, reason):
     registry = plugins(bad=source, good=GOOD)
-    assert [offer.plugin for offer in registry.offers] == ["good"]
+    assert [registration.plugin for registration in registry.registrations] == ["good"]
     assert reason in registry.broken["bad (nirb-bad)"]
     with pytest.raises(InputError, match=r"The plugin bad \(nirb-bad\) failed to load"):
         registry.find("interpolator", "curved")
@@ -73,7 +77,9 @@ def test_a_broken_plugin_is_reported_and_the_others_load(plugins, source, reason
 
 def test_a_name_claimed_twice_must_be_qualified(plugins):
     registry = plugins(one=GOOD, two=GOOD)
-    assert [[offer.plugin for offer in group] for group in registry.conflicts()] == [["one", "two"]]
+    assert [[registration.plugin for registration in group] for group in registry.conflicts()] == [
+        ["one", "two"]
+    ]
     with pytest.raises(InputError, match=r'write "one:straight" .* or "two:straight"'):
         registry.find("interpolator", "straight")
     assert registry.find("interpolator", "two:straight").package == "nirb-two"

@@ -4,9 +4,9 @@ import pytest
 from running.toy import exact
 
 from nirb_core import Command, InputError, NirbWarning, write_result
-from nirb_core.protocols.parts import create
-from nirb_core.running.bundle import gather, rebuild
-from nirb_core.running.keys import Inputs
+from nirb_core.protocols.recipes import create
+from nirb_core.running.inputs import gather, rebuild
+from nirb_core.running.store.keys import Inputs
 
 
 @pytest.fixture

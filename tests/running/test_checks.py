@@ -21,7 +21,7 @@ from nirb_core import (
     train,
     write_result,
 )
-from nirb_core.protocols.parts import as_part, create
+from nirb_core.protocols.recipes import as_component, create
 from nirb_core.running.runner import Runner
 from nirb_core.running.solve import solve_once
 
@@ -53,7 +53,7 @@ def test_a_failure_stops_no_other_run(runner, tmp_path):
 )
 def test_one_solve_names_its_parameters(solve, cause):
     with pytest.raises(SolverError, match=f"a=2 failed: .*{cause}"):
-        solve_once(as_part("fine", solve), {"a": 2})
+        solve_once(as_component("fine", solve), {"a": 2})
 
 
 def test_a_fault_in_the_set_up_is_told_once(runner, scratch):
@@ -168,7 +168,7 @@ def test_a_stream_batches_and_finds_the_point_that_fails(runner, tmp_path):
             return [exact(mu["a"] ** 0.5) for mu in mus]
 
     sizes, points = [], design(*range(1290), -1, 4)
-    answers = dict(runner.stream(as_part("coarse", Many(tmp_path)), points))
+    answers = dict(runner.stream(as_component("coarse", Many(tmp_path)), points))
     assert (sizes, sorted(answers)) == ([1024, 267], list(range(1292)))
     assert [k for k in answers if isinstance(answers[k], SolverError)] == [1290]
     np.testing.assert_array_equal(answers[9]["u"], exact(3)["u"])

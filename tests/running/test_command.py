@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nirb_core import Command, InputError, Mesh, SolverError, Trajectory, write_result
-from nirb_core.running.template import Filler, number
+from nirb_core.running.external.template import Filler, number
 
 PYTHON = [sys.executable, "-S"]
 LINE = Mesh([0.0, 1.0], {"line": [[0, 1]]})

@@ -28,7 +28,7 @@ time.sleep(120)
 """
 HOST = """
 import os, signal, sys, threading
-from nirb_core.running.process import run_program
+from nirb_core.running.external.process import run_program
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def run():
     run_program(sys.argv[2:], "/", os.environ, sys.stdout.buffer, None)

@@ -8,8 +8,8 @@ import pytest
 from running.toy import design, exact, run
 
 from nirb_core import Command, NirbWarning
-from nirb_core.running.fingerprint import OpaqueError, fingerprint
 from nirb_core.running.runner import Runner
+from nirb_core.running.store.fingerprint import OpaqueError, fingerprint
 
 SCRIPT = """
 import abc, collections, dataclasses, enum, functools, logging, pathlib, re, threading, typing
@@ -72,7 +72,7 @@ def mark(text):
 
 
 def test_it_is_the_same_in_every_process():
-    tail = "from nirb_core.running.fingerprint import fingerprint; print(fingerprint(solver))"
+    tail = "from nirb_core.running.store.fingerprint import fingerprint; print(fingerprint(solver))"
     processes = [
         subprocess.Popen(
             [sys.executable, "-c", "\n" * seed + SCRIPT + tail],

@@ -7,9 +7,9 @@ import pytest
 from running.toy import assert_exact, design, exact, run
 
 from nirb_core import InputError, train, write_result
-from nirb_core.protocols.parts import create
+from nirb_core.protocols.recipes import create
 from nirb_core.running.runner import Runner
-from nirb_core.running.store import RunStore
+from nirb_core.running.store.folder import RunStore
 
 
 def recorded(study, text, kind="fine", **options):

@@ -11,11 +11,17 @@ from running.toy import Toy, assert_exact, design, exact, run
 
 from nirb_core import Command, InputError, NirbError, NirbWarning, Trajectory, read_result
 from nirb_core.cli.main import main
-from nirb_core.protocols.parts import create
-from nirb_core.running.entry import DamagedError, read_field, read_mesh, read_summary, write_entry
-from nirb_core.running.keys import solver_key
+from nirb_core.protocols.recipes import create
 from nirb_core.running.runner import Runner
-from nirb_core.running.store import RunStore, claim
+from nirb_core.running.store.entry import (
+    DamagedError,
+    read_field,
+    read_mesh,
+    read_summary,
+    write_entry,
+)
+from nirb_core.running.store.folder import RunStore, claim
+from nirb_core.running.store.keys import solver_key
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/store-1"
 

@@ -12,7 +12,7 @@ import pytest
 from running.toy import Toy, alive, design, exact, wait_until
 
 from nirb_core import NirbWarning, SolverError, train
-from nirb_core.running.store import RunStore
+from nirb_core.running.store.folder import RunStore
 
 VALUES = [1, 1.25, 1.5, 1.75, 2, 2.25, 2.5, 2.75]
 SCRIPT = f"""

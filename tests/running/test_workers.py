@@ -17,9 +17,9 @@ import threadpoolctl
 from running.toy import Toy, alive, assert_exact, design, exact, run, wait_until
 
 from nirb_core import Command, InputError, NirbError, NirbWarning, SolverError, write_result
-from nirb_core.protocols.parts import as_part
+from nirb_core.protocols.recipes import as_component
 from nirb_core.running.runner import Runner
-from nirb_core.running.store import RunStore
+from nirb_core.running.store.folder import RunStore
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def test_workers_keep_their_solver_limit_their_threads_and_end(toy, monkeypatch)
             return cached(mu["a"])
 
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "999")
-    solver = as_part("fine", Assembling())
+    solver = as_component("fine", Assembling())
     with Runner(jobs=2) as runner:
         with pytest.warns(NirbWarning, match="stiff"):
             assert_exact(run(runner, solver, design(1, 2, 3, 4)), [1, 2, 3, 4])
@@ -70,10 +70,10 @@ def test_a_crash_costs_only_its_own_run(toy):
 
 
 def test_a_crash_in_a_stream_is_traced_to_its_point(toy, monkeypatch):
-    monkeypatch.setattr("nirb_core.running.workers.ATTEMPTS", 1)
+    monkeypatch.setattr("nirb_core.running.pools.workers.ATTEMPTS", 1)
     toy.order("crash-5-always")
     with Runner(jobs=2) as runner:
-        answers = dict(runner.stream(as_part("coarse", toy), design(*range(9))))
+        answers = dict(runner.stream(as_component("coarse", toy), design(*range(9))))
     assert [isinstance(answers[k], SolverError) for k in range(9)] == [k == 5 for k in range(9)]
 
 
@@ -146,7 +146,7 @@ def test_dask_workers_need_no_shared_files(cluster, tmp_path):
             return send(*call)
 
         runner._pool._send = hide_then_send
-        answers = dict(runner.stream(as_part("fine", solver), design(1, 2, 3, 4)))
+        answers = dict(runner.stream(as_component("fine", solver), design(1, 2, 3, 4)))
     assert all((answers[k]["u"] == exact(k + 1)["u"]).all() for k in range(3))
     assert "a=4 failed: cp exited" in str(answers[3])
     assert cluster[1].status == "running"

@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 
 from nirb_core import Mesh, Trajectory
-from nirb_core.protocols.parts import as_part
+from nirb_core.protocols.recipes import as_component
 
 TIMES = np.linspace(0, 1, 5)
 
@@ -74,7 +74,7 @@ def design(*values):
 
 
 def run(runner, solver, points, same_times=True):
-    return runner.run(as_part("fine", solver), points, "fine runs", same_times=same_times)
+    return runner.run(as_component("fine", solver), points, "fine runs", same_times=same_times)
 
 
 def assert_exact(runs, values):

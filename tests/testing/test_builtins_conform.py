@@ -26,10 +26,12 @@ np.savez("u.npz", times=[0, 1], points=[0, 1], **{"cells.line": [[0, 1]], "point
 
 
 @pytest.mark.parametrize(
-    "offer", [o for o in installed().offers if o.kind in CHECKS], ids=lambda offer: offer.name
+    "registration",
+    [o for o in installed().registrations if o.kind in CHECKS],
+    ids=lambda registration: registration.name,
 )
-def test_reducers(offer):
-    CHECKS[offer.kind](offer.value(), examples=30)
+def test_reducers(registration):
+    CHECKS[registration.kind](registration.value(), examples=30)
 
 
 def test_heat():

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import nirb_core as nirb
 from nirb_core.cli.check import check
-from nirb_core.protocols.registry import Offer, Registry, installed
+from nirb_core.protocols.registry import Registration, Registry, installed
 
 STUDY = """# A rod
 [parameters]
@@ -52,15 +52,21 @@ class Doubled:
 @pytest.fixture
 def install(monkeypatch, tmp_path):
     """Leave the core's own components, and add the plugin `mine`."""
-    core = tuple(offer for offer in installed().offers if offer.plugin == "builtins")
+    core = tuple(
+        registration
+        for registration in installed().registrations
+        if registration.plugin == "builtins"
+    )
     (tmp_path / "study.toml").write_text(STUDY.format(fine=""))
 
     def install(*claims, solver=Rod, broken=None):
         claims += ("fine", "rod", solver), ("coarse", "rod", Rod), ("example", "rod", tmp_path)
         claims += (("basis", "capped", lambda modes: nirb.POD(max_modes=modes)),)
-        offers = core + tuple(Offer(*claim, "mine", "nirb-mine", "1") for claim in claims)
+        registrations = core + tuple(
+            Registration(*claim, "mine", "nirb-mine", "1") for claim in claims
+        )
         monkeypatch.setattr(
-            "nirb_core.protocols.registry.discover", lambda _: Registry(offers, broken or {})
+            "nirb_core.protocols.registry.discover", lambda _: Registry(registrations, broken or {})
         )
         installed.cache_clear()
 
@@ -82,7 +88,7 @@ def test_with_no_argument_all_is_checked_or_said_to_be_skipped(install):
     install(solver=External)
     code, rows = checked()
     assert code == 0
-    assert set(rows) == {(o.kind, o.name) for o in installed().offers if o.kind != "example"}
+    assert set(rows) == {(o.kind, o.name) for o in installed().registrations if o.kind != "example"}
     assert rows["basis", "capped"] == rows["coarse", "rod"] == rows["basis", "pod"] == "passed"
     assert rows["fine", "command"] == rows["fine", "rod"] == "skipped"
     assert checked("rod") == (0, {("fine", "rod"): "passed", ("coarse", "rod"): "passed"})

@@ -1,3 +1,4 @@
+import json
 import resource
 import signal
 import sys
@@ -75,15 +76,17 @@ def test_an_unregistered_component_must_be_passed_again(tmp_path):
 
 
 def test_every_stored_format_version_opens():
-    from nirb_core.training.archive import FORMAT_VERSION
+    from nirb_core.model.migrations import FORMAT_VERSION
 
     for version in range(1, FORMAT_VERSION + 1):
-        for name in ("windowed", "per-step", "global"):
+        estimates = json.loads((FIXTURES / f"model-{version}" / "estimates.json").read_text())
+        for name in estimates:
             model = nirb.load(FIXTURES / f"model-{version}" / f"{name}.nirb")
             expected = nirb.read_result(FIXTURES / f"model-{version}" / f"{name}.npz")
             prediction = model.predict({"mu": 3})
             np.testing.assert_allclose(prediction.trajectory()["u"], expected["u"], atol=1e-9)
             assert 0 < prediction.estimate.h1 < 0.1
+            assert prediction.estimate == pytest.approx(estimates[name], rel=1e-5)
             assert model.verdict.gain > 5
 
 

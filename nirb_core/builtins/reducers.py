@@ -1,0 +1,27 @@
+"""The components of the method."""
+
+from nirb_core.method.bases.greedy import Greedy
+from nirb_core.method.bases.per_step_greedy import PerStepGreedy
+from nirb_core.method.bases.pod import POD
+from nirb_core.method.bases.pod_greedy import PODGreedy
+from nirb_core.method.interpolators import Linear, Quadratic
+from nirb_core.method.rectifiers.global_ import Global
+from nirb_core.method.rectifiers.identity import Identity
+from nirb_core.method.rectifiers.per_step import PerStep
+from nirb_core.method.rectifiers.windowed import Windowed
+from nirb_core.protocols.hooks import hookimpl
+
+
+@hookimpl
+def nirb_basis_builders() -> dict[str, type]:
+    return {"pod-greedy": PODGreedy, "greedy": Greedy, "pod": POD, "per-step-greedy": PerStepGreedy}
+
+
+@hookimpl
+def nirb_time_interpolators() -> dict[str, type]:
+    return {"quadratic": Quadratic, "linear": Linear}
+
+
+@hookimpl
+def nirb_rectifiers() -> dict[str, type]:
+    return {"windowed": Windowed, "per-step": PerStep, "global": Global, "none": Identity}

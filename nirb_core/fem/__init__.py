@@ -1,0 +1,1 @@
+"""Cells, inner products, point location and mesh transfer."""

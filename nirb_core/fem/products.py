@@ -1,0 +1,103 @@
+"""The L² and H¹ inner products of fields on a mesh."""
+
+from collections.abc import Iterable, Iterator
+from functools import cache
+
+import numpy as np
+
+from nirb_core.data.arrays import Floats, Matrix
+from nirb_core.data.errors import InputError
+from nirb_core.data.mesh import Mesh
+from nirb_core.data.products import InnerProducts
+from nirb_core.data.trajectory import Location
+from nirb_core.fem.elements import Element
+from nirb_core.fem.finite_volumes import check_location, two_point_products
+from nirb_core.fem.mapping import (
+    adjugate,
+    cell_chunks,
+    chunks,
+    coordinates,
+    jacobians,
+    oriented,
+    refuse_cells,
+)
+
+
+def inner_products(mesh: Mesh, location: Location = "point", components: int = 1) -> InnerProducts:
+    """The mass and stiffness matrices of a field on `mesh`, as `csr_array`s.
+
+    Point data are isoparametric Lagrange elements; a point that no cell uses has empty rows.
+    Cell data are finite volumes, with the two-point H¹ seminorm.
+    """
+    from scipy import sparse
+
+    check_location(location)
+    if components < 1:
+        raise InputError(f"a field has at least one component, not {components}")
+    matrices = _lagrange_products(mesh) if location == "point" else two_point_products(mesh)
+    if components == 1:
+        return InnerProducts(*matrices)
+    identity = sparse.eye_array(components)
+    return InnerProducts(*(sparse.kron(matrix, identity, format="csr") for matrix in matrices))
+
+
+def _lagrange_products(mesh: Mesh) -> tuple[Matrix, Matrix]:
+    halves = _pairwise_sum(_upper_halves(mesh))
+    mass, stiffness = halves.real.copy(), halves.imag.copy()
+    del halves  # the peak of memory comes next
+    stiffness = stiffness + stiffness.T
+    return mass + mass.T, stiffness
+
+
+def _upper_halves(mesh: Mesh) -> Iterator[Matrix]:
+    """For each chunk of cells, the upper triangular U with U + Uᵀ = mass + i stiffness.
+
+    As one complex matrix, the two share the sorting of their entries, which is most of the work.
+    """
+    from scipy import sparse
+
+    widest = max(block.shape[1] for block in mesh.cells.values())
+    for element, cells, nodes in cell_chunks(mesh, 2**19 // widest**2):
+        gradients, mass, stiffness = _reference_integrals(element)
+        i, j = np.triu_indices(nodes.shape[1])
+        entries = np.empty((len(cells), len(i)), dtype=complex)
+        for part in chunks(len(cells), 8192 // len(mass)):
+            x = coordinates(mesh, nodes[part])
+            adjugates, det = adjugate(jacobians(x, gradients))
+            det = oriented(det, adjugates, x, cells[part])
+            refuse_cells(det.min(axis=0) <= 0, x, cells[part])
+            metric = np.einsum("akqm,bkqm->abqm", adjugates, adjugates / det)
+            entries.real[part] = det.T @ mass
+            entries.imag[part] = metric.reshape(len(stiffness), -1).T @ stiffness
+        a, b = (nodes.astype(np.int32).take(k, axis=1).ravel() for k in (i, j))
+        where = np.minimum(a, b), np.maximum(a, b)
+        yield sparse.csr_array((entries.ravel(), where), shape=(mesh.n_points, mesh.n_points))
+
+
+@cache
+def _reference_integrals(element: Element) -> tuple[Floats, Floats, Floats]:
+    """Shape gradients at q points, w φᵢ φⱼ `(q, pairs)` and w ∂ₐφᵢ ∂ᵦφⱼ `(dim² q, pairs)`.
+
+    The pairs are i ≤ j, those with i = j halved. An affine cell's Jacobian needs one point only.
+    """
+    points, weights = element.quadrature(element.order)
+    values, gradients = element.basis(points)
+    i, j = np.triu_indices(len(values))
+    weighted = np.outer(weights, np.where(i == j, 0.5, 1))
+    mass = weighted * (values[i] * values[j]).T
+    stiffness = weighted * np.einsum("paq,pbq->abqp", gradients[i], gradients[j])
+    if element.affine:
+        gradients, mass, stiffness = gradients[..., :1], mass.sum(0)[None], stiffness.sum(2)
+    return gradients, mass, stiffness.reshape(-1, len(i))
+
+
+def _pairwise_sum(terms: Iterable[Matrix]) -> Matrix:
+    """Add matrices of like size first, so that neither all are held nor the sum copied for each."""
+    sums: list[Matrix] = []
+    for term in terms:
+        while sums and sums[-1].nnz <= 2 * term.nnz:
+            term = term + sums.pop()
+        sums.append(term)
+    while len(sums) > 1:
+        sums.append(sums.pop() + sums.pop())
+    return sums[0]

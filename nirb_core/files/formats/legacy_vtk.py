@@ -1,0 +1,196 @@
+"""Legacy .vtk files. They have no end mark, so every array is counted against its heading."""
+
+import re
+from pathlib import Path
+from typing import BinaryIO
+from urllib.parse import unquote
+
+import numpy as np
+
+from nirb_core.data.errors import InputError
+from nirb_core.files.formats import through_vtk
+from nirb_core.files.steps.pieces import Array, Grid, Grids, Key, Piece, time_in, vtk_grid
+
+_TYPES = {
+    "float": "f4",
+    "double": "f8",
+    "char": "i1",
+    "signed_char": "i1",
+    "short": "i2",
+    "int": "i4",
+    "long": "i8",
+    "vtkidtype": "i4",
+    "vtktypeint32": "i4",
+    "vtktypeint64": "i8",
+    "unsigned_char": "u1",
+    "unsigned_short": "u2",
+    "unsigned_int": "u4",
+    "unsigned_long": "u8",
+    "vtktypeuint64": "u8",
+}
+_COMPONENTS = {
+    "VECTORS": 3,
+    "NORMALS": 3,
+    "TENSORS": 9,
+    "TENSORS6": 6,
+    "GLOBAL_IDS": 1,
+    "PEDIGREE_IDS": 1,
+}
+
+
+class Scanner:
+    def __init__(self, file: BinaryIO, size: int) -> None:
+        self.file, self.size = file, size
+        first = re.search(rb"# vtk DataFile Version (\d+)", file.readline(1024), re.IGNORECASE)
+        if not first:
+            raise InputError("it is not a legacy VTK file, or is truncated in its first line")
+        self.version = int(first[1])
+        file.readline(4096)  # the title
+        self.binary = {"BINARY": True, "ASCII": False}[self.heading()[0].upper()]
+        start = file.tell()
+        file.seek(-1, 2)
+        if not self.binary and not file.read(1).isspace():
+            raise InputError("its last line has no end: it is truncated (if not, add a line break)")
+        file.seek(start)
+
+    def heading(self) -> list[str]:
+        """The words of the next line that has any; none at the end of the file."""
+        while line := self.file.readline(4096):
+            words = line.decode(errors="replace").split()
+            if words == ["METADATA"]:
+                while self.file.readline(4096).strip():
+                    pass
+            elif words:
+                if not line.endswith(b"\n"):
+                    raise InputError(f"it is truncated or damaged at {' '.join(words)[:60]!r}")
+                return words
+        return []
+
+    def peek(self) -> list[str]:
+        start, words = self.file.tell(), self.heading()
+        self.file.seek(start)
+        return words
+
+    def array(self, rows: int, components: int, kind: str) -> Array:
+        if kind.lower() not in _TYPES:
+            raise InputError(f"arrays of type {kind!r} are not supported in a .vtk file")
+        dtype, count = np.dtype(f">{_TYPES[kind.lower()]}"), rows * components
+        values = np.empty(0, dtype)
+        if 0 < count <= self.size and self.binary:
+            raw = self.file.read(count * dtype.itemsize)
+            values = np.frombuffer(raw, dtype, len(raw) // dtype.itemsize)
+        elif 0 < count <= self.size:
+            values = np.fromfile(self.file, float if dtype.kind == "f" else int, count, sep=" ")
+        if len(values) != count:
+            raise InputError(f"it is truncated: an array ends before its {count} values")
+        return values.reshape(rows, components)
+
+    def attribute(self, size: int) -> dict[str, Array]:
+        """The arrays under the next heading, in a section of `size` points or cells."""
+        key, name, *rest = self.heading()
+        key, name = key.upper(), unquote(name)
+        colour = "unsigned_char" if self.binary else "float"
+        if key == "FIELD":
+            arrays = {}
+            for _ in range(int(rest[0])):
+                name, components, rows, kind = self.heading()
+                if kind == "string":
+                    self.skip_strings(int(rows) * int(components))
+                else:
+                    arrays[unquote(name)] = self.array(int(rows), int(components), kind)
+            return arrays
+        if key == "SCALARS":
+            start = self.file.tell()
+            if not self.file.readline(4096).strip().upper().startswith(b"LOOKUP_TABLE"):
+                self.file.seek(start)
+            return {name: self.array(size, int(rest[1]) if rest[1:] else 1, rest[0])}
+        if key in _COMPONENTS:
+            return {name: self.array(size, _COMPONENTS[key], rest[0])}
+        if key == "LOOKUP_TABLE":
+            self.array(int(rest[0]), 4, colour)
+        elif key in ("COLOR_SCALARS", "TEXTURE_COORDINATES"):
+            self.array(size, int(rest[0]), rest[1] if rest[1:] else colour)
+        else:
+            raise InputError(f"it is damaged: unexpected heading {key[:60]!r}")
+        return {}
+
+    def skip_strings(self, count: int) -> None:
+        for _ in range(min(count, self.size)):
+            if not self.binary:
+                self.file.readline()
+                continue
+            # The top two bits of a string's length tell how many bytes that length takes.
+            first = self.file.read(1)[0]
+            rest = self.file.read((7, 3, 1, 0)[first >> 6])
+            self.file.seek(int.from_bytes(bytes([first & 63]) + rest), 1)
+
+
+_CELL_LISTS = ("CELLS", "VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS")
+
+
+def read_legacy_vtk(path: Path, grids: Grids) -> list[Piece]:
+    with path.open("rb") as file:
+        scanner = Scanner(file, path.stat().st_size)
+        kind = scanner.heading()[1].upper()
+        own: dict[str, Array] = {}
+        while (words := scanner.peek()) and words[0].upper() == "FIELD":
+            own |= scanner.attribute(0)
+        grid = _grid(scanner, kind, grids, own)
+        data: dict[Key, Array] = {}
+        while words := scanner.heading():
+            section, size = words[0].upper(), int(words[1])
+            if not scanner.peek() and not data:
+                raise InputError(f"it is truncated: nothing follows {section}")
+            while (words := scanner.peek()) and not _starts_data(words):
+                for name, values in scanner.attribute(size).items():
+                    data["point" if section == "POINT_DATA" else "cell", name] = values
+    return [Piece(grid or through_vtk.read_legacy(path, kind).grid, data, time_in(own))]
+
+
+def _starts_data(words: list[str]) -> bool:
+    return words[0].upper() in ("POINT_DATA", "CELL_DATA")
+
+
+def _grid(scanner: Scanner, kind: str, grids: Grids, own: dict[str, Array]) -> Grid | None:
+    """Pass over the geometry, and build it if it is unstructured; `own` takes any FIELD in it."""
+    file, start = scanner.file, scanner.file.tell()
+    for text, grid in grids.items():
+        if isinstance(text, bytes) and file.read(len(text)) == text:
+            return grid
+        file.seek(start)
+    parts: dict[str, list[Array]] = {}
+    while (words := scanner.peek()) and not _starts_data(words):
+        if (key := words[0].upper()) == "FIELD":
+            own |= scanner.attribute(0)
+            parts[key] = []
+            continue
+        scanner.heading()
+        if key == "POINTS" or key.endswith("_COORDINATES"):
+            parts[key] = [scanner.array(int(words[1]), 3 if key == "POINTS" else 1, words[2])]
+        elif key in _CELL_LISTS and scanner.version >= 5:
+            parts[key] = [scanner.array(int(n), 1, scanner.heading()[1]) for n in words[1:3]]
+        elif key in _CELL_LISTS or key == "CELL_TYPES":
+            parts[key] = [scanner.array(int(words[-1]), 1, "int")]
+        elif key not in ("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO", "DIRECTION"):
+            raise InputError(f"it is damaged: unexpected line {' '.join(words)[:60]!r}")
+    if not words:
+        raise InputError("it holds no fields, or is truncated")
+    if kind != "UNSTRUCTURED_GRID":
+        return None
+    types, cells = parts["CELL_TYPES"][0].ravel(), [part.ravel() for part in parts["CELLS"]]
+    nodes, ends = (cells[1], cells[0][1:]) if len(cells) == 2 else _unpack(cells[0], types)
+    grid = vtk_grid(parts["POINTS"][0], nodes, ends, types)
+    if "FIELD" not in parts:
+        size = file.tell() - start
+        file.seek(start)
+        grids[file.read(size)] = grid
+    return grid
+
+
+def _unpack(cells: Array, types: Array) -> tuple[Array, Array]:
+    """Connectivity and cell ends, from a list in which each cell's size precedes its nodes."""
+    flat, heads, position = cells.astype(np.int64).data, np.empty(len(types), int), 0
+    for n in range(len(types)):
+        heads[n] = position
+        position += flat[position] + 1
+    return np.delete(cells, heads), np.cumsum(cells[heads])

@@ -1,0 +1,1 @@
+"""From the steps and pieces that files hold to one trajectory."""

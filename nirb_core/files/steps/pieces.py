@@ -1,0 +1,116 @@
+"""What every format's reader yields: steps made of pieces, still as the file has them."""
+
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from nirb_core.data.arrays import Indices
+from nirb_core.data.errors import InputError
+from nirb_core.data.trajectory import Location
+from nirb_core.files.formats.cells import VTK_FAMILIES, VTK_ORDERS
+
+Array: TypeAlias = NDArray[Any]
+Key: TypeAlias = tuple[Location, str]
+
+
+class Block(NamedTuple):
+    """Cells of one type: `nodes` is `(count, nodes)`, and `rows` their place in cell data."""
+
+    name: str
+    dim: int
+    nodes: Indices
+    rows: Indices
+
+
+@attrs.frozen(eq=False, repr=False)
+class Grid:
+    """A piece's points `(n, 1 to 3)` and its cells, of all dimensions."""
+
+    points: Array
+    blocks: list[Block]
+    n_cells: int
+
+    @property
+    def dim(self) -> int:
+        return max((block.dim for block in self.blocks), default=0)
+
+    def equals(self, other: "Grid") -> bool:
+        return other is self or (
+            np.array_equal(self.points, other.points)
+            and len(self.blocks) == len(other.blocks)
+            and all(
+                a.name == b.name and all(map(np.array_equal, a[2:], b[2:]))
+                for a, b in zip(self.blocks, other.blocks, strict=True)
+            )
+        )
+
+
+@attrs.frozen(eq=False, repr=False)
+class Piece:
+    """A grid with its arrays `(n[, components])`, and the time that its file gives, if any."""
+
+    grid: Grid
+    data: dict[Key, Array]
+    time: float | None = None
+
+    def __attrs_post_init__(self) -> None:
+        for (location, name), values in self.data.items():
+            size = len(self.grid.points) if location == "point" else self.grid.n_cells
+            if len(values) != size:
+                raise InputError(f"{name!r} has {len(values)} values for {size} {location}s")
+
+
+# Grids under the text that encodes them: a series repeats that text, and it is decoded once.
+Grids: TypeAlias = dict[Hashable, Grid]
+
+
+@attrs.frozen(eq=False, repr=False)
+class Step:
+    """A step still on disk. Its `time`, from an index, wins over that of its pieces."""
+
+    source: Path
+    load: Callable[[Grids], list[Piece]]
+    time: float | None = None
+    number: int | None = None  # where the file counts its steps
+
+
+def vtk_grid(points: Array, connectivity: Array, ends: Array, types: Array) -> Grid:
+    """A grid from VTK's arrays: cell k has the nodes `connectivity[ends[k - 1] : ends[k]]`."""
+    ends = ends.astype(np.int64)
+    sizes = np.diff(ends, prepend=0)
+    if len(ends) != len(types) or sizes.sum() != len(connectivity) or (sizes < 0).any():
+        raise InputError("the cells' types, offsets and connectivity do not fit together")
+    blocks = []
+    for code in in_order(types):
+        family, dim, names = VTK_FAMILIES.get(code, (f"VTK type {code}", 3, {}))
+        for size in in_order(sizes[types == code]):
+            rows = np.flatnonzero((types == code) & (sizes == size))
+            nodes = connectivity[(ends[rows] - size)[:, None] + np.arange(size)].astype(np.int64)
+            name = names.get(size, f"{size}-node {family}")
+            if size in names and code in VTK_ORDERS:
+                nodes = nodes[:, VTK_ORDERS[code]]
+            blocks.append(Block(name, dim, nodes, rows))
+    return Grid(points, blocks, len(types))
+
+
+def in_order(values: Array) -> list[int]:
+    """The distinct integers in `values`, by first appearance."""
+    return [int(values[n]) for n in np.sort(np.unique(values, return_index=True)[1])]
+
+
+def time_in(field_data: dict[str, Array]) -> float | None:
+    """The time among a VTK file's own arrays, under ParaView's name or VisIt's."""
+    for name in ("TimeValue", "TIME"):
+        if name in field_data and field_data[name].size == 1:
+            # Through its shortest decimal, so that a float32 0.1 becomes 0.1.
+            return float(str(field_data[name].flat[0]))
+    return None
+
+
+def numbers(text: str | bytes, dtype: Any = np.float64) -> Array:
+    """The numbers in `text`, between white space."""
+    return np.fromstring(text, dtype, sep=" ") if text.strip() else np.empty(0, dtype)

@@ -1,0 +1,35 @@
+"""POD-greedy: the paper's algorithm 1."""
+
+import attrs
+import numpy as np
+
+from nirb_core.data.arrays import Floats
+from nirb_core.method.bases.builder import FrameBuilder, appended, peaks
+from nirb_core.method.bases.frame import Frame
+
+
+@attrs.frozen(kw_only=True)
+class PODGreedy(FrameBuilder):
+    """Take the unused run that the basis represents worst; add the first POD mode of its error.
+
+    The paper uses a run once. Here, when all are used, another round begins.
+    """
+
+    def _select(self, frame: Frame, most: int, tolerance: float) -> Floats:
+        V = np.empty((0, len(frame.vectors)))
+        sizes = peaks(frame.coordinates())
+        errors = np.ones(len(sizes))
+        unused = np.ones(len(sizes), dtype=bool)
+        k = int(sizes.argmax())
+        while len(V) < most and errors.max() > tolerance:
+            residual = frame.spatial[k] - frame.spatial[k] @ V.T @ V
+            errors[k] = np.linalg.norm(frame.temporal[k] @ residual, axis=1).max() / sizes[k]
+            # Errors only fall, so old ones are upper bounds: only the largest needs refreshing.
+            if errors[k] > tolerance and (not len(V) or errors[k] == errors[unused].max()):
+                history = np.linalg.eigh(residual @ residual.T)[1][:, -1]
+                V = appended(V, history @ residual)
+                unused[k] = False
+            if not (errors[unused] > tolerance).any():
+                unused[:] = True
+            k = int(np.where(unused, errors, -1).argmax())
+        return V

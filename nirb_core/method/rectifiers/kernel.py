@@ -1,0 +1,207 @@
+"""Kernel ridge regression over the training runs, by how alike coarse runs are around a time.
+
+It is solved at some of the steps, the knots. A sample is a training run or one of its shifted
+copies. `weights` `(knots, count, samples)` write each of `count` coarse runs as a combination of
+the samples.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nirb_core.data.arrays import Floats, Indices, State
+from nirb_core.data.reduced import Coefficients
+from nirb_core.method.rectifiers.differences import factorise, samples
+from nirb_core.method.rectifiers.metric import balanced, run_sizes, score
+
+FEATURES = 32  # principal directions that runs are compared in; each costs a prediction time
+ORDER = 1.5  # the coarse error sits in the small scales, so these weigh more than in H¹
+LEVEL = 3  # a field's mean still counts, or its error would be left to chance
+COPY_LIKENESS = 0.99  # just below 1, so that a run's own samples count before its shifted copies
+# The settings that leave-one-out chooses among. Few, since few runs cannot tell many apart.
+WINDOWS = (0.0, 0.015, 0.03, 0.06, 0.15, 1.0)
+SHIFTS = (0.0, 0.04)  # as shares of the steps
+LOCALITIES = (0.0, 0.15)
+DELTAS = 10.0 ** np.arange(-15, 0)
+MOST_RUNS_TO_COPY = 64  # the cost grows with the cube of the samples
+
+
+class Shape(NamedTuple):
+    """A kernel's settings.
+
+    `window` is the Gaussian's width, as a share of the steps. Copies of each run, `shift` steps
+    earlier and later, serve as further samples. `locality` `(d,)` is how fast likeness fades
+    across each parameter's range.
+    """
+
+    window: float
+    shift: int
+    locality: tuple[float, ...]
+
+
+def describe(training: Coefficients) -> State:
+    """What the kernel needs of the training runs, whatever its shape."""
+    W = balanced(training, ORDER, LEVEL)
+    X = training.coarse @ W
+    flat = np.concatenate(X)
+    strongest = np.linalg.eigh(flat.T @ flat)[1][:, -FEATURES:]
+    # A regression is solved at each knot, and its weights are interpolated in between. Many runs
+    # make a knot dear. Half the knots go where the runs change fastest.
+    count = 40 if len(X) <= 24 else 24
+    steps = np.arange(X.shape[1])
+    change = np.linalg.norm(np.diff(X, axis=1, prepend=X[:, :1]), axis=2).mean(axis=0).cumsum()
+    clock = steps / max(steps[-1], 1) + change / (change[-1] or 1)
+    spaced = np.interp(np.linspace(0, clock[-1], count), clock, steps)
+    knots = np.unique(spaced.round().astype(int)) if len(steps) > count else steps
+    return {"features": W @ strongest, "knots": knots, **_unit_cube(training.parameters)}
+
+
+def _unit_cube(parameters: Floats) -> State:
+    """The runs' `positions`, and the map to them: by the logarithm where they span a decade."""
+    low, high = parameters.min(axis=0), parameters.max(axis=0)
+    log = (low > 0) & (high >= 10 * low)
+    state = {"log": log, "floor": np.where(log, 1e-6 * low, 1), "width": np.ones(len(low))}
+    state["width"] = np.where(high > low, np.ptp(_positions(state, parameters), axis=0), 1)
+    return {**state, "positions": _positions(state, parameters)}
+
+
+def _positions(state: State, parameters: Floats) -> Floats:
+    values = np.where(state["log"], np.log(np.maximum(parameters, state["floor"])), parameters)
+    return np.asarray(values / state["width"])
+
+
+def separations(state: State, parameters: Floats) -> Floats:
+    """The squared distances `(count, runs, d)` to the training runs, in widths of their range."""
+    return np.asarray((_positions(state, parameters)[:, None] - state["positions"]) ** 2)
+
+
+def window_weights(knots: Indices, window: float, count: int) -> Floats:
+    """Rows `(knots, knots)` that average over the times around each knot."""
+    if window == 0 or len(knots) == 1:
+        return np.eye(len(knots))
+    return np.asarray(
+        np.exp(-0.5 * ((knots - knots[:, None]) / (window * count)) ** 2) * np.gradient(knots)
+    )
+
+
+def copy_likeness(copies: int) -> Floats:
+    """The kernel's factor `(copies, copies)` between a run's shifted copies."""
+    offsets = np.array([0, -1, 1][:copies])
+    return np.asarray(COPY_LIKENESS ** (offsets[:, None] - offsets) ** 2)
+
+
+_NOISE = 0.1  # solvers are deterministic: most of δ regularises, and stands for no noise
+
+
+class Fit(NamedTuple):
+    score: float
+    shape: Shape
+    state: State
+
+
+class Problem:
+    """The regression of B − A on the coarse runs' features, for a kernel of any shape."""
+
+    def __init__(self, training: Coefficients, common: State) -> None:
+        W = balanced(training, order=1)
+        self.sizes = run_sizes(training, W)
+        self.X = training.coarse @ common["features"]
+        self.D = (training.fine - training.coarse) @ W
+        self.knots = common["knots"]
+        self.apart = separations(common, training.parameters)
+
+    def solve(self, shape: Shape, deltas: Iterable[float]) -> Fit:
+        """Fit with that one of `deltas` which best predicts the runs left out."""
+        runs, times, _ = self.X.shape
+        X, D = (samples(Z, self.knots, shape.shift) for Z in (self.X, self.D))
+        knots, copies = len(X), X.shape[1] // runs
+        window = window_weights(self.knots, shape.window, times)
+        trace = window @ (X**2).sum(axis=(1, 2)) / copies
+        window /= np.where(trace > 0, trace, 1)[:, None]
+        locality = np.array(shape.locality)
+        near = np.kron(np.exp(-self.apart @ locality), copy_likeness(copies))
+        energy, U = np.linalg.eigh(np.tensordot(window, X @ X.mT, 1) * near)
+        energy, UtD = np.maximum(energy, 0), U.mT @ D
+        by_run = U.reshape(knots, runs, copies, -1)
+
+        def left_out(delta: float) -> float:
+            # With P = (G + δI)⁻¹, a fit without the samples k misses them by Pₖₖ⁻¹(PD)ₖ.
+            UP = by_run / (energy + delta)[:, None, None]
+            first = np.linalg.pinv(UP @ by_run.mT, hermitian=True)[:, :, :1]
+            return score(np.linalg.norm((first @ UP)[:, :, 0] @ UtD, axis=2), self.sizes)
+
+        scores = {delta: left_out(delta) for delta in deltas}
+        best = min(scores.values())
+        delta = max(delta for delta in scores if scores[delta] <= 1.003 * best)  # the safest tie
+        state = {
+            "samples": np.ascontiguousarray(X.mT),
+            "copies": copy_likeness(copies)[0],
+            "window": window,
+            "shift": np.array(shape.shift),
+            "locality": locality,
+            "delta": np.array(delta),
+            "factor": U / np.sqrt(energy + delta)[:, None],
+        }
+        return Fit(best, shape, state)
+
+
+def fit_kernel(
+    training: Coefficients, window: float | None = None, delta: float | None = None
+) -> State:
+    """The regression's state. Leave-one-out chooses the settings that are None."""
+    common = describe(training)
+    best = _search(Problem(training, common), window, delta)
+    error = best.score**2  # the score is the root of a typical error
+    return {**common, **best.state, **factorise(training, common["knots"], best.shape.shift, error)}
+
+
+def _search(problem: Problem, window: float | None, delta: float | None) -> Fit:
+    """Change one setting at a time, for two rounds."""
+    runs, times, _ = problem.X.shape
+    deltas = DELTAS if delta is None else [max(delta, 1e-16)]
+    shares = SHIFTS if runs <= MOST_RUNS_TO_COPY else [0]
+    shifts = sorted({round(share * times) for share in shares})
+    windows = WINDOWS if window is None and times > 1 else ()
+    window = WINDOWS[2] if window is None else window
+    dim = problem.apart.shape[2]
+
+    def neighbours() -> Iterator[Shape]:
+        for i in range(dim):
+            for value in LOCALITIES:
+                old = best.shape.locality
+                yield best.shape._replace(locality=(*old[:i], value, *old[i + 1 :]))
+        yield from (best.shape._replace(shift=shift) for shift in shifts)
+        yield from (best.shape._replace(window=width) for width in windows)
+
+    best = problem.solve(Shape(window, shifts[-1], (0.0,) * dim), deltas)
+    tried = {best.shape}
+    for _ in range(2):
+        for shape in neighbours():
+            if shape not in tried:
+                tried.add(shape)
+                fit = problem.solve(shape, deltas)
+                # So few runs cannot tell a smaller gain from chance.
+                best = fit if fit.score < 0.985 * best.score else best
+    return best
+
+
+def regress(state: State, coarse: Floats, apart: Floats) -> tuple[Floats, Floats]:
+    """The weights and the variance `(knots, count)` of runs with the `separations` `apart`."""
+    L, count = state["factor"], len(coarse)
+    x = (coarse.take(state["knots"], axis=1) @ state["features"]).swapaxes(0, 1)
+    k = (state["window"] @ (x @ state["samples"]).reshape(len(L), -1)).reshape(len(L), count, -1)
+    k *= (np.exp(-apart @ state["locality"])[:, :, None] * state["copies"]).reshape(count, -1)
+    z = k @ L
+    unexplained = state["window"] @ np.vecdot(x, x) - np.vecdot(z, z)
+    return z @ L.mT, np.maximum(unexplained, 0) + _NOISE * state["delta"]
+
+
+def regress_held_out(state: State) -> tuple[Floats, Floats]:
+    """`regress` for each training run as if it and its copies were absent, in closed form."""
+    L, runs = state["factor"], len(state["positions"])
+    by_run = L.reshape(len(L), runs, -1, L.shape[2])
+    first = np.linalg.pinv(by_run @ by_run.mT, hermitian=True)[:, :, :1]
+    weights = -(first @ by_run)[:, :, 0] @ L.mT
+    weights.reshape(len(L), runs, runs, -1)[:, range(runs), range(runs)] = 0
+    return weights, np.maximum(first[:, :, 0, 0] - state["delta"], 0) + _NOISE * state["delta"]

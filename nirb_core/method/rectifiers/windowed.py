@@ -1,0 +1,34 @@
+"""Windowed rectification: kernel ridge regression of the difference B − A."""
+
+from typing import Literal
+
+import attrs
+
+from nirb_core.data.arrays import Floats, State
+from nirb_core.data.checks import auto_or_number
+from nirb_core.data.reduced import Coefficients
+from nirb_core.method.rectifiers.differences import correct
+from nirb_core.method.rectifiers.kernel import fit_kernel, regress, separations
+
+
+@attrs.frozen(kw_only=True)
+class Windowed:
+    """Write a coarse run as a combination of the training runs, and add the same one of B − A.
+
+    The paper's Rⁿ finds that combination from time n alone. Here the runs are compared over a
+    `window` (a share of the steps), with a `delta` relative to the kernel's trace.
+    Closed-form leave-one-out chooses both, and the rest of the kernel's shape.
+    """
+
+    window: float | Literal["auto"] = attrs.field(default="auto", validator=auto_or_number)
+    delta: float | Literal["auto"] = attrs.field(default="auto", validator=auto_or_number)
+
+    def fit(self, training: Coefficients, /) -> State:
+        return fit_kernel(
+            training, *(None if x == "auto" else x for x in (self.window, self.delta))
+        )
+
+    def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
+        return correct(
+            state, coarse.copy(), regress(state, coarse, separations(state, parameters))[0]
+        )

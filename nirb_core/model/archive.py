@@ -1,0 +1,99 @@
+"""The container of a model: one HDF5 file of checksummed arrays and a JSON description."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nirb_core.data.arrays import seal
+from nirb_core.data.errors import InputError
+from nirb_core.files.atomic import replacing
+from nirb_core.files.guards import MAX_FILE_BYTES, check_memory
+from nirb_core.files.hdf5 import new_hdf5
+from nirb_core.files.text import check_file
+from nirb_core.model.migrations import FORMAT_VERSION
+
+FORMAT = "nirb-model"
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_RESULTS = (".h5", ".med", ".cgns", ".vtkhdf", ".e", ".exo")  # HDF5 too, but solvers wrote them
+
+Arrays = Mapping[str, NDArray[Any]]
+
+
+def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) -> None:
+    shapes = {name: array.shape for name, array in arrays.items()}
+    text = json.dumps({**description, "shapes": shapes}, indent=1)
+    # From version 1.10 on, HDF5 has checksums on its own structures too.
+    with replacing(path) as temporary, new_hdf5(temporary, libver=("v110", "v110")) as file:
+        file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), FORMAT_VERSION
+        for name, array in {"description": as_array(text.encode()), **arrays}.items():
+            file.create_dataset(name, data=np.atleast_1d(array), fletcher32=bool(array.size))
+
+
+def read_archive(path: Path) -> tuple[int, dict[str, Any], Arrays]:
+    """The format version, the description and the arrays."""
+    import h5py
+
+    if not SIGNATURE.startswith(_start(path)):
+        raise InputError(f"{path} is not a nirb model: `nirb train` writes one")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("format") not in (FORMAT, FORMAT.encode()):
+                raise InputError(f"{path} is an HDF5 file, but not a nirb model")
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, from a newer nirb; "
+                    f"this one reads up to version {FORMAT_VERSION}. Upgrade nirb"
+                )
+            description = json.loads(_array(file, "description").tobytes())
+            shapes = description.pop("shapes")
+            arrays = {name: _array(file, name).reshape(shape) for name, shape in shapes.items()}
+            return version, description, arrays
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise damaged(path, error) from error
+
+
+def is_model(path: Path) -> bool:
+    """Whether `path` is meant as a model, be it whole or not."""
+    return path.is_file() and (
+        path.suffix == ".nirb" or (_start(path) == SIGNATURE and path.suffix not in _RESULTS)
+    )
+
+
+def _start(path: Path) -> bytes:
+    check_file(path, MAX_FILE_BYTES)
+    try:
+        with path.open("rb") as file:
+            return file.read(len(SIGNATURE))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"the model {path} is truncated or damaged ({cause}): copy or train it again")
+
+
+def as_array(content: bytes) -> NDArray[np.uint8]:
+    return np.frombuffer(content, np.uint8)
+
+
+def _array(file: Any, name: str) -> NDArray[Any]:
+    """A model is self-contained: HDF5's ways of pointing into other files are refused."""
+    import h5py
+
+    node = file
+    for part in name.split("/"):
+        if not isinstance(node.get(part, getlink=True), h5py.HardLink):
+            raise ValueError(f"{name} is missing")
+        node = node[part]
+    if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "fiubc":
+        raise ValueError(f"{name} is not an array of numbers")
+    if node.is_virtual or node.external:
+        raise ValueError(f"{name} lies in another file")
+    check_memory(node.nbytes)
+    return seal(node[...])

@@ -1,0 +1,97 @@
+"""A prediction, as users see it: fields and outputs are built on demand."""
+
+import functools
+from collections.abc import Mapping
+from os import PathLike
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nirb_core.data.arrays import Floats, frozen, seal
+from nirb_core.data.parameters import Point, show
+from nirb_core.data.trajectory import Trajectory
+from nirb_core.files.streamed import Streamed
+from nirb_core.files.write import write_result
+from nirb_core.model.solution import Solution
+from nirb_core.model.verdict import Errors
+
+
+@attrs.frozen(eq=False, repr=False)
+class Prediction:
+    """The solution at one parameter point. `Model.predict` makes one."""
+
+    _solution: Solution
+
+    @property
+    def mu(self) -> Point:
+        """The parameters."""
+        return self._solution.mu
+
+    @property
+    def coefficients(self) -> Mapping[str, Floats]:
+        """Each field's coefficients `(times, N)` in its basis, `Model.bases`."""
+        return self._solution.coordinates
+
+    @property
+    def estimate(self) -> Errors:
+        """The estimated relative errors of all fields together. They are no bound."""
+        return self._solution.estimate
+
+    @property
+    def times(self) -> Floats:
+        """The model's times `(times,)`."""
+        return self._solution.space.times
+
+    def trajectory(self) -> Trajectory:
+        """All fields on the fine mesh."""
+        space = self._solution.space
+        data: dict[str, dict[str, Floats]] = {"point": {}, "cell": {}}
+        for name, field in space.fields.items():
+            data[field.layout.location][name] = seal(self._steps(name, slice(None)))
+        return Trajectory(space.mesh, self.times, data["point"], data["cell"])
+
+    def write(self, path: str | PathLike[str]) -> None:
+        """Write all fields to `path`, a step at a time: `.pvd`, `.xdmf`, `.npz` or a plugin's."""
+        space = self._solution.space
+        result = Streamed(space.mesh, self.times)
+        for name, field in space.fields.items():
+            steps = functools.partial(self._steps, name)
+            result.add(name, field.layout.location, field.layout.shape, steps)
+        write_result(path, result)
+
+    def probe(self, field: str, points: ArrayLike) -> Floats:
+        """A field's values over time at some points, without building the field.
+
+        Args:
+            field: Its name.
+            points: One point `(dim,)`, or m points `(m, dim)`.
+
+        Returns:
+            An array `(times[, m][, components])`.
+        """
+        space, x = self._solution.space, frozen(points, "the list of points")
+        modes = space.modes_at(field, np.atleast_2d(x))
+        shape = (len(self.times), *x.shape[:-1], *space.field(field).layout.shape[1:])
+        return np.tensordot(self._solution.coordinates[field], modes, 1).reshape(shape)
+
+    def integral(self, field: str) -> Floats:
+        """The integral of `field` over the domain, `(times[, components])`."""
+        reduced = self._solution.space.field(field)
+        values = self._solution.coordinates[field] @ reduced.integrals
+        return values.reshape(len(values), *reduced.layout.shape[1:])
+
+    def mean(self, field: str) -> Floats:
+        """The integral of `field`, divided by the domain's volume."""
+        return self.integral(field) / self._solution.space.field(field).volume
+
+    def _steps(self, name: str, steps: slice) -> Floats:
+        return self._solution.space.fields[name].expand(self._solution.coordinates[name][steps])
+
+    def __repr__(self) -> str:
+        return f"Prediction({show(self.mu)}; estimated h1 error {self.estimate.h1:.1e})"
+
+
+def solution_of(prediction: Prediction) -> Solution:
+    """What the rest of nirb works with, as `predictor_of` gives for a model."""
+    return prediction._solution

@@ -1,0 +1,27 @@
+"""What training saw, kept for the verdict, the report and calibration."""
+
+import attrs
+
+from nirb_core.data.arrays import Floats
+
+
+@attrs.frozen(eq=False)
+class Record:
+    """The errors `(runs, times, 2)` are relative, in `l2` and `h1`.
+
+    `misses` `(runs, times, N)` are the held-out errors as coefficients, and `field_l2` each
+    field's median `l2` error relative to its own size.
+    `decay` holds each field's singular values. `sample` holds each field's fine, coarse and
+    rectified values `(3, n)` for the run and the step `sample_at`. `seconds` are those of a fine
+    solve, a coarse solve and the rest of a prediction, NaN for runs made elsewhere.
+    """
+
+    coarse: Floats
+    projection: Floats
+    held_out: Floats
+    misses: Floats
+    field_l2: Floats
+    decay: list[Floats]
+    sample: list[Floats]
+    sample_at: tuple[int, int]
+    seconds: Floats

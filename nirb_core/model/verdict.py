@@ -1,0 +1,118 @@
+"""How good a model is, judged from its own training runs."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from nirb_core.data.parameters import Point, show
+from nirb_core.model.record import Record
+
+POOR_GAIN = 5
+POOR_SPEED_UP = 3
+UNLIKE = 0.85  # a relative l2 error; a run that is zero everywhere has 1
+
+
+class Errors(NamedTuple):
+    """Relative errors: the largest norm of the error over time, by the largest of the solution."""
+
+    l2: float
+    h1: float
+
+    def __repr__(self) -> str:
+        return f"Errors(l2={self.l2:.2e}, h1={self.h1:.2e})"
+
+
+@attrs.frozen(repr=False)
+class Verdict:
+    """The `median` and the `worst` leave-one-out error, and the median error of the `coarse` solve.
+
+    `gain` is the ratio of the two medians in `h1`. `speed_up` is None for runs made elsewhere.
+    """
+
+    median: Errors
+    worst: Errors
+    coarse: Errors
+    gain: float
+    speed_up: float | None
+    advice: tuple[str, ...]
+
+    def __str__(self) -> str:
+        speed = "unknown" if self.speed_up is None else f"{as_factor(self.speed_up)} times"
+        lines = [
+            f"Leave-one-out h1 error: median {self.median.h1:.1e}, worst {self.worst.h1:.1e}",
+            f"Gain over the coarse solve ({self.coarse.h1:.1e}): {as_factor(self.gain)} times",
+            f"Speed-up over the fine solve: {speed}",
+        ]
+        return "\n".join([*lines, *self.advice])
+
+    def __repr__(self) -> str:
+        return f"Verdict(median h1 {self.median.h1:.1e}, gain {as_factor(self.gain)})"
+
+
+def as_factor(ratio: float) -> str:
+    return f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
+
+
+def judge(record: Record, points: Sequence[Point], names: Sequence[str]) -> Verdict:
+    held_out = record.held_out.max(axis=1)
+    median, coarse, projection = (
+        Errors(*np.median(errors.max(axis=1), axis=0).tolist())
+        for errors in (record.held_out, record.coarse, record.projection)
+    )
+    gain = coarse.h1 / max(median.h1, 1e-16)
+    fine_seconds, *online = record.seconds.tolist()
+    speed_up = fine_seconds / sum(online)
+    apart = record.coarse[..., 0].max(axis=1)
+    advice = []
+    if coarse.l2 > UNLIKE:
+        advice.append(
+            f"The coarse runs are unlike the fine ones (l2 error {coarse.l2:.2g}). Check that both "
+            "solve the same problem, in the same units."
+        )
+    elif odd := np.count_nonzero(apart > max(UNLIKE, 5 * coarse.l2)):
+        mu = points[int(apart.argmax())]
+        more = f" (and at {odd - 1} more)" if odd > 1 else ""
+        advice.append(
+            f"At {show(mu)}{more} the coarse and the fine run are unlike each other. If one has "
+            "diverged, it spoils the whole model: leave that point out."
+        )
+    if len(held_out) < 3:
+        advice.append("So few runs say little about the error: train on more.")
+    elif gain < POOR_GAIN:
+        advice.append(f"The gain is poor. {_mend(median, coarse, projection)}")
+    elif median.h1 > 0.5:
+        advice.append("Whatever the gain, an error of this size makes the model useless.")
+    elif held_out[:, 1].max() > coarse.h1:
+        advice.append('Some runs are predicted badly: add runs near them, or use "adaptive".')
+    if any(1 < len({mu[name] for mu in points}) <= len(points) / 2 for name in points[0]):
+        advice.append(
+            "On a grid, a run that is left out keeps close neighbours, so the error between the "
+            'grid\'s values can be far larger. Validate there, or use "sobol".'
+        )
+    for name, error in zip(names, record.field_l2, strict=True):
+        if error > max(20 * median.l2, 1e-6):
+            advice.append(
+                f"Larger fields hide {name} in these errors and in the estimate: its own l2 error "
+                f"is {error:.1e}, where all fields together have {median.l2:.1e}."
+            )
+    if speed_up < POOR_SPEED_UP:
+        advice.append("The speed-up is poor. Make the coarse solve cheaper, or let it write less.")
+    worst = Errors(*held_out.max(axis=0).tolist())
+    known = None if math.isnan(speed_up) else speed_up
+    return Verdict(median, worst, coarse, gain, known, tuple(advice))
+
+
+def _mend(median: Errors, coarse: Errors, projection: Errors) -> str:
+    if coarse.h1 < 1e-6:
+        return "The two solvers give nearly the same result: check that their settings differ."
+    if projection.h1 > 0.5 * median.h1:
+        return "The basis is too small for the fine runs: raise max_modes or lower tolerance."
+    if coarse.h1 > 0.5:
+        return "The coarse runs miss most of the solution: refine their mesh or their time step."
+    return (
+        "Add training runs or narrow the parameter ranges, and keep the default rectifier. "
+        "If that does not help, refine the coarse solver."
+    )

@@ -1,0 +1,210 @@
+"""Any program as a solver: an argument list, a fresh folder, and the files that it writes."""
+
+import glob
+import os
+import shlex
+import signal
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import attrs
+
+from nirb_core.data.errors import InputError, NirbWarning, SolverError
+from nirb_core.data.trajectory import Trajectory
+from nirb_core.files.read import check_options, read_results
+from nirb_core.running.external import command_options as options
+from nirb_core.running.external.process import run_program
+from nirb_core.running.external.run_folder import RunError, RunFolder, StartError
+from nirb_core.running.external.template import (
+    MARK,
+    Filler,
+    is_marked,
+    number,
+    template_files,
+    walk,
+)
+
+
+@attrs.frozen
+class Command:
+    """Runs an argument list, or several in turn, without a shell, and reads the `results`.
+
+    `{name}` in `run`, `env` and `results` stands for a parameter, `{study_dir}` for the folder
+    against which `template` and `depends` resolve. The `template` folder is copied for each run;
+    a file `NAME.template` becomes `NAME`, with `@{name}` filled in. `depends` lists further files,
+    folders or globs whose content decides the result. `timeout` is in seconds, for all steps.
+    """
+
+    run: Sequence[Sequence[str]] = attrs.field(converter=options.steps)
+    results: str = attrs.field(converter=options.pattern)
+    fields: Sequence[str] | Mapping[str, str] | None = None
+    times: Sequence[float] | Mapping[str, float] | None = None
+    timeout: float | None = attrs.field(default=None, converter=options.seconds, eq=False)
+    env: Mapping[str, str] = attrs.field(factory=dict, converter=options.variables)
+    template: str | None = attrs.field(default=None, converter=options.folder)
+    depends: Sequence[str] = attrs.field(default=(), converter=options.paths)
+    study_dir: Path = attrs.field(factory=Path.cwd, converter=options.absolute, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        check_options(self.fields, self.times)
+
+    @property
+    def program(self) -> str:
+        """Everything that is run, a step a line."""
+        env = "".join(f"{_shown([name])}={_shown([value])} " for name, value in self.env.items())
+        where = f"(in a copy of {self.template!r})\n" if self.template else ""
+        return where + "\n".join(env + _shown(step) for step in self.run)
+
+    def inputs(self) -> list[Path]:
+        """The template's files, `depends`, and the files that `run` and `env` name in full."""
+        paths = list(self._template().values())
+        for entry in self.depends:
+            names = [entry] if (self.study_dir / entry).exists() else self._glob(entry)
+            for path in (self.study_dir / name for name in names):
+                paths += walk(path) if path.is_dir() else [path]
+        words = [word for step in self.run for word in step[1:]]
+        words += [value for value in self.env.values() if "{study_dir}" in value]
+        # An installed program is no input: an update of the system would discard every run.
+        words += [step[0] for step in self.run if _is_own(self._path(step[0]), self.study_dir)]
+        named = (self._path(word) for word in words if not word.endswith(".log"))
+        paths += [path for path in named if path.is_absolute()]
+        files = sorted({Path(os.path.normpath(path)) for path in paths if _is_file(path)})
+        for folder in self._named_folders():
+            _warn_if_unseen(folder, self.study_dir, files)
+        return files
+
+    def folders(self) -> list[Path]:
+        """The folders that must exist, even empty: the template's, and those that `run` names."""
+        top = [self.study_dir / self.template] if self.template else []
+        inside = [path for path in self._template().values() if path.is_dir()]
+        return [*top, *inside, *self._named_folders()]
+
+    def solve(self, mu: Mapping[str, float]) -> Trajectory:
+        return self.solve_with(mu)
+
+    def solve_with(
+        self, mu: Mapping[str, float], *, files: Mapping[str, Path] | None = None
+    ) -> Trajectory:
+        """Solve, for an adapter that is built on this class.
+
+        `files` maps relative names in the run's folder to files to copy there (or to folders to
+        make there, empty).
+        """
+        if "study_dir" in mu:
+            raise InputError("a parameter cannot be named 'study_dir', which is a placeholder")
+        values = {name: number(value) for name, value in mu.items()}
+        fill = Filler({**values, "study_dir": str(self.study_dir)})
+        template = self._template()
+        contents = {name: fill.file(path) for name, path in template.items() if is_marked(path)}
+        steps = [[fill.argument(word, "run") for word in step] for step in self.run]
+        env = {name: fill.argument(value, f"env.{name}") for name, value in self.env.items()}
+        if unused := [name for name in mu if name not in fill.used]:
+            raise InputError(
+                f"the parameter {unused[0]!r} never reaches the program: write {{{unused[0]}}} in "
+                f"run or env, or @{{{unused[0]}}} in a file of the template named *{MARK}"
+            )
+        results = fill.argument(self.results, "results")
+        files = {**template, **(files or {})}
+
+        folder = RunFolder([*files, results])
+        try:
+            folder.receive(files, contents)
+            self._run(steps, {**os.environ, "PWD": str(folder.path), **env}, folder)
+            if stale := folder.stale(results):
+                raise InputError(
+                    f"{stale.name} matches results = {results!r}, but is a copy of your own file "
+                    "and the run did not write it. Remove it, or narrow results"
+                )
+            run = read_results(folder.path, results, fields=self.fields, times=self.times)
+        except (InputError, SolverError, OSError) as error:
+            at = ", ".join(f"{name}={value}" for name, value in values.items())
+            raise RunError(f"the run at {at} failed: {error}\n{folder.report()}") from error
+        except BaseException:
+            folder.remove()
+            raise
+        folder.release()
+        return run
+
+    def _run(self, steps: list[list[str]], env: Mapping[str, str], folder: RunFolder) -> None:
+        start = time.monotonic()
+        for n, step in enumerate(steps, 1):
+            name = _shown(step[:1]) + (f" (step {n} of {len(steps)})" if len(steps) > 1 else "")
+            left = self.timeout and self.timeout - (time.monotonic() - start)
+            with folder.log.open("ab") as log:
+                try:
+                    status = run_program(step, folder.path, env, log, left)
+                except OSError as error:
+                    hint = self._hint(step, folder) or _START_HINTS.get(type(error), "")
+                    raise StartError(f"{name} could not start ({error.strerror}).{hint}") from None
+            if status is None:
+                raise SolverError(f"{name} timed out after {self.timeout:g} s (the key timeout).")
+            if status < 0:
+                cause = signal.strsignal(-status)
+                raise SolverError(f"{name} was ended by signal {-status} ({cause}).")
+            if status > 0:
+                raise SolverError(f"{name} exited with code {status}.{self._hint(step, folder)}")
+
+    def _hint(self, step: Sequence[str], folder: RunFolder) -> str:
+        """Explain the commonest slip: a path that is relative to the study."""
+        for word in step:
+            if _is_file(self.study_dir / word) and not (folder.path / word).exists():
+                mend = Path("{study_dir}", word)
+                return f' Each run has a fresh folder: to reach {word}, write "{mend}".'
+        return ""
+
+    def _template(self) -> dict[str, Path]:
+        if self.template is None:
+            return {}
+        if not (folder := self.study_dir / self.template).is_dir():
+            raise InputError(f"template: {folder} is not a folder")
+        return template_files(folder)
+
+    def _named_folders(self) -> list[Path]:
+        words = [word for step in self.run for word in step if "{study_dir}" in word]
+        paths = (os.path.normpath(self._path(word)) for word in words)
+        return list(map(Path, filter(os.path.isdir, paths)))
+
+    def _glob(self, entry: str) -> list[str]:
+        if names := glob.glob(entry, root_dir=self.study_dir, recursive=True):  # noqa: PTH207
+            return names
+        raise InputError(f"depends: nothing matches {entry!r} in {self.study_dir}")
+
+    def _path(self, word: str) -> Path:
+        """The path that an argument would name, also in the form --mesh={study_dir}/a.msh."""
+        _, found, rest = word.partition("{study_dir}")
+        return Path(f"{self.study_dir}{rest}" if found else word)
+
+
+_START_HINTS: dict[type, str] = {
+    FileNotFoundError: " Install it, or give its full path.",
+    PermissionError: " Make it executable (chmod +x), or put its interpreter before it.",
+    OSError: " A script needs a #! line, or its interpreter before it.",
+}
+
+
+def _is_file(path: Path) -> bool:
+    return os.path.isfile(path)  # noqa: PTH113 - Path.is_file raises on a very long argument
+
+
+def _warn_if_unseen(folder: Path, study_dir: Path, inputs: Sequence[Path]) -> None:
+    """A folder is no input by itself, since the program may write there."""
+    if Path(os.path.normpath(study_dir)).is_relative_to(folder):
+        return
+    if any(folder.iterdir()) and not any(path.is_relative_to(folder) for path in inputs):
+        name = os.path.relpath(folder, study_dir)
+        message = (
+            f"run names the folder {name!r}, whose files nirb does not watch or copy into the "
+            "model. If the program reads them, list the folder in depends"
+        )
+        warnings.warn(message, NirbWarning, stacklevel=3)
+
+
+def _is_own(program: Path, study_dir: Path) -> bool:
+    return program.is_relative_to(study_dir) and not _is_file(program.parent.parent / "pyvenv.cfg")
+
+
+def _shown(words: Sequence[str]) -> str:
+    """Quoted as for a shell, with no control character that could hide a word on a terminal."""
+    return " ".join(shlex.quote(word) if word.isprintable() else repr(word) for word in words)

@@ -1,0 +1,1 @@
+"""Where solvers run: this process, local workers, an executor or a cluster."""

@@ -1,0 +1,151 @@
+"""One stored run: a .npz result with a JSON entry `meta`, verified whenever it is read."""
+
+import json
+import math
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import attrs
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from nirb_core.data.arrays import Floats, seal
+from nirb_core.data.errors import NirbError
+from nirb_core.data.mesh import Mesh
+from nirb_core.data.parameters import Point
+from nirb_core.data.trajectory import Location, Trajectory
+from nirb_core.files.atomic import replacing
+from nirb_core.files.formats.npz import write_npz
+from nirb_core.running.signals import uninterrupted
+
+FORMAT = 1
+_CHUNK = 2**20
+
+
+class DamagedError(NirbError):
+    """An entry that is missing, truncated, or fails a checksum."""
+
+
+@attrs.frozen(eq=False)
+class Summary:
+    """An entry without its large arrays. Equal marks mean equal meshes, or equal values."""
+
+    path: Path
+    meta: dict[str, Any]
+    times: Floats
+    mesh_mark: tuple[object, ...]
+    values_mark: tuple[object, ...]
+
+    @property
+    def seconds(self) -> float:
+        return math.nan if self.meta["seconds"] is None else float(self.meta["seconds"])
+
+    @property
+    def shapes(self) -> dict[str, tuple[Location, tuple[int, ...]]]:
+        return {name: (place, tuple(shape)) for place, name, shape in self.meta["fields"]}
+
+
+def write_entry(path: Path, run: Trajectory, solver: str, mu: Point, seconds: float) -> None:
+    fields = [("point", *item) for item in run.point_data.items()]
+    fields += [("cell", *item) for item in run.cell_data.items()]
+    meta = {
+        "format": FORMAT,
+        "name": path.name,
+        "solver": solver,
+        "mu": {name: float(value) for name, value in mu.items()},
+        "seconds": None if math.isnan(seconds) else seconds,
+        "cells": list(run.mesh.cells),
+        "fields": [(place, name, u.shape[1:]) for place, name, u in fields],
+        # With the archive's checksums, which alone are too short, this tells runs apart.
+        "sample": zlib.adler32(b"".join(u[-1].tobytes() for *_, u in fields)),
+    }
+    try:
+        with uninterrupted(), replacing(path) as temporary:
+            write_npz(temporary, run, {"meta": np.frombuffer(json.dumps(meta).encode(), np.uint8)})
+    except NirbError as error:
+        if not isinstance(error.__cause__, OSError):
+            raise
+        raise NirbError(
+            f"cannot store a run in {path.parent}: {error.__cause__.strerror}. The runs stored so "
+            "far are safe: make room or choose another store, and start again"
+        ) from error.__cause__
+
+
+def read_summary(path: Path, *, verify: bool) -> Summary:
+    """With `verify`, every byte of every array is checked."""
+    with _opened(path) as (file, infos):
+        meta = json.loads(_array(file, infos["meta"]).tobytes())
+        if meta["format"] != FORMAT or meta["name"] != path.name:
+            raise ValueError(f"it holds {meta['name']} in format {meta['format']}")
+        mesh = ["points", *(f"cells.{name}" for name in meta["cells"])]
+        values = ["times", *sorted(f"{place}_data.{name}" for place, name, _ in meta["fields"])]
+        for key in mesh + values if verify else ():
+            _verify(file, infos[key])
+        mesh_mark, values_mark = (
+            tuple((key, infos[key].CRC, infos[key].file_size) for key in keys)
+            for keys in (mesh, values)
+        )
+        times = _array(file, infos["times"])
+        return Summary(path, meta, times, mesh_mark, (*values_mark, meta["sample"]))
+
+
+def read_mesh(entry: Summary) -> Mesh:
+    with _opened(entry.path) as (file, infos):
+        cells = {name: _array(file, infos[f"cells.{name}"]) for name in entry.meta["cells"]}
+        return Mesh(_array(file, infos["points"]), cells)
+
+
+def read_field(path: Path, location: Location, name: str) -> Floats:
+    with _opened(path) as (file, infos):
+        return _array(file, infos[f"{location}_data.{name}"])
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[IO[bytes], dict[str, zipfile.ZipInfo]]]:
+    try:
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            yield file, {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+    except MemoryError:
+        raise
+    except PermissionError as error:
+        raise NirbError(f"cannot read the stored run {path}: {error.strerror}") from error
+    except Exception as error:  # zipfile, json and numpy each have their own types
+        raise DamagedError(f"the stored run {path} is damaged ({error})") from error
+
+
+def _seek(file: IO[bytes], info: zipfile.ZipInfo) -> int:
+    """Go to a member's bytes, to read them in place: zipfile would copy each twice."""
+    file.seek(info.header_offset + 26)
+    return file.seek(sum(struct.unpack("<HH", file.read(4))), 1)
+
+
+def _verify(file: IO[bytes], info: zipfile.ZipInfo) -> None:
+    _seek(file, info)
+    crc, left = 0, info.file_size
+    while chunk := file.read(min(left, _CHUNK)):
+        crc, left = zlib.crc32(chunk, crc), left - len(chunk)
+    if left or crc != info.CRC:
+        raise ValueError(f"{info.filename} fails its checksum")
+
+
+def _array(file: Any, info: zipfile.ZipInfo) -> NDArray[Any]:
+    start = _seek(file, info)
+    npy.read_magic(file)
+    shape, fortran, dtype = npy.read_array_header_1_0(file)
+    header = file.tell() - start
+    if fortran or dtype.hasobject or header + math.prod(shape) * dtype.itemsize != info.file_size:
+        raise ValueError(f"{info.filename} does not fit its header")
+    file.seek(start)
+    crc, array = zlib.crc32(file.read(header)), np.empty(shape, dtype)
+    flat = array.data.cast("B")
+    for n in range(0, len(flat), _CHUNK):
+        crc = zlib.crc32(flat[n : n + file.readinto(flat[n : n + _CHUNK])], crc)
+    if crc != info.CRC:
+        raise ValueError(f"{info.filename} fails its checksum")
+    return seal(array)

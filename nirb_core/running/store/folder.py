@@ -1,0 +1,127 @@
+"""The run store: a folder with one file for each finished run."""
+
+import contextlib
+import math
+import re
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import attrs
+
+from nirb_core.data.errors import InputError, NirbError
+from nirb_core.running.store.entry import DamagedError, read_summary
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
+_NAME = r"(?P<name>(?P<solver>\w[\w-]{0,31})-[0-9a-f]{32}\.npz)"
+_ENTRY = re.compile(_NAME)
+_TEMPORARY = re.compile(rf"\.{_NAME}\.[0-9a-f]{{8}}\.tmp")
+_LOCK = re.compile(rf"\.{_NAME}\.lock")
+
+
+@attrs.frozen
+class Entry:
+    """A stored run, with `values` numbers at each of its `steps`: they tell fine from coarse.
+
+    If it is `damaged`, `mu` is empty, `seconds` NaN and the counts 0.
+    """
+
+    solver: str
+    mu: dict[str, float]
+    seconds: float
+    bytes: int
+    path: Path
+    damaged: bool
+    steps: int = 0
+    values: int = 0
+
+
+class RunStore:
+    """Files in `folder` that nirb did not name are never touched."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder).absolute()
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(f"the run store {folder} is a file, not a folder")
+
+    def entries(self, *, verify: bool = True) -> list[Entry]:
+        """Every stored run, by solver, size and parameters. To `verify` them reads every byte."""
+        found = []
+        for path, match in self._files(_ENTRY):
+            with contextlib.suppress(FileNotFoundError):  # cleared meanwhile
+                size = path.stat().st_size
+                try:
+                    run = read_summary(path, verify=verify)
+                except DamagedError:
+                    found.append(Entry(match["solver"], {}, math.nan, size, path, True))
+                else:
+                    solver, mu = run.meta["solver"], run.meta["mu"]
+                    counts = len(run.times), sum(math.prod(s) for _, s in run.shapes.values())
+                    found.append(Entry(solver, mu, run.seconds, size, path, False, *counts))
+        return sorted(found, key=lambda e: (e.solver, e.values, list(e.mu.items())))
+
+    def remove(self, entries: Iterable[Entry]) -> None:
+        """Delete these runs, and whatever killed trainings have left."""
+        try:
+            for entry in entries:
+                entry.path.unlink(missing_ok=True)
+        except OSError as error:
+            raise NirbError(f"cannot remove {error.filename}: {error.strerror}") from error
+        self._sweep(_TEMPORARY)
+        self._sweep(_LOCK)
+
+    def prepare(self) -> None:
+        """Make the folder, and remove what killed writers left."""
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if not any(self.folder.iterdir()):  # never hide a folder of the user's from git
+                (self.folder / ".gitignore").write_text("*\n")
+        except OSError as error:
+            raise NirbError(f"cannot make the run store {self.folder}: {error.strerror}") from error
+        self._sweep(_TEMPORARY)
+
+    def path(self, solver: str, key: str) -> Path:
+        return self.folder / f"{_slug(solver)}-{key[:32]}.npz"
+
+    def _files(self, pattern: re.Pattern[str]) -> list[tuple[Path, re.Match[str]]]:
+        try:
+            paths = sorted(self.folder.iterdir()) if self.folder.exists() else []
+        except OSError as error:
+            raise NirbError(f"cannot read the run store {self.folder}: {error.strerror}") from error
+        return [(path, match) for path in paths if (match := pattern.fullmatch(path.name))]
+
+    def _sweep(self, pattern: re.Pattern[str]) -> None:
+        """Remove these files, except for runs that someone is solving."""
+        for path, match in self._files(pattern):
+            with contextlib.suppress(NirbError, OSError):
+                if lock := claim(self.folder / match["name"]):
+                    try:
+                        path.unlink()
+                    finally:
+                        lock.release()
+
+
+def claim(entry: Path) -> "BaseFileLock | None":
+    """Lock an entry, unless another training has. The system frees the lock if we are killed."""
+    import filelock
+
+    lock = filelock.FileLock(entry.with_name(f".{entry.name}.lock"), thread_local=False)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        return None
+    except (OSError, NotImplementedError) as error:
+        cause = getattr(error, "strerror", None) or "its file system has no locks"
+        raise NirbError(f"cannot write to the run store {entry.parent}: {cause}") from error
+    return lock
+
+
+def being_written(entry: Path) -> bool:
+    return any(entry.parent.glob(f".{entry.name}.*.tmp"))
+
+
+def _slug(label: str) -> str:
+    return re.sub(r"[^\w-]|^-", "_", label, flags=re.ASCII)[:32] or "_"
