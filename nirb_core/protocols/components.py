@@ -1,10 +1,11 @@
-"""The five protocols. A component needs no base class: it only has these methods."""
+"""The protocols. A component needs no base class: it only has these methods."""
 
 from collections.abc import Mapping, Sequence
 from typing import Protocol, runtime_checkable
 
 from nirb_core.data.arrays import Floats, Matrix, State
 from nirb_core.data.products import InnerProducts
+from nirb_core.data.prolongation import FieldRuns, Prolongation
 from nirb_core.data.reduced import Basis, Coefficients
 from nirb_core.data.trajectory import Trajectory
 
@@ -53,4 +54,15 @@ class Rectifier(Protocol):
 
     def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
         """Rectify `coarse` `(runs, times, N)`, solved at `parameters` `(runs, d)`; same shape."""
+        ...
+
+
+@runtime_checkable
+class Prolongator(Protocol):
+    """Learns the map from coarse values to one fine field, with no global basis between them."""
+
+    def fit(self, training: FieldRuns, /) -> Prolongation: ...
+
+    def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
+        """The coordinates `(times, L)` for one run of `FieldRuns.coarse` and its parameters."""
         ...

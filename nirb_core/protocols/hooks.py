@@ -14,6 +14,7 @@ from nirb_core.protocols.components import (
     BasisBuilder,
     CoarseSolver,
     HFSolver,
+    Prolongator,
     Rectifier,
     TimeInterpolator,
 )
@@ -52,6 +53,12 @@ def nirb_basis_builders() -> _Factories[BasisBuilder]:
 @hookspec
 def nirb_rectifiers() -> _Factories[Rectifier]:
     """Components for a study's `[rectifier]` table."""
+    return {}
+
+
+@hookspec
+def nirb_prolongators() -> _Factories[Prolongator]:
+    """Components for a study's `[method]` table."""
     return {}
 
 

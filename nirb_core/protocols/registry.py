@@ -25,6 +25,7 @@ KINDS = {
     "basis": Kind("nirb_basis_builders", "basis builder", ("build",)),
     "interpolator": Kind("nirb_time_interpolators", "time interpolator", ("weights",)),
     "rectifier": Kind("nirb_rectifiers", "rectifier", ("fit", "apply")),
+    "method": Kind("nirb_prolongators", "method", ("fit", "apply")),
     "reader": Kind("nirb_result_readers", "result reader", ()),
     "writer": Kind("nirb_result_writers", "result writer", ()),
     "example": Kind("nirb_examples", "example", ()),

@@ -1,5 +1,4 @@
 from nirb_burgers import Burgers, Defect, IncrementalPOD, Spline
-
 from nirb_core import ParameterSpace, testing
 
 SPACE = ParameterSpace({"nu": (0.05, 0.15), "amplitude": (0.5, 1.5)})

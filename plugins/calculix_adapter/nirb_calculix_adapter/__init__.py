@@ -1,0 +1,3 @@
+"""CalculiX decks as solvers."""
+
+__all__: list[str] = []

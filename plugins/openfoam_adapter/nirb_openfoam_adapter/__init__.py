@@ -1,0 +1,3 @@
+"""OpenFOAM cases as solvers."""
+
+__all__: list[str] = []
