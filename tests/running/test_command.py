@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nirb_core import Command, InputError, Mesh, SolverError, Trajectory, write_result
+from nirb_core import Command, InputError, Mesh, NirbWarning, SolverError, Trajectory, write_result
 from nirb_core.running.external.template import Filler, number
 
 PYTHON = [sys.executable, "-S"]
@@ -78,10 +78,65 @@ def test_only_placeholders_are_filled(text, filled):
     assert Filler({"k": "2", "dir": "/{k}"}).argument(text, "run") == filled
 
 
-@pytest.mark.parametrize("text", ["{k.real}", "{k:.2f}", "{k!r}", "{k[0]}"])
-def test_formats_are_refused(text):
+@pytest.mark.parametrize("text", ["{k.real}", "{k!r}", "{k[0]}"])
+def test_expressions_are_refused(text):
     with pytest.raises(InputError, match="name alone"):
         Filler({"k": "2"}).argument(text, "run")
+
+
+@pytest.mark.parametrize(
+    ("inside", "filled"),
+    [
+        ("k.eff", "0.3333333333333333"),
+        ("k.eff:.12g", "0.333333333333"),
+        ("k:.2f", "2.00"),
+        ("k:03d", "002"),
+        ("k:10.3E", " 2.000E+00"),
+        ("T in:+.1f", "+300.5"),
+    ],
+)
+def test_any_name_takes_a_format(inside, filled):
+    filler = Filler({"k": 2.0, "k.eff": 1 / 3, "T in": 300.5})
+    text = f"{{{inside}}}"
+    assert filler.argument(f"{text} {{{text}}}", "run") == f"{filled} {text}"
+    assert filler.marked(f"@{text} @@{text} {text}", "a") == f"{filled} @{text} {text}"
+    assert filler.used == {inside.partition(":")[0]}
+
+
+@pytest.mark.parametrize("spec", ["d", ",.1f", ".0%", "x", "s", "9999999f", "0<9", "<09", "1>9"])
+def test_a_format_that_writes_another_number_is_refused(spec):
+    with pytest.raises(InputError, match=r"whole number|no format"):
+        Filler({"k": 1234.5}).argument(f"{{k:{spec}}}", "run")
+
+
+def test_a_format_that_rounds_much_is_not_silent():
+    with pytest.warns(NirbWarning, match="rounds k"):
+        assert Filler({"k": 0.00589}).marked("@{k:.2f}", "deck") == "0.01"
+
+
+@given(st.floats(-1e300, 1e300))
+def test_a_value_fits_a_width(value):
+    text = Command(["a"], "u").fill("{k}", {"k": value}, "deck", width=20)
+    assert len(text) <= 20
+    assert abs(float(text) - value) <= 1e-12 * abs(value)
+
+
+def test_an_adapter_gives_contents_checks_the_log_and_keeps_outputs(study, scratch):
+    solver, used = Command([["./go"], probe(study).run[0]], "u.npz", study_dir=study), set()
+    files = {"go": solver.fill("#!/bin/sh\necho {k:.3f}", {"k": 2}, "go", used=used).encode()}
+    log = solver.run_with(
+        {"k": 2}, lambda at: (at / "nirb.log").read_text(), files=files, used=used
+    )
+    assert log == "2.000\n"
+    assert not list(scratch.iterdir())
+
+    def check(folder):
+        raise SolverError("it diverged")
+
+    with pytest.raises(SolverError, match=r"(?s)k=2 failed: it diverged.*2\.000"):
+        solver.solve_with({"k": 2}, files=files, used=used, check=check)
+    with pytest.raises(InputError, match="reads only 8 characters"):
+        solver.fill("{k:.9e}", {"k": 2}, "deck", width=8)
 
 
 def test_a_run_gets_its_values_verbatim_and_leaves_nothing(study, scratch):

@@ -6,8 +6,9 @@ import shlex
 import signal
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import attrs
 
@@ -26,15 +27,27 @@ from nirb_core.running.external.template import (
     walk,
 )
 
+_T = TypeVar("_T")
+
 
 @attrs.frozen
 class Command:
-    """Runs an argument list, or several in turn, without a shell, and reads the `results`.
+    """Runs a program in a fresh folder, without a shell, and reads the files that it writes.
 
-    `{name}` in `run`, `env` and `results` stands for a parameter, `{study_dir}` for the folder
-    against which `template` and `depends` resolve. The `template` folder is copied for each run;
-    a file `NAME.template` becomes `NAME`, with `@{name}` filled in. `depends` lists further files,
-    folders or globs whose content decides the result. `timeout` is in seconds, for all steps.
+    In `run`, `env` and `results`, `{name}` or `{name:.12g}` stands for a parameter, and
+    `{study_dir}` for the study's folder.
+
+    Args:
+        run: An argument list, or a list of them to run in turn.
+        results: A file, an index or a glob, in the run's folder.
+        fields: The fields to keep, as for `read_result`. Default: all.
+        times: For files that hold no times, as for `read_result`.
+        timeout: Seconds allowed for all the steps of one run. Default: no limit.
+        env: Variables to add to the environment.
+        template: A folder to copy for each run. A file `NAME.template` becomes `NAME`, with
+            `@{name}` and `@{name:.12g}` filled in.
+        depends: Further files, folders or globs whose content decides the result.
+        study_dir: Where `template` and `depends` start from. Default: the current folder.
     """
 
     run: Sequence[Sequence[str]] = attrs.field(converter=options.steps)
@@ -82,50 +95,129 @@ class Command:
         return [*top, *inside, *self._named_folders()]
 
     def solve(self, mu: Mapping[str, float]) -> Trajectory:
+        """Run the program at the parameters `mu`, and read its results."""
         return self.solve_with(mu)
 
+    def fill(
+        self,
+        text: str,
+        mu: Mapping[str, float],
+        where: str,
+        *,
+        used: set[str] | None = None,
+        marked: bool = False,
+        width: int | None = None,
+    ) -> str:
+        """Fill the placeholders in an adapter's own text.
+
+        Args:
+            text: With `{name}` or `{name:format}` for a parameter, and `{study_dir}`.
+            mu: The parameters.
+            where: The key or the file that `text` comes from, for messages.
+            used: A set that gains the name of each placeholder that is filled.
+            marked: Whether placeholders start with `@`, as in a template's files.
+            width: The most characters that the program reads of a number. A value without a
+                format keeps as many digits as fit; one whose format is too long is refused.
+        """
+        filler = self._filler(mu, width)
+        filled = filler.marked(text, where) if marked else filler.argument(text, where)
+        if used is not None:
+            used |= filler.used
+        return filled
+
     def solve_with(
-        self, mu: Mapping[str, float], *, files: Mapping[str, Path] | None = None
+        self,
+        mu: Mapping[str, float],
+        *,
+        files: Mapping[str, Path | bytes] | None = None,
+        used: Collection[str] = (),
+        check: Callable[[Path], object] | None = None,
     ) -> Trajectory:
         """Solve, for an adapter that is built on this class.
 
-        `files` maps relative names in the run's folder to files to copy there (or to folders to
-        make there, empty).
+        Args:
+            mu: The parameters.
+            files: Relative names in the run's folder → a file to copy there, a folder to make
+                there (empty), or the bytes to write there.
+            used: The parameters that reach the program through `files`. Any other must have a
+                placeholder in `run`, `env` or the template.
+            check: Called with the run's folder, whose `nirb.log` holds the output, once all steps
+                have exited with 0. A `SolverError` or an `InputError` from it fails the run.
         """
-        if "study_dir" in mu:
-            raise InputError("a parameter cannot be named 'study_dir', which is a placeholder")
-        values = {name: number(value) for name, value in mu.items()}
-        fill = Filler({**values, "study_dir": str(self.study_dir)})
-        template = self._template()
-        contents = {name: fill.file(path) for name, path in template.items() if is_marked(path)}
-        steps = [[fill.argument(word, "run") for word in step] for step in self.run]
-        env = {name: fill.argument(value, f"env.{name}") for name, value in self.env.items()}
-        if unused := [name for name in mu if name not in fill.used]:
-            raise InputError(
-                f"the parameter {unused[0]!r} never reaches the program: write {{{unused[0]}}} in "
-                f"run or env, or @{{{unused[0]}}} in a file of the template named *{MARK}"
-            )
-        results = fill.argument(self.results, "results")
-        files = {**template, **(files or {})}
+        results = self._filler(mu).argument(self.results, "results", exact=False)
 
-        folder = RunFolder([*files, results])
-        try:
-            folder.receive(files, contents)
-            self._run(steps, {**os.environ, "PWD": str(folder.path), **env}, folder)
+        def read(folder: RunFolder) -> Trajectory:
+            if check:
+                check(folder.path)
             if stale := folder.stale(results):
                 raise InputError(
                     f"{stale.name} matches results = {results!r}, but is a copy of your own file "
                     "and the run did not write it. Remove it, or narrow results"
                 )
-            run = read_results(folder.path, results, fields=self.fields, times=self.times)
+            return read_results(folder.path, results, fields=self.fields, times=self.times)
+
+        return self._execute(mu, read, files or {}, used, results)
+
+    def run_with(
+        self,
+        mu: Mapping[str, float],
+        read: Callable[[Path], _T],
+        *,
+        files: Mapping[str, Path | bytes] | None = None,
+        used: Collection[str] = (),
+    ) -> _T:
+        """Run the steps for something other than `results`, such as a mesh.
+
+        Args:
+            mu: The parameters.
+            read: Takes what is to be kept from the run's folder, before that is removed. Its
+                value is returned. It may fail the run, as the `check` of `solve_with` does.
+            files: As for `solve_with`.
+            used: As for `solve_with`.
+        """
+        return self._execute(mu, lambda folder: read(folder.path), files or {}, used, self.results)
+
+    def _filler(self, mu: Mapping[str, float], width: int | None = None) -> Filler:
+        if "study_dir" in mu:
+            raise InputError("a parameter cannot be named 'study_dir', which is a placeholder")
+        return Filler({**mu, "study_dir": str(self.study_dir)}, width)
+
+    def _execute(
+        self,
+        mu: Mapping[str, float],
+        read: Callable[[RunFolder], _T],
+        files: Mapping[str, Path | bytes],
+        used: Collection[str],
+        results: str,
+    ) -> _T:
+        fill = self._filler(mu)
+        template = {name: path for name, path in self._template().items() if name not in files}
+        contents = {name: fill.file(path) for name, path in template.items() if is_marked(path)}
+        steps = [[fill.argument(word, "run") for word in step] for step in self.run]
+        env = {name: fill.argument(value, f"env.{name}") for name, value in self.env.items()}
+        if unused := [name for name in mu if name not in fill.used and name not in used]:
+            raise InputError(
+                f"the parameter {unused[0]!r} never reaches the program: write {{{unused[0]}}} in "
+                f"run or env, or @{{{unused[0]}}} in a file of the template named *{MARK}"
+            )
+        copies = template | {name: x for name, x in files.items() if not isinstance(x, bytes)}
+
+        folder = RunFolder([*template, *files, results])
+        try:
+            folder.receive(copies, contents)
+            for name, content in files.items():
+                if isinstance(content, bytes):
+                    _write(folder.path / name, content)
+            self._run(steps, {**os.environ, "PWD": str(folder.path), **env}, folder)
+            result = read(folder)
         except (InputError, SolverError, OSError) as error:
-            at = ", ".join(f"{name}={value}" for name, value in values.items())
+            at = ", ".join(f"{name}={number(value)}" for name, value in mu.items())
             raise RunError(f"the run at {at} failed: {error}\n{folder.report()}") from error
         except BaseException:
             folder.remove()
             raise
         folder.release()
-        return run
+        return result
 
     def _run(self, steps: list[list[str]], env: Mapping[str, str], folder: RunFolder) -> None:
         start = time.monotonic()
@@ -182,6 +274,13 @@ _START_HINTS: dict[type, str] = {
     PermissionError: " Make it executable (chmod +x), or put its interpreter before it.",
     OSError: " A script needs a #! line, or its interpreter before it.",
 }
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)
+    if content.startswith(b"#!"):  # bytes bring no mode along
+        path.chmod(0o755)
 
 
 def _is_file(path: Path) -> bool:

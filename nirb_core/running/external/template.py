@@ -1,19 +1,21 @@
 """Fill parameters into arguments (`{name}`) and into a template folder's files (`@{name}`)."""
 
+import contextlib
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
-from nirb_core.data.errors import InputError, unknown
+from nirb_core.data.errors import InputError, NirbWarning, unknown
 
 MARK = ".template"  # ends the name of a file to fill in; the copy's name goes without it
 
 _NAME = r"[^\W\d][\w-]*"
-_IN_ARGUMENT = re.compile(
-    rf"\{{(?P<literal>\{{{_NAME}\}})\}}|\{{(?P<name>{_NAME})(?P<format>[.:!\[][^\s{{}}]*)?\}}"
-)
-_IN_FILE = re.compile(r"@(?P<literal>@\{)|@\{(?P<name>[^{}\n]*)\}")
+_IN_FILE = re.compile(r"@(?P<literal>@\{)|@\{(?P<inside>[^{}\n]*)\}")
+# Python's formats that write a decimal number, in at most 99 characters or digits.
+_FORMAT = re.compile(r"(?:[ 0]?[<>^=])?[-+ ]?z?#?0?\d{0,2}(?:(?:\.\d{1,2})?[eEfFgG]?|d)")
+_ROUNDING = 1e-5  # six digits, which is what most programs print, lose less than this share
 # What editors and file managers leave beside a file that was only looked at.
 _LITTER = re.compile(r"\.DS_Store|Thumbs\.db|desktop\.ini|.+~|\..+\.sw[a-p]|\.#.+|#.+#")
 _CACHES = ("__pycache__", ".git", ".nirb", ".ipynb_checkpoints")
@@ -25,42 +27,100 @@ def number(value: float) -> str:
 
 
 class Filler:
-    """Replaces placeholders with `values`, and notes which ones it has `used`."""
+    """Replaces placeholders with `values`, and notes which ones it has `used`.
 
-    def __init__(self, values: Mapping[str, str]) -> None:
+    With `width`, no number takes more characters than that.
+    """
+
+    def __init__(self, values: Mapping[str, float | str], width: int | None = None) -> None:
         self.values = values
+        self.width = width
         self.used: set[str] = set()
 
-    def argument(self, text: str, key: str) -> str:
-        """Fill `{name}`. `{{name}}` gives `{name}`, and all other braces stay."""
+    def argument(self, text: str, key: str, *, exact: bool = True) -> str:
+        """Fill `{name}` and `{name:format}`. `{{name}}` gives `{name}`; all other braces stay.
+
+        If the text need not be `exact`, as a file's name, a format may round without a warning.
+        """
+        known = "|".join(map(re.escape, sorted(self.values, key=len, reverse=True))) or "(?!)"
+        inside = rf"(?:{known})(?::[^\s{{}}]*)?|{_NAME}"
+        pattern = (
+            rf"\{{(?P<literal>\{{(?:{inside})\}})\}}|\{{(?P<inside>{inside})\}}"
+            rf"|\{{(?P<meant>{known})[.!\[][^\s{{}}]*\}}"
+        )
 
         def replace(match: re.Match[str]) -> str:
-            name = match["name"]
-            if not match["format"]:
-                return match["literal"] or self._value(name, key, f"{{{match[0]}}}")
-            if name in self.values:
-                raise InputError(f"{key}: a placeholder is a name alone: {match[0]} → {{{name}}}")
-            return match[0]
+            if name := match["meant"]:
+                raise InputError(
+                    f"{key}: a placeholder is a name alone, or with a format: {match[0]} → "
+                    f"{{{name}}} or {{{name}:.12g}}"
+                )
+            return match["literal"] or self._value(match["inside"], key, f"{{{match[0]}}}", exact)
 
-        return _IN_ARGUMENT.sub(replace, text)
+        return re.sub(pattern, replace, text)
+
+    def marked(self, text: str, where: str) -> str:
+        """Fill `@{name}` and `@{name:format}`. `@@{` gives `@{`."""
+
+        def replace(match: re.Match[str]) -> str:
+            return match["literal"] or self._value(match["inside"], where, f"@{match[0]}", True)
+
+        return _IN_FILE.sub(replace, text)
 
     def file(self, path: Path) -> bytes:
-        """The file's bytes with `@{name}` filled. `@@{` gives `@{`."""
+        """The file's bytes, with its marked placeholders filled."""
         text = path.read_bytes().decode(errors="surrogateescape")
+        return self.marked(text, str(path)).encode(errors="surrogateescape")
 
-        def replace(match: re.Match[str]) -> str:
-            return match["literal"] or self._value(match["name"], str(path), f"@{match[0]}")
-
-        return _IN_FILE.sub(replace, text).encode(errors="surrogateescape")
-
-    def _value(self, name: str, where: str, escaped: str) -> str:
+    def _value(self, inside: str, where: str, escaped: str, exact: bool) -> str:
+        whole = inside in self.values or ":" not in inside
+        name, spec = (inside, "") if whole else inside.rsplit(":", 1)
         if name not in self.values:
             raise InputError(
                 f"{where}: {unknown('placeholder', name, self.values)} "
                 f"To keep the text as it is, write {escaped}."
             )
         self.used.add(name)
-        return self.values[name]
+        value, place = self.values[name], f"{where}: {{{inside}}}"
+        if isinstance(value, str):
+            if spec:
+                raise InputError(f"{place}: {name} is text, and takes no format")
+            return value
+        text = _formatted(value, spec, place) if spec else _fitted(value, self.width)
+        if self.width is not None and len(text) > self.width:
+            raise InputError(
+                f"{place} gives {text}, but the program reads only {self.width} characters there"
+                + (". Leave the format out, or ask for fewer digits" if spec else "")
+            )
+        if exact and abs(float(text) - value) > _ROUNDING * abs(value):
+            message = (
+                f"{place} rounds {name}, so the program solves for another value than nirb "
+                f"records. Give it more digits, as in {{{name}:.12g}}"
+            )
+            warnings.warn(message, NirbWarning, stacklevel=2)
+        return text
+
+
+def _formatted(value: float, spec: str, place: str) -> str:
+    whole = spec.endswith("d")
+    if whole and value % 1:
+        raise InputError(f"{place} writes a whole number, but the value is {number(value)}")
+    # Zeros that pad on the right would multiply the number.
+    if _FORMAT.fullmatch(spec) and not re.match(r"0?[<^][-+ ]?z?#?0|0[<^]", spec):
+        with contextlib.suppress(ValueError):
+            float(text := format(int(value) if whole else float(value), spec))
+            return text
+    raise InputError(f"{place}: {spec!r} is no format for a number, such as .12g, 12.5e or d")
+
+
+def _fitted(value: float, width: int | None) -> str:
+    """`number(value)`, or else as many of its digits as fit."""
+    text = number(value)
+    for digits in range(16, 0, -1):
+        if width is None or len(text) <= width:
+            break
+        text = f"{value:.{digits}g}"
+    return text
 
 
 def walk(folder: Path) -> list[Path]:
