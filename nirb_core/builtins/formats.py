@@ -1,16 +1,44 @@
-"""The result formats."""
+"""The result formats. Each module is imported when its format is first used."""
 
+import importlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from nirb_core.protocols.hooks import hookimpl
 
+# A function in files/formats → its suffixes. A reader returns a trajectory or a list of steps.
+_READERS = {
+    "vtk_indexes.pvd_steps": ".pvd",
+    "vtk_indexes.series_steps": ".series",
+    "vtk_indexes.dataset_steps": ".vtk .vtu .vtp .vti .vtr .vts .vtm .pvtu .pvtp .pvti .pvtr .pvts",
+    "xdmf.xdmf_steps": ".xdmf .xmf",
+    "gmsh.gmsh_steps": ".msh",
+    "npz.read_npz": ".npz",
+    "ffbin.read_ffbin": ".ffbin",
+}
+_WRITERS = {"pvd.write_pvd": ".pvd", "xdmf.write_xdmf": ".xdmf", "npz.replace_npz": ".npz"}
+
 
 @hookimpl
 def nirb_result_readers() -> dict[str, Callable[..., Any]]:
-    return {}
+    return _by_suffix(_READERS)
 
 
 @hookimpl
 def nirb_result_writers() -> dict[str, Callable[..., None]]:
-    return {}
+    return _by_suffix(_WRITERS)
+
+
+def _by_suffix(table: dict[str, str]) -> dict[str, Callable[..., Any]]:
+    return {suffix: _deferred(name) for name, line in table.items() for suffix in line.split()}
+
+
+def _deferred(name: str) -> Callable[..., Any]:
+    module, function = name.split(".")
+
+    def call(path: Path, *more: Any) -> Any:
+        home = importlib.import_module(f"nirb_core.files.formats.{module}")
+        return getattr(home, function)(path, *more)
+
+    return call

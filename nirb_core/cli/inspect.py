@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("path", type=common.PATH)
 @click.argument("more", nargs=-1, metavar="")
-@common.output("Convert a result to .pvd, .xdmf or .npz.")
+@common.output("Convert a result to .pvd, .xdmf, .npz or a plugin's format.")
 @click.option("--field", "fields", multiple=True, metavar="NAME", help="Keep only this field.")
 @click.option("--times", metavar="START,STEP", help="For files that hold no times.")
 @common.as_json

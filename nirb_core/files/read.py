@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 from os import PathLike
@@ -14,10 +14,7 @@ from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.files.formats.gmsh import gmsh_steps
-from nirb_core.files.formats.vtk_indexes import DATASETS, dataset_steps, pvd_steps, series_steps
-from nirb_core.files.formats.whole import WHOLE, keyed_fields, whole_steps
-from nirb_core.files.formats.xdmf import xdmf_steps
+from nirb_core.files import suffixes
 from nirb_core.files.guards import MAX_STEPS, OptionError, reading
 from nirb_core.files.steps import timing
 from nirb_core.files.steps.collect import collect
@@ -26,27 +23,11 @@ from nirb_core.files.steps.names import check_no_gap, matches, step_numbers
 from nirb_core.files.steps.pieces import Key, Step
 from nirb_core.files.steps.selection import Fields, check_fields, choose
 from nirb_core.files.steps.timing import Times
+from nirb_core.files.steps.whole import call_reader, keyed_fields, whole_steps
 
 logger = logging.getLogger(__name__)
 
-_READERS: dict[str, Callable[[Path], list[Step]]] = {
-    ".pvd": pvd_steps,
-    ".series": series_steps,
-    ".xdmf": xdmf_steps,
-    ".xmf": xdmf_steps,
-    ".msh": gmsh_steps,
-    **dict.fromkeys(DATASETS, dataset_steps),
-    **dict.fromkeys(WHOLE, whole_steps),
-}
-_REFUSED = {
-    ".frd": "CalculiX .frd files are not supported: convert them to .vtu, as ccx2paraview does",
-    ".foam": "OpenFOAM cases are not read directly: run foamToVTK and name its .vtm.series",
-    ".h5": "an .h5 file is not read on its own: name the .xdmf file that describes it",
-    ".vtkhdf": "VTKHDF files are not supported: save them as .pvd from ParaView",
-    ".case": "EnSight files are not supported: save them as .pvd from ParaView",
-    ".cgns": "CGNS files are not supported: save them as .pvd from ParaView",
-    ".med": "MED files are not supported: save them as .pvd from ParaView",
-} | dict.fromkeys((".e", ".exo"), "Exodus files are not supported: save them as .pvd from ParaView")
+_ADVICE = {".h5": "an .h5 file is not read on its own: name the .xdmf file that describes it"}
 
 
 def check_options(fields: object, times: object) -> None:
@@ -58,11 +39,17 @@ def check_options(fields: object, times: object) -> None:
 def read_result(
     path: str | PathLike[str], *, fields: Fields = None, times: Times = None
 ) -> Trajectory:
-    """Read a file, an index or a glob.
+    """Read a solver's result, in any format that nirb or a plugin registers.
 
-    `fields` lists the names to keep, each optionally after "point:" or "cell:", or maps names in
-    nirb to such names. `times`, for files that hold none, is a list or `{"start":, "step":}` with
-    an optional `"count"`.
+    Args:
+        path: A file, an index such as `u.pvd`, or a glob such as `u_*.vtu`.
+        fields: The names to keep, each optionally after "point:" or "cell:", or a mapping from
+            names in nirb to such names. By default, every array that is not a label.
+        times: For files that hold none: a list, or `{"start": 0.0, "step": 0.1}` with an optional
+            `"count"`. Where the files hold times, it must agree with them.
+
+    Returns:
+        The run, with fields of shape `(times, n)` or `(times, n, components)`.
     """
     return read_results(*split_pattern(path), fields=fields, times=times)
 
@@ -88,16 +75,19 @@ def read_results(
     """
     check_options(fields, times)
     where, names = folder / pattern, matches(folder, pattern)
-    if len(names) == 1 and (read_whole := WHOLE.get(Path(names[0]).suffix.lower())):
-        run = read_whole(folder / names[0])
-        if used_points(run.mesh.n_points, list(run.mesh.cells.values())).all():
+    steps: list[Step] = []
+    for name in names:
+        run, timed = _open(folder / name, fields)
+        if not isinstance(run, Trajectory):
+            steps += run
+        elif len(names) == 1 and timed and _uses_all_points(run.mesh):
             with _about(where):  # nothing to drop, so nothing to copy
                 held = keyed_fields(run)
                 timing.check_agreement(run.times, times)
                 chosen = {key: key for key in held} if fields is None else choose(fields, held)
                 return _trajectory(run.mesh, run.times, {k: held[v] for k, v in chosen.items()})
-        del run
-    steps = [step for name in names for step in _steps(folder / name)]
+        else:
+            steps += whole_steps(folder / name, run, timed)
     if len(steps) > MAX_STEPS:
         raise InputError(f"{where} has {len(steps):,} steps; the limit is {MAX_STEPS:,}")
     mesh, held_times, values = collect(steps, fields)
@@ -118,15 +108,24 @@ def read_results(
         return _trajectory(mesh, t[order], values)
 
 
-def _steps(path: Path) -> list[Step]:
-    suffix = path.suffix.lower()
+def _open(path: Path, fields: Fields) -> tuple[Trajectory | list[Step], bool]:
+    """What the reader of `path` returns, and whether its format holds times."""
     with reading(path):
-        if suffix not in _READERS:
-            default = f"{suffix or 'such'} files are not supported"
-            raise InputError(f"{_REFUSED.get(suffix, default)}. nirb reads {', '.join(_READERS)}")
-        if not (steps := _READERS[suffix](path)):
+        if not (reader := suffixes.registered("reader", path)):
+            default = f"{path.suffix or 'such'} files are not supported"
+            advice = _ADVICE.get(path.suffix.lower(), default)
+            raise InputError(f"{advice}. nirb reads {suffixes.known('reader')}")
+        run = call_reader(reader.value, path, fields)
+        if not (isinstance(run, Trajectory) or suffixes.is_core(reader)):
+            kind = type(run).__name__
+            raise InputError(f"the plugin {reader.plugin} read it as {kind}, not as a Trajectory")
+        if run == []:
             raise InputError("it holds no steps")
-    return steps
+    return run, getattr(reader.value, "holds_times", True)
+
+
+def _uses_all_points(mesh: Mesh) -> bool:
+    return bool(used_points(mesh.n_points, list(mesh.cells.values())).all())
 
 
 def _held(steps: list[Step], times: list[float | None]) -> Floats:

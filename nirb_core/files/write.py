@@ -1,46 +1,72 @@
 """Writing a result in the form that its suffix names."""
 
 import os
-import tempfile
 from os import PathLike
 from pathlib import Path
 
-from nirb_core.data.errors import InputError
-from nirb_core.files.atomic import replacing
-from nirb_core.files.formats.npz import write_npz
-from nirb_core.files.formats.pvd import write_pvd
-from nirb_core.files.formats.xdmf import write_xdmf
-from nirb_core.files.result import Result
+import numpy as np
 
+from nirb_core.data.arrays import Floats, seal
+from nirb_core.data.errors import InputError, NirbError
+from nirb_core.data.trajectory import Trajectory
+from nirb_core.files import suffixes
+from nirb_core.files.atomic import check_writable
+from nirb_core.files.guards import check_memory
+from nirb_core.files.result import Result, fields_of
+from nirb_core.protocols.registry import Registration
 
-def _replace_npz(path: Path, result: Result) -> None:
-    with replacing(path) as temporary:
-        write_npz(temporary, result)
-
-
-_WRITERS = {".pvd": write_pvd, ".xdmf": write_xdmf, ".npz": _replace_npz}
+# Data files take the name of their index and a little more; file systems allow 255 bytes.
+_MAX_NAME_BYTES = 200
 
 
 def write_result(path: str | PathLike[str], result: Result) -> None:
-    """Write `.pvd`, `.xdmf` or `.npz` a step at a time; an old output stays until it is whole."""
-    check_result_path(path)
-    _WRITERS[Path(path).suffix.lower()](Path(path), result)
+    """Write a result in the format that the suffix of `path` names.
 
+    `.pvd`, `.xdmf` and `.npz` are written a step at a time, and an old output stays until the new
+    one is whole. Plugins add other suffixes.
 
-def check_result_path(path: str | PathLike[str]) -> None:
-    """Refuse, before any long work, a name that `write_result` could not write. Leaves nothing."""
+    Args:
+        path: The file to write. Missing folders are made.
+        result: A `Trajectory`.
+    """
     path = Path(path)
-    if path.suffix.lower() not in _WRITERS:
-        raise InputError(f"cannot write {path}: the name must end in .pvd, .xdmf or .npz")
-    # Data files take the name of their index and a little more; file systems allow 255 bytes.
-    if len(os.fsencode(path.name)) > 200:
-        raise InputError(f"cannot write {path}: the name is longer than 200 bytes")
+    writer = check_result_path(path)
+    if suffixes.is_core(writer):
+        writer.value(path, result)
+        return
+    run = _in_memory(result)
     try:
-        if path.is_dir():
-            raise InputError(f"cannot write {path}: it is a folder")
-        folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
-        if not folder.is_dir():
-            raise InputError(f"cannot write {path}: {folder} is not a folder")
-        tempfile.TemporaryFile(dir=folder).close()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        writer.value(path, run)
+    except (NirbError, Warning):
+        raise
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
+        raise NirbError(f"cannot write {path}: {error.strerror or error}") from error
+    except Exception as error:
+        cause = f"the plugin {writer.plugin} raised {type(error).__name__}: {error}"
+        raise NirbError(f"cannot write {path}: {cause}") from error
+
+
+def check_result_path(path: str | PathLike[str]) -> Registration:
+    """The writer of `path`. Refuses, before any long work, a name that it could not write."""
+    path = Path(path)
+    if not (writer := suffixes.registered("writer", path)):
+        raise InputError(f"cannot write {path}: the name must end in {suffixes.known('writer')}")
+    if len(os.fsencode(path.name)) > _MAX_NAME_BYTES:
+        raise InputError(f"cannot write {path}: the name is longer than {_MAX_NAME_BYTES} bytes")
+    check_writable(path)
+    return writer
+
+
+def _in_memory(result: Result) -> Trajectory:
+    if isinstance(result, Trajectory):
+        return result
+    fields = list(fields_of(result))
+    check_memory(8 * sum(int(np.prod(field.series.shape)) for field in fields))
+    data: dict[str, dict[str, Floats]] = {"point": {}, "cell": {}}
+    for field in fields:
+        values = np.empty(field.series.shape)
+        for n in range(len(values)):
+            values[n] = field.step(n)
+        data[field.location][field.name] = seal(values)
+    return Trajectory(result.mesh, result.times, data["point"], data["cell"])

@@ -15,10 +15,16 @@ from nirb_core.data.arrays import seal
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.trajectory import Trajectory
+from nirb_core.files.atomic import replacing
 from nirb_core.files.guards import check_memory, reading
 from nirb_core.files.result import Result, fields_of
 
 _GROUPS = ("cells", "point_data", "cell_data")
+
+
+def replace_npz(path: Path, result: Result) -> None:
+    with replacing(path) as temporary:
+        write_npz(temporary, result)
 
 
 def write_npz(

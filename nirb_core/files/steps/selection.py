@@ -56,6 +56,12 @@ def choose(fields: Sequence[str] | Mapping[str, str], held: Collection[Key]) -> 
     return chosen
 
 
+def stored_names(fields: Sequence[str] | Mapping[str, str]) -> list[str]:
+    """The names in the file of the fields asked for."""
+    theirs = fields.values() if isinstance(fields, Mapping) else fields
+    return list(dict.fromkeys(_split(name)[1] for name in theirs))
+
+
 def _split(name: str) -> tuple[str, str]:
     place, colon, rest = name.partition(":")
     return (place, rest) if colon and place in ("point", "cell") else ("", name)
