@@ -116,12 +116,20 @@ def _open(path: Path, fields: Fields) -> tuple[Trajectory | list[Step], bool]:
             advice = _ADVICE.get(path.suffix.lower(), default)
             raise InputError(f"{advice}. nirb reads {suffixes.known('reader')}")
         run = call_reader(reader.value, path, fields)
-        if not (isinstance(run, Trajectory) or suffixes.is_core(reader)):
-            kind = type(run).__name__
-            raise InputError(f"the plugin {reader.plugin} read it as {kind}, not as a Trajectory")
-        if run == []:
+        if isinstance(run, list) and not run:
             raise InputError("it holds no steps")
-    return run, getattr(reader.value, "holds_times", True)
+        parts, timed = (
+            run if isinstance(run, list) else [run],
+            getattr(reader.value, "holds_times", True),
+        )
+        if not isinstance(parts[0], Trajectory | Step):
+            kind = type(parts[0]).__name__
+            raise InputError(f"the plugin {reader.plugin} read it as {kind}, not as a Trajectory")
+    if isinstance(parts[0], Step):
+        return parts, timed
+    if len(parts) == 1:
+        return parts[0], timed
+    return [step for part in parts for step in whole_steps(path, part, timed)], timed
 
 
 def _uses_all_points(mesh: Mesh) -> bool:
