@@ -76,6 +76,13 @@ def test_a_missing_file_and_a_folder_are_named(tmp_path):
         '"mu","b","path"\n"0,5","-2","run é.pvd"\n"1,125","0,001","b.pvd"',
         ',path,"long\nnote",b,mu\n0,run é.pvd,"x,\ny",-2,.5\n1,b.pvd,,0.001,+1.125\n',
         'mu  b  path\n 0.5  -2  "run é.pvd" \n1.125 1e-3 b.pvd\n',
+        CLEAN.replace("mu,b,path", "Mu [m²/s],b (W/(m K)),path"),
+        CLEAN.replace("mu,b,path", "mu / Pa s,b_{-},path"),
+        'mu [Pa s] b (W) path\n0.5 -2 "run é.pvd"\n1.125 1e-3 b.pvd\n',
+        CLEAN.replace("path\n", "path\n[m],(1/s),\n"),
+        CLEAN.replace("\n1.125", '\n# the pipe,"5\n#7,8,c.pvd\n1.125'),
+        "mu,b,path,c\n0.5,-2,run é.pvd,\n1.125,1e-3,b.pvd,\n",
+        "mu,b,path,c,remark\n0.5,-2,run é.pvd\n1.125,1e-3,b.pvd,,again\n",
     ],
 )
 def test_forms_of_one_table(text, save):
@@ -122,12 +129,34 @@ def test_lines_other_columns_and_names_that_differ_by_case(save):
         ('alpha,b,note\n1,2,"open\n3,4,x\n', "line 2: a quotation mark is never closed"),
         ("alpha,b\n1,2\nalpha,b\n3,4\n", "line 3.*not a finite number"),
         ("alpha,b\n", "no rows"),
+        ("alpha (min),alpha (max),b\n1,2,3\n", "columns 1 and 2 are both named 'alpha'"),
+        ("alpha,b,c\n1,2,3\n4,5\n", "line 3: 2 cells"),
+        *(
+            (f"alpha,b\n{row}\n1,2\n", "line 2")
+            for row in ("nan,nan", "#N/A,#N/A", "#DIV/0!,2", "0.5x,", "1 m,2 s", "one,2")
+        ),
         ("\n\n", "is empty"),
     ],
 )
 def test_faults_are_named(text, message, save):
     with pytest.raises(InputError, match=rf"t\.csv.*{message}"):
         read_table(save(text), numbers=["alpha", "b"])
+
+
+@pytest.mark.parametrize(
+    "note", ["Second batch", "Second batch,,", "after the repair, in May", "repeated", "#b,5,6"]
+)
+def test_notes_between_rows_are_skipped_and_named(note, save):
+    with pytest.warns(NirbWarning, match=f"skipped as notes: line 2, ',m,1/s'; line 4, '{note}'"):
+        table = read_table(save(f"case,x,y\n,m,1/s\n#1,1,2\n{note}\nc,3,4\n"), numbers=["x", "y"])
+    assert (table.lines, list(table.numbers["y"])) == ([3, 5], [2, 4])
+    assert table.labels == {"case": ["#1", "c"]}
+
+
+def test_other_columns_come_back_as_typed(save):
+    table = read_table(save("id;T [K];t (s);id;\n007;1;2;'=x;\n1,50;3;4;;\n"), numbers=["t", "T"])
+    assert (list(table.numbers["T"]), list(table.numbers["t"])) == ([1, 3], [2, 4])
+    assert table.labels == {"id": ["007", "1,50"], "id (column 4)": ["=x", ""]}
 
 
 @given(

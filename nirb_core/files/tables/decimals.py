@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-_NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ ']\d{3})+(?:[.,]\d*)?")
 _SPELLINGS = str.maketrans("−–‐‑\xa0\u202f\u2009’EDd", "----   'eee")
@@ -20,6 +20,10 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
                 if _NUMBER.fullmatch(plain) and not _MAYBE_THOUSANDS.fullmatch(plain):
                     marks.add(mark)
     return marks
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(_plain(cell)))
 
 
 def parse_number(cell: str, marks: set[str]) -> float:

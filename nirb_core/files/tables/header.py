@@ -11,7 +11,11 @@ from typing import NamedTuple
 
 from nirb_core.data.errors import InputError
 
-MAX_TITLE_LINES = 200
+MAX_TITLE_LINES = 200  # each is tried as the header, with each delimiter
+# As in "mu [m2/s]", "power (W)" and "t / s".
+_UNIT = re.compile(
+    r"(?<=.)(?:\[[^]]{0,40}\]|\((?:[^()]|\([^()]*\)){0,40}\)|\{[^}]{0,40}\}| / [^,;|\t]{1,40})$"
+)
 _BLANKS = " \t\n\xa0\u202f\u2009\u3000\u200b\ufeff"
 
 
@@ -23,8 +27,15 @@ class Header(NamedTuple):
 
 def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Each row's trimmed cells, after the number of lines that precede the row."""
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     before = 0
+
+    def ended() -> Iterator[str]:
+        for n, line in enumerate(lines):
+            # A lone quotation mark in a comment opens nothing.
+            comment = n == before and line.startswith("#") and line.count('"') % 2
+            yield (line.replace('"', "") if comment else line) + "\n"
+
+    reader = csv.reader(ended(), delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         yield before, [cell.strip(_BLANKS) for cell in cells]
         before = reader.line_num
@@ -43,7 +54,7 @@ def find_header(path: Path, lines: Sequence[str], wanted: Sequence[str]) -> Head
     keys = {_key(name) for name in wanted}
 
     def found(header: Header) -> int:
-        return len(keys.intersection(map(_key, header.names)))
+        return len(keys & {key for name in header.names for key in _keys(name)})
 
     headers = {(n, mark): _header(lines, n, mark) for n in starts for mark in delimiters}
     best = max(
@@ -65,15 +76,20 @@ def find_header(path: Path, lines: Sequence[str], wanted: Sequence[str]) -> Head
 def find_columns(
     path: Path, header: Header, wanted: Sequence[str], optional: Collection[str]
 ) -> dict[str, int]:
-    """The position of each wanted name: spelt exactly or, failing that, up to case and spaces."""
+    """The position of each wanted name: spelt exactly, or else up to case, spaces and a unit."""
     where = f"{path}, line {header.start + 1}"
     spare = {n: name for n, name in enumerate(header.names) if name and name not in wanted}
-    inexact = [name for name in wanted if name not in header.names]
+    exact = {
+        name: [n for n, cell in enumerate(header.names) if cell == name]
+        or [n for n, cell in spare.items() if _without_unit(cell) == name]
+        for name in wanted
+    }
+    spare = {n: cell for n, cell in spare.items() if not any(n in ns for ns in exact.values())}
+    inexact = [name for name in wanted if not exact[name]]
     columns = {}
     for name in wanted:
-        matches = [n for n, cell in enumerate(header.names) if cell == name]
-        if not matches:
-            matches = [n for n, cell in spare.items() if _key(cell) == _key(name)]
+        if not (matches := exact[name]):
+            matches = [n for n, cell in spare.items() if _key(name) in _keys(cell)]
             rivals = [other for other in inexact if _key(other) == _key(name)]
             if matches and len(rivals) > 1:
                 raise InputError(
@@ -111,12 +127,25 @@ def _header(lines: Sequence[str], start: int, delimiter: str) -> Header:
     if names:
         names[0] = names[0].removeprefix("#").strip()  # as numpy.savetxt writes it
     if delimiter == " ":
-        names = [name for name in names if name]
+        words, names = filter(None, names), []
+        for word in words:
+            if names and (word[0] in "[({" or re.search(r"[\[({][^])}]*$", names[-1][-40:])):
+                names[-1] += f" {word}"  # a unit
+            else:
+                names.append(word)
     return Header(start, delimiter, [unescape(name) for name in names])
 
 
 def _key(name: str) -> str:
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).casefold().strip())
+
+
+def _without_unit(name: str) -> str:
+    return _UNIT.sub("", name).rstrip(_BLANKS + "_")
+
+
+def _keys(name: str) -> tuple[str, str]:
+    return _key(name), _key(_without_unit(name))
 
 
 def _resemblance(header: Header, keys: set[str]) -> int:

@@ -3,7 +3,7 @@
 import csv
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import chain
 from os import PathLike
 from pathlib import Path
@@ -16,22 +16,32 @@ from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.files.atomic import replacing
 from nirb_core.files.tables.decimals import decimal_marks, parse_number
-from nirb_core.files.tables.header import Header, find_columns, find_header, split_rows, unescape
+from nirb_core.files.tables.header import find_columns, find_header, unescape
+from nirb_core.files.tables.rows import data_rows
 from nirb_core.files.text import read_text
 
-MAX_TABLE_BYTES = 256 * 2**20
-_LAST_LINE = "\x01"  # read_text lets no such character through
+MAX_TABLE_BYTES = 256 * 2**20  # as Python strings, its cells take ten times that
 
 
 @attrs.frozen(eq=False, repr=False)
 class Table:
-    """Columns under the names that the caller asked for; `lines` numbers each row in the file."""
+    """The columns of a CSV file.
+
+    Attributes:
+        lines: The line of the file on which each row starts.
+        numbers, texts: The columns asked for, under the caller's names.
+        labels: The text of every other named column, under the file's names and in its order.
+    """
 
     path: Path
     lines: list[int]
     numbers: dict[str, Floats]
     texts: dict[str, list[str]]
-    others: list[str]
+    labels: dict[str, list[str]]
+
+    @property
+    def others(self) -> list[str]:
+        return list(self.labels)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -56,22 +66,32 @@ def read_table(
 ) -> Table:
     """Read the named columns, of at least one row.
 
-    Those in `optional` may be absent. Numbers in `gaps` may have empty cells, which read as NaN.
+    Args:
+        numbers, texts: The names of the columns to read as numbers, and as text.
+        optional: Those that may be absent. One that is empty throughout is absent too.
+        gaps: The numbers that may have empty cells, which read as NaN.
     """
     path, wanted = Path(path), [*numbers, *texts]
     lines = read_text(path, limit=MAX_TABLE_BYTES).split("\n")
     header = find_header(path, lines, wanted)
     columns = find_columns(path, header, wanted, optional)
-    row_lines = []
-    cells: dict[str, list[str]] = {name: [] for name in columns}
-    for line, row in _rows(path, lines, header):
-        row_lines.append(line)
-        for name, position in columns.items():
-            if not row[position] and name not in gaps:
-                raise InputError(f"{path}, line {line}: column {name!r} is empty")
-            cells[name].append(row[position])
-    if not row_lines:
+    places = ({columns[name] for name in names if name in columns} for names in (numbers, texts))
+    rows = data_rows(path, lines, header, *places)
+    if not rows:
         raise InputError(f"{path} has no rows under its header (line {header.start + 1})")
+    row_lines = list(rows)
+    cells = {name: [row[n] for row in rows.values()] for name, n in columns.items()}
+    cells = {name: column for name, column in cells.items() if any(column) or name not in optional}
+    for name, column in cells.items():
+        if name not in gaps and not all(column):
+            hint = ": fill it in every row, or in none" * (name in optional)
+            line = row_lines[column.index("")]
+            raise InputError(f"{path}, line {line}: column {name!r} is empty{hint}")
+    labels: dict[str, list[str]] = {}
+    for n, name in enumerate(header.names):
+        if name and n not in columns.values():
+            label = f"{name} (column {n + 1})" if name in labels else name
+            labels[label] = [unescape(row[n]) for row in rows.values()]
 
     numeric = {name: cells[name] for name in numbers if name in cells}
     marks = decimal_marks(chain.from_iterable(numeric.values()))
@@ -92,7 +112,7 @@ def read_table(
         row_lines,
         {name: seal(column) for name, column in values.items()},
         {name: [unescape(cell) for cell in cells[name]] for name in texts if name in cells},
-        [name for n, name in enumerate(header.names) if name and n not in columns.values()],
+        labels,
     )
 
 
@@ -108,33 +128,6 @@ def write_rows(file: TextIO, header: Sequence[str], rows: Iterable[Iterable[obje
     """Write CSV whose floats read back exactly and whose text no spreadsheet runs as a formula."""
     writer = csv.writer(file, lineterminator="\n")
     writer.writerows(map(_cell, row) for row in chain([header], rows))
-
-
-def _rows(path: Path, lines: list[str], header: Header) -> Iterator[tuple[int, list[str]]]:
-    """The line number and the cells of each row that is not empty."""
-    width = max((n + 1 for n, name in enumerate(header.names) if name), default=0)
-    rows = split_rows([*lines[header.start :], _LAST_LINE], header.delimiter)
-    line = header.start + 1
-    try:
-        for before, row in rows:
-            line = header.start + before + 1
-            if row == [_LAST_LINE]:
-                return
-            if row and row[-1].endswith(_LAST_LINE):
-                raise InputError(f"{path}, line {line}: a quotation mark is never closed")
-            if not before or not any(row):
-                continue
-            if len(row) < width or any(row[width:]):
-                hint = " Do numbers have decimal commas?" * (
-                    header.delimiter == "," and len(row) > width
-                )
-                raise InputError(
-                    f"{path}, line {line}: {len(row)} cells in {lines[line - 1][:80]!r}, "
-                    f"but the header has {width}.{hint}"
-                )
-            yield line, row
-    except csv.Error as error:
-        raise InputError(f"{path}, after line {line}: {error}; is a quotation open?") from error
 
 
 def _cell(value: object) -> object:
