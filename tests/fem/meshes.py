@@ -7,7 +7,8 @@ from nirb_core.data.mesh import CELL_TYPES, Mesh
 
 QUADRATIC = ["line3", "triangle6", "quad9", "tetra10"]
 MIXTURES = {"quad+triangle": 2, "hexahedron+wedge": 3}
-DIMENSIONS = {name: dim for name, (dim, _) in CELL_TYPES.items() if dim} | MIXTURES
+LINEAR = ["line", "triangle", "quad", "tetra", "hexahedron", "wedge"]
+DIMENSIONS = {name: CELL_TYPES[name][0] for name in LINEAR + QUADRATIC} | MIXTURES
 KINDS = list(DIMENSIONS)
 
 
