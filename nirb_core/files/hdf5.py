@@ -1,10 +1,12 @@
-"""Creating an HDF5 file so that a full disk is an ordinary OSError."""
+"""Opening HDF5 files so that a full disk, or a lock, is an ordinary error."""
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
+
+from nirb_core.data.errors import InputError
 
 
 class _Patient(io.FileIO):
@@ -40,3 +42,34 @@ def new_hdf5(path: Path, **options: Any) -> Iterator[Any]:
         finally:
             if stream.error:
                 raise stream.error
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Any]:
+    """A read-only `h5py.File`, even if another process holds the file, as a running solver does."""
+    import h5py
+
+    with ExitStack() as stack:
+        try:
+            try:
+                file = h5py.File(path, "r")
+            except OSError:  # a stream takes no lock; a damaged file fails again
+                file = h5py.File(stack.enter_context(path.open("rb")), "r")
+            yield stack.enter_context(file)
+        except (OSError, KeyError, RuntimeError):
+            check_not_held(path)
+            raise
+
+
+def check_not_held(path: Path) -> None:
+    """Refuse a file that a writer has locked, and whose content may lag behind."""
+    import h5py
+
+    try:
+        h5py.File(path, "r").close()
+    except OSError as error:
+        if isinstance(error, BlockingIOError) or "already open for write" in str(error):
+            raise InputError(
+                f"another process holds {path.name}, or ended without closing it: "
+                "wait until the solver has finished, and close any program that has the file open"
+            ) from error

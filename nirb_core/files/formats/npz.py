@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from nirb_core.data.arrays import seal
 from nirb_core.data.errors import InputError, unknown
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import mesh_arrays, mesh_from_arrays
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files.atomic import replacing
 from nirb_core.files.guards import check_memory, reading
 from nirb_core.files.result import Result, fields_of
 
-_GROUPS = ("cells", "point_data", "cell_data")
+_GROUPS = ("cells", "cell_numbers", "point_data", "cell_data")
 
 
 def replace_npz(path: Path, result: Result) -> None:
@@ -31,8 +31,7 @@ def write_npz(
     file: str | PathLike[str] | IO[bytes], result: Result, extra: Mapping[str, NDArray[Any]] = {}
 ) -> None:
     """Write an uncompressed archive, a step at a time, with the `extra` arrays. Not atomic."""
-    cells = {f"cells.{name}": block for name, block in result.mesh.cells.items()}
-    arrays = {"times": result.times, "points": result.mesh.points, **cells, **extra}
+    arrays = {"times": result.times, **mesh_arrays(result.mesh), **extra}
     with zipfile.ZipFile(file, "w") as archive:
         for key, array in arrays.items():
             with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
@@ -57,13 +56,16 @@ def read_npz(path: str | PathLike[str]) -> Trajectory:
         _check_keys(list(entries))
         check_memory(sum(info.file_size for info in entries.values()))
         arrays = {key: _array(archive, key, info) for key, info in entries.items()}
-        cells, point_data, cell_data = (
+        cells, numbers, point_data, cell_data = (
             {key.partition(".")[2]: arrays[key] for key in arrays if key.startswith(f"{group}.")}
             for group in _GROUPS
         )
-        mesh = Mesh(arrays["points"], cells)
+        mesh = mesh_from_arrays(arrays)
         # The mesh has dropped any boundary cells; their values go with them.
-        kept = np.repeat([name in mesh.cells for name in cells], [len(b) for b in cells.values()])
+        types = [name.rstrip("0123456789") if name.startswith("poly") else name for name in cells]
+        kept = np.repeat([name in mesh.cells for name in types], [len(b) for b in cells.values()])
+        if numbers:
+            kept = kept[np.concatenate([numbers.get(name, []) for name in cells]).argsort()]
         for name, values in cell_data.items():
             if not kept.all() and values.shape[1:2] == kept.shape:
                 cell_data[name] = seal(np.compress(kept, values, axis=1))

@@ -1,5 +1,6 @@
 """What every format's reader yields: steps made of pieces, still as the file has them."""
 
+import re
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -15,6 +16,8 @@ from nirb_core.files.formats.cells import VTK_FAMILIES, VTK_ORDERS
 
 Array: TypeAlias = NDArray[Any]
 Key: TypeAlias = tuple[Location, str]
+
+_LAST = 1_987_654_321
 
 
 class Block(NamedTuple):
@@ -112,5 +115,21 @@ def time_in(field_data: dict[str, Array]) -> float | None:
 
 
 def numbers(text: str | bytes, dtype: Any = np.float64) -> Array:
-    """The numbers in `text`, between white space."""
-    return np.fromstring(text, dtype, sep=" ") if text.strip() else np.empty(0, dtype)
+    """The numbers in `text`, between white space, with Fortran's `1D-3` and `1.0-100`."""
+    if isinstance(text, bytes):
+        text = text.decode("latin-1")
+    if (values := _parsed(text, dtype)) is None:
+        text = re.sub(r"(?<=[\d.])[dDqQ](?=[-+]?\d)", "e", text)
+        values = _parsed(re.sub(r"(\.\d*)([-+]\d{3})(?!\S)", r"\1e\2", text), dtype)
+    if values is None:
+        raise InputError("it is damaged: an array holds text that is not a number of its type")
+    return values
+
+
+def _parsed(text: str, dtype: Any) -> Array | None:
+    # Older NumPy stops at a bad word with a mere warning: a last number shows that it got through.
+    try:
+        values = np.fromstring(f"{text} {_LAST}", dtype, sep=" ")
+    except (ValueError, DeprecationWarning):
+        return None
+    return values[:-1] if len(values) and values[-1] == np.array(_LAST).astype(dtype) else None
