@@ -7,13 +7,11 @@ from pathlib import Path
 
 import attrs
 
-from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, SolverError
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files.guards import OptionError
 from nirb_core.protocols.recipes import Component
-from nirb_core.running.consistency import same_times
 from nirb_core.running.external.run_folder import RunError, RunFolder, StartError, holding
 from nirb_core.running.solve import failed, solve_once
 from nirb_core.running.store.entry import write_entry
@@ -42,12 +40,10 @@ class Success:
     folder: RunFolder | None
 
 
-def attempt(
-    solver: Component, mu: Point, path: Path | None, times: Floats | None
-) -> Success | Failure:
+def attempt(solver: Component, mu: Point, path: Path | None) -> Success | Failure:
     """Solve, and store the run at `path`; a distant worker has no path, and sends the run back.
 
-    A program's folder stays if the run's times differ from `times`, or may yet prove wrong.
+    On this machine a program's folder stays, since the run may yet prove to have ended early.
     """
     try:
         with holding() as folders:
@@ -67,7 +63,7 @@ def attempt(
         return Failure(str(error), str(cause) if certain or refused else None, certain)
     folder = folders[0] if folders else None
     log = folder.ending() if folder else ""
-    if folder and (path is None if times is None else same_times(times, run.times)):
+    if folder and path is None:
         folder.remove()
         folder = None
     return Success(None if path else run, seconds, log, folder)

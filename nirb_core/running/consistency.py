@@ -4,13 +4,13 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 
-import numpy as np
-
-from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbWarning, SolverError
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import Mesh, interleaved, renumbering
 from nirb_core.data.parameters import Point, show
 from nirb_core.running.store.entry import Summary, read_mesh
+from nirb_core.running.times import same_times, time_slack
+
+__all__ = ["RunSet", "same_times", "time_slack"]
 
 _STALE = (
     " Some of these runs come from the store: if the solver has changed since, in a file that it "
@@ -19,13 +19,17 @@ _STALE = (
 
 
 class RunSet:
-    """The runs at `points`, checked against each other as they arrive."""
+    """The runs at `points`, which have the same fields and, if `same_mesh`, one mesh.
 
-    def __init__(self, points: Sequence[Point], label: str) -> None:
-        self.points, self.label = points, label
+    `mesh` is that of the first point, so that the order of arrival does not matter. But a mesh in
+    its file's order goes before one that the first release stored, grouped by cell type.
+    """
+
+    def __init__(self, points: Sequence[Point], label: str, same_mesh: bool) -> None:
+        self.points, self.label, self._same_mesh = points, label, same_mesh
         self.entries: dict[int, Summary] = {}
         self.mesh: Mesh | None = None
-        self._first: tuple[int, Summary] | None = None
+        self._first = -1  # the run that `mesh` is from
         self._marks: set[object] = set()
         self._hint = ""
         self._ends = {
@@ -34,25 +38,39 @@ class RunSet:
             for pick in (min, max)
         }
 
+    def misfit(self, k: int, entry: Summary) -> str | None:
+        """Why this run cannot join the others, if it cannot."""
+        if self.mesh is None:
+            return None
+        first = self.entries[self._first]
+        if self._same_mesh and entry.mesh_mark != first.mesh_mark:
+            mesh = read_mesh(entry)
+            if not self.mesh.matches(mesh) and renumbering(mesh, self.mesh) is None:
+                other = "other points or cells" if repr(mesh) == repr(self.mesh) else repr(mesh)
+                return self._differ("mesh", repr(self.mesh), k, other)
+        if entry.kinds != first.kinds:
+            return self._differ("fields", _fields(first), k, _fields(entry))
+        return None
+
     def add(self, k: int, entry: Summary, *, stored: bool) -> None:
+        """Take a run that is no misfit. Raises once it is clear that all results are identical."""
         self._hint = _STALE if stored else self._hint
-        if self._first is None or self.mesh is None:
-            self.mesh, self._first = read_mesh(entry), (k, entry)
-        j, first = self._first
-        if entry.mesh_mark != first.mesh_mark and not self.mesh.matches(mesh := read_mesh(entry)):
-            other = "other points or cells" if repr(mesh) == repr(self.mesh) else repr(mesh)
-            self._refuse("mesh", j, repr(self.mesh), k, other)
-        if entry.shapes != first.shapes:
-            self._refuse("fields", j, _fields(first), k, _fields(entry))
-        if k < j and entry.mesh_mark != first.mesh_mark:  # the order of arrival must not matter
-            self.mesh = read_mesh(entry)
-        self._first = (k, entry) if k < j else self._first
+        self._choose_mesh(k, entry)
         self.entries[k] = entry
         self._marks.add(entry.values_mark)
-        if len(self.entries) > 2 and self.suspects() == set():
+        if len(self.entries) > 2 and self.deciders() == set():
             self.check_variety()
 
-    def suspects(self) -> set[int] | None:
+    def remove(self, k: int) -> Summary:
+        entry = self.entries.pop(k)
+        self._marks = {other.values_mark for other in self.entries.values()}
+        if k == self._first:
+            self.mesh = None
+            for j in sorted(self.entries):
+                self._choose_mesh(j, self.entries[j])
+        return entry
+
+    def deciders(self) -> set[int] | None:
         """While all runs are identical: the design's extremes that would settle the matter."""
         alike = len(self._marks) == 1 and len(self.entries) > 1
         return self._ends - self.entries.keys() if alike else None
@@ -83,56 +101,20 @@ class RunSet:
         message = f"{self.label}: the results at {pair} are identical{others}. {hint}"
         warnings.warn(message, NirbWarning, stacklevel=2)
 
-    def _refuse(self, what: str, j: int, one: str, k: int, other: str) -> None:
-        raise SolverError(
+    def _choose_mesh(self, k: int, entry: Summary) -> None:
+        if self.mesh is None:
+            self.mesh, self._first = read_mesh(entry), k
+        elif (not entry.interleaved, k) < (not interleaved(self.mesh), self._first):
+            if entry.mesh_mark != self.entries[self._first].mesh_mark:
+                self.mesh = read_mesh(entry)
+            self._first = k
+
+    def _differ(self, what: str, one: str, k: int, other: str) -> str:
+        return (
             f"{self.label}: the {what} must be the same for all parameters, but "
-            f"{show(self.points[j])} gave {one} and {show(self.points[k])} gave {other}."
+            f"{show(self.points[self._first])} gave {one} and {show(self.points[k])} gave {other}."
             f"{self._hint}"
         )
-
-
-class TimeGroups:
-    """Runs grouped by their times. The largest group is right; on a tie, the longest runs."""
-
-    def __init__(self) -> None:
-        self.groups: list[tuple[Floats, list[int]]] = []
-
-    def add(self, k: int, times: Floats) -> None:
-        group = next((group for group in self.groups if same_times(group[0], times)), None)
-        if group is None:
-            self.groups.append(group := (times, []))
-        group[1].append(k)
-        self.groups.sort(key=lambda group: (-len(group[1]), -len(group[0]), min(group[1])))
-
-    def settled(self) -> Floats | None:
-        """The right times, once more than two runs agree on them."""
-        return self.groups[0][0] if self.groups and len(self.groups[0][1]) > 2 else None
-
-    def odd(self) -> list[int]:
-        return sorted(k for _, members in self.groups[1:] for k in members)
-
-    def fault(self, times: Floats, points: Sequence[Point]) -> str:
-        right, members = self.groups[0]
-        other = f"the run at {show(points[min(members)])}"
-        if len(times) == len(right):
-            n = int(np.abs(times - right).argmax())
-            fault = f"its step {n} is at t = {times[n]:.9g}, but {other} has t = {right[n]:.9g}"
-        else:
-            fault = f"it has {_span(times)}, but {other} has {_span(right)}"
-        return f"{fault}. The times must be the same for all parameters."
-
-
-def same_times(a: Floats, b: Floats) -> bool:
-    return len(a) == len(b) and bool(np.abs(a - b).max() <= time_slack(a))
-
-
-def time_slack(times: Floats) -> float:
-    """The six digits that text files often hold, and well within a step."""
-    return float(min(1e-5 * np.abs(times).max(), 1e-2 * np.diff(times).min(initial=np.inf)))
-
-
-def _span(times: Floats) -> str:
-    return f"{len(times)} step{'s' * (len(times) > 1)} from t = {times[0]:g} to {times[-1]:g}"
 
 
 def _fields(entry: Summary) -> str:

@@ -7,7 +7,6 @@ import uuid
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from os import PathLike
 from typing import Any, Self
@@ -16,12 +15,8 @@ from nirb_core.data.checks import check_count
 from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverError
 from nirb_core.data.parameters import Point, show
 from nirb_core.protocols.recipes import Component
-from nirb_core.running.consistency import same_times as agree
-from nirb_core.running.pools.cluster import Cluster
-from nirb_core.running.pools.executors import Borrowed, Threads
 from nirb_core.running.pools.pool import Here, Pool
 from nirb_core.running.pools.streaming import stream_on
-from nirb_core.running.pools.workers import Workers
 from nirb_core.running.progress import track
 from nirb_core.running.runs import Runs
 from nirb_core.running.scheduler import Scheduler
@@ -31,10 +26,12 @@ from nirb_core.running.store.fingerprint import OpaqueError, unchanged_by_solvin
 from nirb_core.running.store.folder import RunStore
 from nirb_core.running.store.keys import solver_key
 from nirb_core.running.store.solver_store import SolverStore
+from nirb_core.running.times import TimeRule, any_times, one_grid
+from nirb_core.running.times import same_times as agree
 
 logger = logging.getLogger(__name__)
 
-MAX_JOBS = 1024
+MAX_JOBS = 1024  # above any machine's cores: a larger number is a slip
 
 
 class Runner:
@@ -80,18 +77,30 @@ class Runner:
         points: Sequence[Point],
         label: str,
         *,
-        same_times: bool,
+        times: TimeRule = any_times,
+        same_times: bool = False,
+        same_mesh: bool = True,
         vet: Callable[[Runs], None] | None = None,
     ) -> Runs:
         """The runs at `points`, from the store or solved into it. A failure stops no other run.
 
-        `vet` sees the first of them before more are started, and may refuse them by raising.
+        Args:
+            solver: What solves.
+            points: The parameters. One that is given twice is solved once.
+            label: What the runs are called in messages, such as "fine runs".
+            times: A rule from `running.times`. The runs that break it fail, and are set aside.
+            same_times: Short for `times=one_grid`.
+            same_mesh: Whether another mesh is an error. If not, see `Runs.mesh_of`.
+            vet: Sees the first runs before more are started, and may refuse them by raising.
         """
         numbers: dict[object, int] = {}
         index = [numbers.setdefault(frozenset(mu.items()), len(numbers)) for mu in points]
         distinct = list(dict(zip(index, points, strict=True)).values())
         solver_store = self._store_of(solver)
-        scheduler = Scheduler(solver_store, self._pool_for(solver), distinct, label, same_times)
+        rule = one_grid if same_times else times
+        scheduler = Scheduler(
+            solver_store, self._pool_for(solver), distinct, label, rule, same_mesh
+        )
         entries = scheduler.runs.entries
 
         def so_far() -> Runs:
@@ -164,7 +173,7 @@ class Runner:
         """Solve again a run that was sound when `run` returned."""
         if self._closed:
             raise NirbError(f"{error}, and its runner has ended") from error
-        scheduler = Scheduler(solver_store, self._pool_for(solver_store.solver), [mu], label, False)
+        scheduler = Scheduler(solver_store, self._pool_for(solver_store.solver), [mu], label)
         scheduler.run(lambda: None)
         if scheduler.failures:
             raise SolverError(f"{error}, and {scheduler.failures[0].message}") from error
@@ -175,8 +184,17 @@ class Runner:
 
 
 def _pool(jobs: int, executor: Any) -> Pool:
+    if executor is None and jobs == 1:
+        return Here()
+    # Only now, since a prediction must not wait for these imports.
+    from concurrent.futures import ThreadPoolExecutor
+
+    from nirb_core.running.pools.cluster import Cluster
+    from nirb_core.running.pools.executors import Borrowed, Threads
+    from nirb_core.running.pools.workers import Workers
+
     if executor is None:
-        return Workers(jobs) if jobs > 1 else Here()
+        return Workers(jobs)
     if isinstance(executor, str) or hasattr(executor, "scheduler_info"):
         return Cluster(executor)
     if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):

@@ -1,16 +1,20 @@
 """The runs of one solver over a design, read from the store as they are needed."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import overload
+from typing import TypeVar, overload
 
 import attrs
+import numpy as np
 
-from nirb_core.data.arrays import Floats
+from nirb_core.data.arrays import Floats, Indices, seal
 from nirb_core.data.errors import InputError, SolverError, unknown
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import Mesh, renumbering
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Location, Trajectory
-from nirb_core.running.store.entry import DamagedError, Summary, read_field
+from nirb_core.running.store.entry import DamagedError, StoredField, Summary, read_field, read_mesh
+from nirb_core.running.store.folder import set_aside
+
+_T = TypeVar("_T")
 
 
 @attrs.define(eq=False, repr=False)
@@ -23,6 +27,7 @@ class Runs(Sequence[Trajectory]):
     _entries: list[Summary]
     _mesh: Mesh | None
     _repair: Callable[[Point, Summary, DamagedError], Summary]
+    _on_mesh: dict[object, "Indices | slice | None"] = attrs.field(factory=dict)
 
     @property
     def seconds(self) -> list[float]:
@@ -31,28 +36,41 @@ class Runs(Sequence[Trajectory]):
 
     @property
     def mesh(self) -> Mesh:
+        """The mesh of all the runs if they have `one_mesh`; else that of one of them."""
         if self._mesh is None:
             raise SolverError("\n".join(["no run succeeded", *(m for _, m in self.failures[:3])]))
         return self._mesh
 
     @property
+    def one_mesh(self) -> bool:
+        return all(self._cell_rows(k) is not None for k in range(len(self)))
+
+    def mesh_of(self, k: int) -> Mesh:
+        """The mesh of run `k`: the very object `mesh`, or else its own, read from the store."""
+        return self._repairing(k, read_mesh) if self._cell_rows(k) is None else self.mesh
+
+    @property
     def shapes(self) -> dict[str, tuple[Location, tuple[int, ...]]]:
-        """Each field's location, and the shape of one step."""
+        """Each field's location, and the shape of one step of the first run."""
         return self._entries[0].shapes if self._entries else {}
 
     def times(self, k: int) -> Floats:
         return self._entries[k].times
 
     def field(self, k: int, name: str) -> Floats:
-        """Read one field of one run."""
+        """Read one field of one run, `(times, n[, components])` on `mesh_of(k)`."""
         if name not in (shapes := self._entries[k].shapes):
             raise InputError(unknown("field", name, shapes))
-        return self._read(k, shapes[name][0], name)
+        return self._read(k, {field.name: field for field in self._entries[k].fields}[name])
 
     def take(self, indices: Iterable[int]) -> "Runs":
         chosen = list(indices)
         points, entries = [self.points[k] for k in chosen], [self._entries[k] for k in chosen]
         return attrs.evolve(self, points=points, entries=entries)
+
+    def set_aside(self, k: int) -> None:
+        """Have run `k` solved again next time. It cannot be read from here afterwards."""
+        set_aside(self._entries[k].path)
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -68,16 +86,35 @@ class Runs(Sequence[Trajectory]):
         if isinstance(k, slice):
             return self.take(range(len(self))[k])
         data: dict[Location, dict[str, Floats]] = {"point": {}, "cell": {}}
-        for location, name, _ in self._entries[k].meta["fields"]:
-            data[location][name] = self._read(k, location, name)
-        return Trajectory(self.mesh, self.times(k), data["point"], data["cell"])
+        for field in self._entries[k].fields:
+            data[field.location][field.name] = self._read(k, field)
+        return Trajectory(self.mesh_of(k), self.times(k), data["point"], data["cell"])
 
     def __repr__(self) -> str:
         return f"Runs({len(self)} runs, {len(self.failures)} failures)"
 
-    def _read(self, k: int, location: Location, name: str) -> Floats:
+    def _cell_rows(self, k: int) -> "Indices | slice | None":
+        """What brings the run's cell data to the order of `mesh`; None if its mesh is another."""
+        if (mark := self._entries[k].mesh_mark) not in self._on_mesh:
+            own = self._repairing(k, read_mesh)
+            same = self.mesh.matches(own)
+            self._on_mesh[mark] = slice(None) if same else renumbering(own, self.mesh)
+        return self._on_mesh[mark]
+
+    def _read(self, k: int, field: StoredField) -> Floats:
+        def read(entry: Summary) -> Floats:
+            # A run that was solved again may hold the field under another name.
+            name = next(f.stored_as for f in entry.fields if f[:2] == field[:2])
+            return read_field(entry.path, field.location, name)
+
+        values = self._repairing(k, read)
+        if field.location == "cell" and isinstance(rows := self._cell_rows(k), np.ndarray):
+            return seal(np.take(values, rows, axis=1))
+        return values
+
+    def _repairing(self, k: int, read: Callable[[Summary], _T]) -> _T:
         try:
-            return read_field(self._entries[k].path, location, name)
+            return read(self._entries[k])
         except DamagedError as error:
             self._entries[k] = self._repair(self.points[k], self._entries[k], error)
-            return read_field(self._entries[k].path, location, name)
+            return read(self._entries[k])

@@ -3,21 +3,23 @@
 import contextlib
 import logging
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import attrs
 
+from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbError, SolverError
 from nirb_core.data.parameters import Point, show
 from nirb_core.running.attempt import Failure, Success, attempt
-from nirb_core.running.consistency import RunSet, TimeGroups
+from nirb_core.running.consistency import RunSet
 from nirb_core.running.pools.pool import Crash, Pool
 from nirb_core.running.solve import failed
 from nirb_core.running.store.entry import DamagedError, Summary, read_summary, write_entry
-from nirb_core.running.store.folder import being_written, claim
+from nirb_core.running.store.folder import being_written, claim, set_aside
 from nirb_core.running.store.solver_store import SolverStore
+from nirb_core.running.times import TimeRule, any_times, one_span, time_fault
 
 if TYPE_CHECKING:
     from filelock import BaseFileLock
@@ -26,22 +28,30 @@ logger = logging.getLogger(__name__)
 
 POLL = 0.2  # seconds between looks at the runs that another training holds
 PATIENCE = 60  # seconds for the finished runs to reach the disk, after Ctrl-C
+QUORUM = 3  # runs whose times must agree before their programs' folders are removed
 
 
 class Scheduler:
+    """Fills `runs` and `failures`, by index into `points`. `solved` holds the new runs' logs.
+
+    A run that fails a check is set aside, never deleted. If it came from the store, it is solved
+    again at once, since its cause may be long gone.
+    """
+
     def __init__(
         self,
         solver_store: SolverStore,
         pool: Pool,
         points: Sequence[Point],
         label: str,
-        same_times: bool,
+        times: TimeRule = any_times,
+        same_mesh: bool = True,
     ) -> None:
         self.solver_store, self.pool, self.points, self.label = solver_store, pool, points, label
-        self.runs = RunSet(points, label)
+        self.runs = RunSet(points, label, same_mesh)
         self.failures: dict[int, Failure] = {}
         self.solved: dict[int, Success] = {}
-        self._same_times, self._time_groups = same_times, TimeGroups()
+        self._rule = times
         self._paths = [solver_store.path(mu) for mu in points]
         self._locks: dict[int, BaseFileLock] = {}
         self._vet: Callable[[], None] | None = None
@@ -50,11 +60,14 @@ class Scheduler:
         """`vet` is called once a run is in the `runs`, if more are then still to be started."""
         self._vet = vet
         try:
-            self._complete(range(len(self.points)), advance)
-            # A training that was killed may have stored a run with missing steps.
-            if stale := [k for k in self._time_groups.odd() if k not in self.solved]:
-                self._drop(stale)
-                self._complete(stale, lambda: None)
+            missing = self._take_stored(advance)
+            suspects = {k: self.solver_store.find_aside(self.points[k]) for k in missing}
+            self._complete([k for k in missing if not suspects[k]], advance)
+            self._complete(self._take_back(suspects, advance), advance)
+            while stale := [k for k in self._rule(self._times()) if k not in self.solved]:
+                for k in stale:
+                    set_aside(self.runs.remove(k).path)
+                self._complete(stale, lambda: None, reuse=False)
             self._reject_odd_times()
         except BaseException:
             self._abandon()
@@ -63,25 +76,52 @@ class Scheduler:
             while self._locks:
                 self._locks.popitem()[1].release()
             for success in self.solved.values():
-                if success.folder and self.pool.local:
+                if success.folder:
                     success.folder.remove()
         self._check_setup(len(self.points))
         self.runs.check_variety()
 
-    def _complete(self, indices: Sequence[int], advance: Callable[[], None]) -> None:
-        waiting: deque[int] = deque()
-        for k in indices:
-            if self._reuse(k, quiet=True):
+    def _take_stored(self, advance: Callable[[], None]) -> list[int]:
+        """Returns the points that remain. Where stored runs disagree, the most are believed."""
+        found: dict[int, Summary] = {}
+        for k, mu in enumerate(self.points):
+            with contextlib.suppress(DamagedError):  # it is logged when its turn comes
+                if entry := self.solver_store.find(mu):
+                    found[k] = entry
+        layouts = {k: (entry.mesh_mark, *sorted(entry.kinds.items())) for k, entry in found.items()}
+        votes = Counter(layouts.values())
+        for k in sorted(found, key=lambda k: -votes[layouts[k]]):
+            if self._take(k, found[k]):
                 advance()
-            else:
-                waiting.append(k)
+        return [k for k in range(len(self.points)) if k not in self.runs.entries]
+
+    def _take_back(
+        self, suspects: dict[int, Summary | None], advance: Callable[[], None]
+    ) -> list[int]:
+        """Accept the runs set aside that now pass, beside sound ones. Returns the others."""
+        entries = {k: entry for k, entry in suspects.items() if entry}
+        odd: set[int] = set()
+        if entries and self._rule is not any_times:
+            times = self._times() | {k: entry.times for k, entry in entries.items()}
+            odd = {*self._rule(times), *one_span(times)} if self.runs.entries else {*entries}
+        for k, entry in entries.items():
+            if k not in odd and not self.runs.misfit(k, entry):
+                self.runs.add(k, self.solver_store.restore(entry), stored=True)
+                advance()
+        return [k for k in entries if k not in self.runs.entries]
+
+    def _complete(
+        self, indices: Sequence[int], advance: Callable[[], None], reuse: bool = True
+    ) -> None:
+        """Solve these; or, with `reuse`, collect those that another training stores meanwhile."""
+        waiting = deque(indices)
         taken: list[int] = []  # by another training
         awaited: set[int] = set()
         while waiting or taken or self._locks:
             if self._vet and waiting and self.runs.entries:
                 self._vet()
                 self._vet = None
-            for k in self.runs.suspects() or ():
+            for k in self.runs.deciders() or ():
                 if k in waiting:
                     waiting.remove(k)
                     waiting.appendleft(k)
@@ -94,7 +134,7 @@ class Scheduler:
                         logger.info("another training is solving %s", show(self.points[k]))
                     continue
                 self._locks[k] = lock
-                if self._reuse(k, quiet=False):
+                if reuse and self._reuse(k):
                     self._locks.pop(k).release()
                     advance()
                 else:
@@ -107,30 +147,38 @@ class Scheduler:
             waiting += taken
             taken.clear()
 
-    def _reuse(self, k: int, quiet: bool) -> bool:
-        if not self._paths[k].exists():
-            return False
+    def _reuse(self, k: int) -> bool:
         try:
-            self._add(k, read_summary(self._paths[k], verify=True), stored=True)
+            entry = self.solver_store.find(self.points[k])
         except DamagedError as error:
-            if not quiet:
-                logger.warning("%s: solving %s again", error, show(self.points[k]))
+            logger.warning("%s: solving %s again", error, show(self.points[k]))
             return False
+        return entry is not None and self._take(k, entry)
+
+    def _take(self, k: int, stored: Summary) -> bool:
+        if self.runs.misfit(k, stored):
+            set_aside(stored.path)
+            return False
+        self.runs.add(k, stored, stored=True)
         return True
 
     def _submit(self, k: int) -> None:
         path = self._paths[k] if self.pool.local else None
-        times = self._time_groups.settled()
-        self.pool.submit(k, attempt, self.solver_store.solver, self.points[k], path, times)
+        self.pool.submit(k, attempt, self.solver_store.solver, self.points[k], path)
 
     def _receive(self, k: int, answer: Success | Failure | Crash) -> None:
         if isinstance(answer, Success):
             self._store(k, answer)
-            if not self._same_times and (folder := answer.folder) and self.pool.local:
-                folder.remove()
             entry = read_summary(self.solver_store.settle(self._paths[k]), verify=False)
             self._locks.pop(k).release()
-            self._add(k, entry, stored=False)
+            if misfit := self.runs.misfit(k, entry):
+                # Of two runs that disagree, either may be the wrong one.
+                for suspect in entry, *(self.runs.entries.values() if self._alone() else ()):
+                    set_aside(suspect.path)
+                raise SolverError(misfit)
+            self.runs.add(k, entry, stored=False)
+            if answer.folder:
+                self._remove_folders()
             return
         self._locks.pop(k).release()
         if isinstance(answer, Crash):
@@ -146,27 +194,30 @@ class Scheduler:
             label = self.solver_store.solver.label
             write_entry(self._paths[k], success.run, label, self.points[k], success.seconds)
 
-    def _add(self, k: int, entry: Summary, stored: bool) -> None:
-        self.runs.add(k, entry, stored=stored)
-        if self._same_times:
-            self._time_groups.add(k, entry.times)
+    def _alone(self) -> bool:
+        return len(self.runs.entries) == 1
 
-    def _drop(self, indices: Sequence[int]) -> None:
-        for k in indices:
-            self.runs.entries.pop(k).path.unlink(missing_ok=True)
-        self._time_groups = TimeGroups()
-        for k, entry in self.runs.entries.items():
-            self._time_groups.add(k, entry.times)
+    def _times(self) -> dict[int, Floats]:
+        return {k: entry.times for k, entry in self.runs.entries.items()}
+
+    def _remove_folders(self) -> None:
+        """Keep only those that a failure may yet have to show."""
+        sound = self.runs.entries.keys() - self._rule(self._times()).keys()
+        if len(sound) >= QUORUM or self._rule is any_times:
+            for k in sound & self.solved.keys():
+                if folder := self.solved[k].folder:
+                    folder.remove()
+                    self.solved[k] = attrs.evolve(self.solved[k], folder=None)
 
     def _reject_odd_times(self) -> None:
-        for k in (odd := self._time_groups.odd()):
-            fault = self._time_groups.fault(self.runs.entries[k].times, self.points)
-            if success := self.solved.get(k):
-                fault += f"\n{success.folder.report() if success.folder else success.log}"
-                self.solved[k] = attrs.evolve(success, folder=None)
+        times = self._times()
+        for k, j in self._rule(times).items():
+            fault = time_fault(times[k], times[j], f"the run at {show(self.points[j])}")
+            success = self.solved[k]
+            fault += f"\n{success.folder.report() if success.folder else success.log}"
+            self.solved[k] = attrs.evolve(success, folder=None)
             self.failures[k] = Failure(failed(self.points[k], fault.rstrip()))
-        if odd:
-            self._drop(odd)
+            set_aside(self.runs.remove(k).path)
 
     def _check_setup(self, enough: int) -> None:
         """Say once what is wrong with every run."""

@@ -1,17 +1,20 @@
 """The fine and the coarse run at each point of a design."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 
-from nirb_core.data.errors import NirbWarning
+from nirb_core.data.arrays import Floats
+from nirb_core.data.errors import InputError, NirbWarning, SolverError
 from nirb_core.data.parameters import Point, distinct
 from nirb_core.model.time_transfer import gaps
 from nirb_core.protocols.recipes import Component
 from nirb_core.running.failures import combined, listing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
+from nirb_core.running.solve import failed
+from nirb_core.running.times import TimeRule, any_times, early_end_advice, none_cut_short, one_grid
 from nirb_core.training.grids import coarse_to_fine, grids_of
 
 
@@ -28,38 +31,96 @@ class Pairs:
     kept: bool
 
     def accepted(self, skip_failed: bool) -> "Pairs":
+        """These pairs, if no run has failed or `skip_failed` allows it."""
         total = len(self.fine) + len(self.failures)
         if self.failures and not skip_failed:
-            advice = "To go on with the others, add --skip-failed (skip_failed=True in Python)."
-            if not self.kept:
-                advice += " Give store= too: without a store, the finished runs are not kept."
-            raise combined(self.failures, total, advice)
+            raise _refusal(self.failures, total, self.kept)
         if self.failures:
             message = f"going on with the rest, since {listing(self.failures, total)}"
             warnings.warn(message, NirbWarning, stacklevel=2)
         return self
 
 
-def run_pairs(runner: Runner, fine: Component, coarse: Component, points: Sequence[Point]) -> Pairs:
-    """The coarse runs go first: a fault in the set-up then shows before hours are spent."""
-    points = distinct(points)
-    cheap = runner.run(coarse, points, "coarse runs", same_times=False)
+def fit_together(fine: Runs, coarse: Runs) -> None:
+    """Refuse other fields or another domain."""
+    grids = grids_of(fine, coarse)
+    coarse_to_fine(grids, grids.layouts[0].coarse_location, grids.layouts[0].location)
+
+
+def run_pairs(
+    runner: Runner,
+    fine: Component,
+    coarse: Component,
+    points: Sequence[Point],
+    *,
+    skip_failed: bool = True,
+    times: TimeRule = one_grid,
+    same_mesh: bool = True,
+    vet: Callable[[Runs, Runs], None] = fit_together,
+) -> Pairs:
+    """Run both solvers. The coarse runs go first, so that a fault shows before hours are spent.
+
+    Args:
+        runner: Where the runs are solved and stored.
+        fine: The fine solver.
+        coarse: The coarse solver.
+        points: The parameters.
+        skip_failed: If not, a coarse run that fails is an error before the fine ones start.
+        times: The rule for the fine runs' times. Under `any_times` a coarse run may end early
+            too; under the others it must last as long as the fine run at its point.
+        same_mesh: Whether each level's runs must have one mesh.
+        vet: Sees the first fine runs and all the coarse ones, and may refuse them by raising.
+    """
+    points, free = distinct(points), times is any_times
+    rule = any_times if free else none_cut_short
+    cheap = runner.run(coarse, points, "coarse runs", times=rule, same_mesh=same_mesh)
     failures = [f"coarse solver: {message}" for _, message in cheap.failures]
-    if not cheap:
-        raise combined(failures, len(points))
+    if not cheap or (failures and not skip_failed):
+        raise _refusal(failures, len(points), kept=True)
+    index = {tuple(mu.values()): k for k, mu in enumerate(cheap.points)}
+
+    def vet_first(first: Runs) -> None:
+        vet(first, cheap)
+        short = {} if free else _too_short(cheap, first.times(0))
+        if short and not skip_failed:
+            raise _refusal(_blame(cheap, short), len(points), runner.keeps_runs)
+
     costly = runner.run(
-        fine, cheap.points, "fine runs", same_times=True, vet=lambda first: _vet(first, cheap)
+        fine, cheap.points, "fine runs", times=times, same_mesh=same_mesh, vet=vet_first
     )
     failures += [f"fine solver: {message}" for _, message in costly.failures]
     if not costly:
-        raise combined(failures, len(points))
-    index = {tuple(mu.values()): k for k, mu in enumerate(cheap.points)}
+        raise _refusal(failures, len(points), kept=True)
     cheap = cheap.take([index[tuple(mu.values())] for mu in costly.points])
-    return Pairs(costly, cheap, failures, runner.keeps_runs)
+    short = {} if free else _too_short(cheap, costly.times(0))
+    failures += _blame(cheap, short)
+    sound = [k for k in range(len(costly)) if k not in short]
+    return Pairs(costly.take(sound), cheap.take(sound), failures, runner.keeps_runs)
 
 
-def _vet(fine: Runs, coarse: Runs) -> None:
-    """Refuse other fields, another domain or a longer time span before more fine runs are spent."""
-    grids = grids_of(fine, coarse)
-    coarse_to_fine(grids, grids.layouts[0].coarse_location, grids.layouts[0].location)
-    gaps(coarse.times(coarse.points.index(fine.points[0])), grids.times)
+def _too_short(coarse: Runs, fine_times: Floats) -> dict[int, str]:
+    """The coarse runs that do not cover the fine times, and why. If none does, that is an error."""
+    short = {}
+    for k in range(len(coarse)):
+        try:
+            gaps(times := coarse.times(k), fine_times)
+        except InputError as error:
+            early = len(times) > 1 and times[-1] < fine_times[-1]
+            short[k] = f"{error}. {early_end_advice(times, fine_times)}" if early else str(error)
+    if len(short) == len(coarse):
+        _blame(coarse, short)
+        raise InputError(short[0])
+    return short
+
+
+def _blame(coarse: Runs, causes: dict[int, str]) -> list[str]:
+    for k in causes:
+        coarse.set_aside(k)
+    return [f"coarse solver: {failed(coarse.points[k], cause)}" for k, cause in causes.items()]
+
+
+def _refusal(failures: Sequence[str], total: int, kept: bool) -> SolverError:
+    advice = "To go on with the others, add --skip-failed (skip_failed=True in Python)."
+    if not kept:
+        advice += " Give store= too: without a store, the finished runs are not kept."
+    return combined(failures, total, advice if len(failures) < total else "")

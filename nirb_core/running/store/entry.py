@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -17,30 +17,45 @@ from numpy.typing import NDArray
 
 from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import NirbError
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import Mesh, mesh_arrays, mesh_from_arrays
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Location, Trajectory
 from nirb_core.files.atomic import replacing
-from nirb_core.files.formats.npz import write_npz
 from nirb_core.running.signals import uninterrupted
+from nirb_core.running.store.migrations import entry_format, migrated
 
-FORMAT = 1
-_CHUNK = 2**20
+_CHUNK = 2**20  # bytes that stay in the cache between being read and being checked
 
 
 class DamagedError(NirbError):
     """An entry that is missing, truncated, or fails a checksum."""
 
 
+class StoredField(NamedTuple):
+    """`shape` is that of one step, and `stored_as` the field's name in the entry."""
+
+    location: Location
+    name: str
+    shape: tuple[int, ...]
+    stored_as: str
+
+    @property
+    def key(self) -> str:
+        return f"{self.location}_data.{self.stored_as}"
+
+
 @attrs.frozen(eq=False)
 class Summary:
-    """An entry without its large arrays. Equal marks mean equal meshes, or equal values."""
+    """An entry without its large arrays. Equal marks mean equal meshes, or equal values.
+
+    `fields` are those that were asked for, under the names asked for: the entry may hold more.
+    """
 
     path: Path
     meta: dict[str, Any]
     times: Floats
-    mesh_mark: tuple[object, ...]
-    values_mark: tuple[object, ...]
+    fields: tuple[StoredField, ...]
+    checksums: dict[str, tuple[int, int]]
 
     @property
     def seconds(self) -> float:
@@ -48,26 +63,51 @@ class Summary:
 
     @property
     def shapes(self) -> dict[str, tuple[Location, tuple[int, ...]]]:
-        return {name: (place, tuple(shape)) for place, name, shape in self.meta["fields"]}
+        return {field.name: (field.location, field.shape) for field in self.fields}
+
+    @property
+    def kinds(self) -> dict[str, tuple[Location, tuple[int, ...]]]:
+        """Each field's location and components: what it keeps from one mesh to another."""
+        return {field.name: (field.location, field.shape[1:]) for field in self.fields}
+
+    @property
+    def interleaved(self) -> bool:
+        return any(key.startswith("cell_numbers.") for key in self.meta["mesh"])
+
+    @property
+    def mesh_mark(self) -> tuple[object, ...]:
+        return tuple((key, self.checksums[key]) for key in self.meta["mesh"])
+
+    @property
+    def values_mark(self) -> tuple[object, ...]:
+        sums = sorted((f.location, f.name, self.checksums[f.key]) for f in self.fields)
+        whole = len(self.fields) == len(self.meta["fields"])
+        return self.checksums["times"], *sums, self.meta["sample"] if whole else None
 
 
-def write_entry(path: Path, run: Trajectory, solver: str, mu: Point, seconds: float) -> None:
+def write_entry(
+    path: Path, run: Trajectory, solver: str, mu: Point, seconds: float, selection: object = None
+) -> None:
+    """Store `run`, atomically. `selection` is the solver's option `fields`."""
+    from nirb_core.files.formats.npz import write_npz
+
     fields = [("point", *item) for item in run.point_data.items()]
     fields += [("cell", *item) for item in run.cell_data.items()]
     meta = {
-        "format": FORMAT,
+        **entry_format(run.mesh, list(mesh_arrays(run.mesh))),
         "name": path.name,
         "solver": solver,
         "mu": {name: float(value) for name, value in mu.items()},
         "seconds": None if math.isnan(seconds) else seconds,
-        "cells": list(run.mesh.cells),
         "fields": [(place, name, u.shape[1:]) for place, name, u in fields],
+        "selection": selection,
         # With the archive's checksums, which alone are too short, this tells runs apart.
         "sample": zlib.adler32(b"".join(u[-1].tobytes() for *_, u in fields)),
     }
+    extra = {**mesh_arrays(run.mesh), "meta": np.frombuffer(json.dumps(meta).encode(), np.uint8)}
     try:
         with uninterrupted(), replacing(path) as temporary:
-            write_npz(temporary, run, {"meta": np.frombuffer(json.dumps(meta).encode(), np.uint8)})
+            write_npz(temporary, run, extra)
     except NirbError as error:
         if not isinstance(error.__cause__, OSError):
             raise
@@ -80,28 +120,26 @@ def write_entry(path: Path, run: Trajectory, solver: str, mu: Point, seconds: fl
 def read_summary(path: Path, *, verify: bool) -> Summary:
     """With `verify`, every byte of every array is checked."""
     with _opened(path) as (file, infos):
-        meta = json.loads(_array(file, infos["meta"]).tobytes())
-        if meta["format"] != FORMAT or meta["name"] != path.name:
-            raise ValueError(f"it holds {meta['name']} in format {meta['format']}")
-        mesh = ["points", *(f"cells.{name}" for name in meta["cells"])]
-        values = ["times", *sorted(f"{place}_data.{name}" for place, name, _ in meta["fields"])]
-        for key in mesh + values if verify else ():
-            _verify(file, infos[key])
-        mesh_mark, values_mark = (
-            tuple((key, infos[key].CRC, infos[key].file_size) for key in keys)
-            for keys in (mesh, values)
+        meta = migrated(json.loads(_array(file, infos["meta"]).tobytes()))
+        if meta["name"] != path.name:
+            raise ValueError(f"it holds {meta['name']}")
+        fields = tuple(
+            StoredField(place, name, tuple(shape), name) for place, name, shape in meta["fields"]
         )
-        times = _array(file, infos["times"])
-        return Summary(path, meta, times, mesh_mark, (*values_mark, meta["sample"]))
+        keys = [*meta["mesh"], "times", *(field.key for field in fields)]
+        for key in keys if verify else ():
+            _verify(file, infos[key])
+        checksums = {key: (infos[key].CRC, infos[key].file_size) for key in keys}
+        return Summary(path, meta, _array(file, infos["times"]), fields, checksums)
 
 
 def read_mesh(entry: Summary) -> Mesh:
     with _opened(entry.path) as (file, infos):
-        cells = {name: _array(file, infos[f"cells.{name}"]) for name in entry.meta["cells"]}
-        return Mesh(_array(file, infos["points"]), cells)
+        return mesh_from_arrays({key: _array(file, infos[key]) for key in entry.meta["mesh"]})
 
 
 def read_field(path: Path, location: Location, name: str) -> Floats:
+    """The values `(times, n[, components])` that the entry holds under this name."""
     with _opened(path) as (file, infos):
         return _array(file, infos[f"{location}_data.{name}"])
 

@@ -2,6 +2,10 @@
 
 It follows all that the solver can reach: attributes, classes, closures, and the globals that its
 code names. It stops at installed libraries. What it cannot see into makes it give up.
+
+nirb's own classes and functions count by name and by the options that they were given, not by
+where they lie or what else they hold. Stores outlive versions of nirb: any change to the parts
+that are hashed, or even to how many objects the walk meets, discards users' runs.
 """
 
 import contextlib
@@ -18,7 +22,8 @@ from typing import Any
 import numpy as np
 
 from nirb_core.running.inputs import digest
-from nirb_core.running.store.origins import is_library, operands, source_marks, version
+from nirb_core.running.store.migrations import keyed_module, keyed_state
+from nirb_core.running.store.origins import is_library, is_own, operands, source_marks, version
 
 _PLAIN = (type(None), bool, int, float, complex, str, type(...), type(NotImplemented))
 _INERT = (logging.Logger, type(threading.Lock()), type(threading.RLock()))
@@ -100,7 +105,7 @@ class _Walk:
                 return [{k: v for k, v in vars(value).items() if not k.startswith("__")}]
             case type():
                 if self._is_library(value.__module__) and _is_public(value):
-                    return [*self._origin(value.__module__), value.__qualname__]
+                    return self._named(value.__module__, value.__qualname__)
                 own = {k: v for k, v in vars(value).items() if not k.startswith(_NOTES)}
                 return [*self._origin(value.__module__), value.__name__, value.__bases__, own]
             case types.FunctionType():
@@ -131,7 +136,7 @@ class _Walk:
         module = scope.get("__name__") or ""
         if code.co_filename == scope.get("__file__") and self._is_library(module):
             made = "<locals>" in code.co_qualname
-            return [*self._origin(module), code.co_qualname, state if made else None]
+            return [*self._named(module, code.co_qualname), state if made else None]
         names = dict.fromkeys(operands(code, "LOAD_GLOBAL", "LOAD_NAME"))
         if hidden := sorted({"eval", "exec", "globals"} & names.keys() - scope.keys()):
             raise OpaqueError(f"{function.__qualname__} calls {hidden[0]}()")
@@ -139,6 +144,13 @@ class _Walk:
         used = {name: scope[name] for name in names if name in scope}
         sources = [source_marks(name) for name in imports]
         return [code, state, used, sources, vars(function)]
+
+    def _named(self, module: str, name: str) -> list[Any]:
+        return (
+            [keyed_module(module, name), "", name]
+            if is_own(module)
+            else [*self._origin(module), name]
+        )
 
     def _origin(self, name: str) -> list[Any]:
         if name and self._is_library(name):
@@ -157,6 +169,8 @@ class _Walk:
         if isinstance(reduced, str):  # a global, known by its name
             return [kind, reduced, getattr(value, "__wrapped__", None)]
         maker, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
+        if own := next((base for base in kind.__mro__ if is_own(base.__module__)), None):
+            arguments, state = keyed_state(own, arguments, state)
         if type(state) is dict:
             state = {k: v for k, v in state.items() if not self._is_opaque_cache(kind, k, v)}
         files = value.inputs() if hasattr(kind, "solve") and hasattr(kind, "inputs") else []

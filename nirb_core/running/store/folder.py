@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+import shutil
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
@@ -15,6 +16,8 @@ from nirb_core.running.store.entry import DamagedError, read_summary
 
 if TYPE_CHECKING:
     from filelock import BaseFileLock
+
+ASIDE = "set-aside"  # the folder of suspect runs, inside the store
 
 _NAME = r"(?P<name>(?P<solver>\w[\w-]{0,31})-[0-9a-f]{32}\.npz)"
 _ENTRY = re.compile(_NAME)
@@ -117,6 +120,22 @@ def claim(entry: Path) -> "BaseFileLock | None":
         cause = getattr(error, "strerror", None) or "its file system has no locks"
         raise NirbError(f"cannot write to the run store {entry.parent}: {cause}") from error
     return lock
+
+
+def aside(entry: Path) -> Path:
+    """Where an entry is kept while it is suspect."""
+    return entry.parent / ASIDE / entry.name
+
+
+def set_aside(entry: Path) -> None:
+    """Keep a suspect run where no training takes it unchecked."""
+    if entry.parent.name == ASIDE:
+        return
+    with contextlib.suppress(OSError):  # it then stays, and is judged again next time
+        (entry.parent / ASIDE).mkdir(exist_ok=True)
+        with contextlib.suppress(OSError):  # those who share the store share this too
+            shutil.copymode(entry.parent, entry.parent / ASIDE)
+        entry.replace(aside(entry))
 
 
 def being_written(entry: Path) -> bool:

@@ -6,7 +6,9 @@ Stores outlive versions of nirb. A change to what is hashed here discards every 
 import hashlib
 import json
 import sys
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import attrs
 
@@ -38,6 +40,20 @@ def code_mark(solver: Component) -> str:
     homes = {getattr(x, "__module__", "").partition(".")[0] for x in (factory, type(solver.value))}
     foreign = sorted(homes - {"", "nirb_core", *sys.stdlib_module_names})
     return _hashed([recipe.version, [package_marks(home, set()) for home in foreign]])
+
+
+def component_marks(components: Mapping[str, Component]) -> dict[str, Any]:
+    """What a model notes of its components, by kind, to notice later that they have changed.
+
+    `code` marks the third-party plugins that a prediction calls. `inputs` holds the digests of
+    the files that the coarse solver names by absolute path, which the model does not carry.
+    """
+    online = {kind: part for kind, part in components.items() if kind not in ("fine", "basis")}
+    named = named_inputs(online["coarse"]) if "coarse" in online else {}
+    return {
+        "code": {kind: mark for kind, part in online.items() if (mark := code_mark(part))},
+        "inputs": {name: digest(path) for name, path in named.items() if name == path.as_posix()},
+    }
 
 
 def run_key(solver: str, inputs: "Inputs", mu: Point) -> str:

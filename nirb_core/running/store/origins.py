@@ -25,6 +25,11 @@ def is_library(module: str) -> bool:
     return bool(places) and all({"site-packages", "dist-packages"} & {*p.parts} for p in places)
 
 
+def is_own(module: str) -> bool:
+    """Whether the module is nirb's, or that of a plugin which nirb ships."""
+    return module.partition(".")[0] in _own_packages()
+
+
 def version(module: str) -> str:
     """A library's version. nirb's own is left out, so that an upgrade keeps every run."""
     top = module.partition(".")[0]
