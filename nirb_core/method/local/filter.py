@@ -1,0 +1,196 @@
+"""One nonlinear filter for all coarse nodes, so that what one place teaches serves the others.
+
+About a node and a time, x holds principal components of the coarse values, and g holds gates:
+bounded functions of x, the time, the parameters and the mesh. The correction is w·x + gᵀWx.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, sparse
+
+from nirb_core.data.arrays import Floats, Indices, Matrix, State
+from nirb_core.method.local.singles import Singles
+from nirb_core.method.local.stencils import averaging
+
+_LINEAR, _GATED, _GATING = 96, 24, 8  # components that enter alone, times a gate, and in the gates
+_GATES = 24
+_SAMPLES = 80_000  # in all; about a hundred for each weight
+_COUPLING = 0.8  # the loss is on eᵢ − 0.8 eⱼ along edges: mostly H¹, with some L²
+_DELTAS = 10.0 ** np.array([4, 0, -1, -2, -3, -4, -5, -6])
+_SWEEPS = (0, 1, 4)  # a defect spreads before it shows as an error
+_WHITE = 0.35
+_GAIN = 1.0
+_DEF = 0.1
+
+
+def packed(name: str, matrix: Matrix) -> dict[str, NDArray[Any]]:
+    """A sparse matrix as arrays of a state."""
+    A = sparse.csr_array(matrix, dtype=np.float32)
+    return {f"{name}_data": A.data, f"{name}_indices": A.indices, f"{name}_indptr": A.indptr}
+
+
+def unpacked(state: State, name: str, columns: int) -> Matrix:
+    data, indices, indptr = (state[f"{name}_{part}"] for part in ("data", "indices", "indptr"))
+    return sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, columns))
+
+
+class Inputs:
+    """What the filter sees of one run: `values` `(nodes, coarse times, channels)`, `settings`."""
+
+    def __init__(self, state: State, values: Singles, settings: Singles) -> None:
+        n, steps, _ = values.shape
+        self.state, self.values, self.settings = state, values, settings
+        own = values[:, :, : state["offset"].size].reshape(n, -1)
+        mean, spread = unpacked(state, "mean", n), []
+        for defect in (unpacked(state, "defects", n) @ own).reshape(-1, *own.shape):
+            for sweep in range(_SWEEPS[-1] + 1):
+                spread += [defect.reshape(n, steps, -1)] * (sweep in _SWEEPS)
+                defect = mean @ defect
+        self.defects = np.concatenate(spread, axis=2)
+
+    def raw(self, nodes: Indices) -> Singles:
+        """`(nodes, knots, features)`: samples of the spline and defects, at each lag."""
+        state, (_, steps, channels) = self.state, self.values.shape
+        near = self.values[state["members"][nodes]].reshape(len(nodes), -1, steps * channels)
+        samples = (near.mT @ state["samples"][nodes].mT).reshape(len(nodes), steps, -1)
+        features = np.concatenate([samples, self.defects[nodes] * state["defect_scales"]], axis=2)
+        lagged = state["lags"].reshape(-1, steps) @ features
+        return np.asarray(lagged.reshape(len(nodes), len(state["lags"]), -1))
+
+    def gates(self, x: Singles, nodes: Indices, steps: Indices) -> Singles:
+        """The gates at `nodes` and `steps`, which broadcast to the leading axes of `x`."""
+        state = self.state
+        gates = x[..., : len(state["gate_x"])] @ state["gate_x"]
+        gates += (self.settings @ state["gate_settings"])[steps]
+        gates += state["geometry"][nodes] @ state["gate_geometry"]
+        return np.asarray(np.tanh(gates, out=gates))
+
+    def chunks(self, nodes: Indices, width: int) -> Iterator[Indices]:
+        """Pieces whose arrays of `width` numbers a node and knot stay in the cache."""
+        size = max(1, 2**18 // (width * max(len(self.state["lags"]), self.values.shape[1])))
+        return (nodes[start : start + size] for start in range(0, len(nodes), size))
+
+
+def correct(inputs: Inputs, weights: Singles) -> Singles:
+    """The corrections `(nodes, knots, outputs)` by `weights` `(features, outputs)`."""
+    axes, gates = inputs.state["axes"], inputs.state["gate_x"].shape[1]
+    gated, outputs = min(_GATED, axes.shape[1]), weights.shape[1]
+    linear, bilinear, bias = np.split(weights, [axes.shape[1], axes.shape[1] + gates * gated])
+    leading, linear = np.ascontiguousarray(axes[:, :gated]), axes @ linear
+    bilinear = bilinear.reshape(gates, gated, outputs).mT.reshape(gates, -1)
+    steps, parts = np.arange(len(inputs.settings)), []
+    for nodes in inputs.chunks(np.arange(len(inputs.values)), len(axes)):
+        raw = inputs.raw(nodes).reshape(-1, len(axes))
+        x = raw @ leading
+        g = inputs.gates(x.reshape(len(nodes), -1, gated), nodes[:, None], steps)
+        mixed = (g.reshape(-1, gates) @ bilinear).reshape(-1, outputs, gated)
+        parts.append(raw @ linear + np.einsum("soa,sa->so", mixed, x) + bias)
+    return np.concatenate(parts).reshape(-1, len(steps), outputs)
+
+
+def design(
+    state: dict[str, NDArray[Any]],
+    values: list[Singles],
+    settings: Singles,
+    edges: Matrix,
+    defects: Matrix,
+) -> None:
+    """Add the features' scales, their principal axes and the gates to `state`."""
+    rng, n = np.random.default_rng(0), len(values[0])
+    state |= packed("mean", averaging(edges)) | packed("defects", defects)
+    some = np.unique(np.linspace(0, len(values) - 1, 16).astype(int))
+    runs = [Inputs(state, values[k], settings[k]) for k in some]
+    sizes = np.sqrt(np.mean([np.mean(run.defects**2, axis=(0, 1)) for run in runs], axis=0))
+    # Components share a scale, and a defect that is only rounding stays small.
+    sizes = sizes.reshape(-1, state["offset"].size)
+    sizes = np.broadcast_to(sizes.max(axis=1, keepdims=True), sizes.shape).ravel()
+    state["defect_scales"] = _DEF / np.maximum(sizes, np.float32(1e-4))
+    count = min(n, 2000 // len(state["lags"]) + 1)
+    raw = np.concatenate([run.raw(rng.permutation(n)[:count]) for run in runs], dtype=float)
+    raw = raw.reshape(-1, raw.shape[2])
+    energies, axes = np.linalg.eigh(raw.T @ raw / len(raw))
+    energies, axes = energies[::-1][:_LINEAR], axes[:, ::-1][:, :_LINEAR]
+    axes = axes * np.sign(rng.normal(size=len(axes)) @ axes)
+    top = max(energies[0], 1e-12)
+    # Partly whitened: the ridge then trusts a weak component less, but does not ignore it.
+    axes = axes / (np.maximum(energies / top, 1e-8) ** _WHITE * top**0.5)
+    # A moving feature fills little of the domain: the gates are sized for where it is.
+    x = raw @ axes[:, :_GATING]
+    typical = np.sqrt(np.sum(x**4, axis=0) / np.maximum(np.sum(x**2, axis=0), 1e-300))
+    typical = np.maximum(typical, 1e-3 * typical.max() + 1e-30)
+    # Each setting and each measure of the mesh has a gate of its own; random gates mix them all.
+    d, e = settings.shape[2], state["geometry"].shape[1]
+    mixed = int(np.clip(len(values) * n * len(state["lags"]) // 1500, 2, _GATES))
+    gate_x = rng.normal(size=(len(typical), mixed)) / typical[:, None]
+    gate_x *= _GAIN / np.arange(1, len(typical) + 1)[:, None] ** 0.5
+    others = 0.3 * rng.normal(size=(d + e, mixed))
+    others[0] = 0.7 * rng.normal(size=mixed)  # the first setting is the constant 1
+    others = np.hstack([0.5 * np.eye(d + e)[:, 1:], others])
+    parts = {
+        "axes": axes,
+        "gate_x": np.pad(gate_x, [(0, 0), (d + e - 1, 0)]),
+        "gate_settings": others[:d],
+        "gate_geometry": others[d:],
+    }
+    state |= {name: part.astype(np.float32) for name, part in parts.items()}
+
+
+def normal_equations(
+    inputs: Inputs, misses: Singles, edges: Matrix, runs: int
+) -> tuple[Floats, Floats, float]:
+    """ZᵀZ, Zᵀy and yᵀy of one run of `runs`, whose lift `misses` by `(nodes, knots, components)`.
+
+    A row is a sampled edge and knot. `edges` holds each edge's weight in the H¹ seminorm.
+    """
+    axes, knots = inputs.state["axes"], misses.shape[1]
+    i, j, weight = edges.row, edges.col, edges.data[:, None]
+    # Edges are drawn by their miss, and weighted back, so that few samples find a small feature.
+    size = np.linalg.norm(misses, axis=2)
+    chance = np.sqrt(weight) * (size[i] + size[j])
+    chance = np.cumsum(chance + 0.2 * chance.mean() + 1e-30, dtype=float)
+    count = min(_SAMPLES // max(runs, 8), len(chance) // 4 + 1)
+    drawn = np.searchsorted(chance, (np.arange(count) + 0.5) * chance[-1] / count)
+    drawn, repeats = np.unique(drawn, return_counts=True)
+    share = (chance[drawn] - np.where(drawn > 0, chance[drawn - 1], 0)) / chance[-1]
+    edge, steps = np.divmod(drawn, knots)
+    scale = np.sqrt(weight[edge, 0] * repeats / (count * share)).astype(np.float32)[:, None]
+    ends = np.stack([i[edge], j[edge]])
+    nodes, where = np.unique(ends, return_inverse=True)
+    x = np.concatenate(
+        [inputs.raw(part).reshape(-1, len(axes)) @ axes for part in inputs.chunks(nodes, len(axes))]
+    )[where.reshape(ends.shape) * knots + steps]
+    factors = np.stack([scale, -_COUPLING * scale])
+    g, x = inputs.gates(x, ends, steps), x * factors
+    products = g.transpose(1, 2, 0) @ x[..., :_GATED].transpose(1, 0, 2)
+    y = (misses[ends, steps] * factors).sum(axis=0)
+    Z = np.hstack(
+        [x.sum(axis=0), products.reshape(len(y), -1), factors.sum(axis=0), y], dtype=float
+    )
+    gram, m = Z.T @ Z, Z.shape[1] - y.shape[1]
+    return gram[:m, :m], gram[:m, m:], float(np.trace(gram[m:, m:]))
+
+
+def solve(folds: list[tuple[Floats, Floats, float]]) -> Singles:
+    """Ridge weights `(features, folds + 1, components)`: without each fold, and then with all."""
+    G, b = sum(fold[0] for fold in folds), sum(fold[1] for fold in folds)
+    unit = np.eye(len(G)) * (np.trace(G) / len(G) or 1)
+
+    def ridge(G: Floats, b: Floats, delta: float) -> Floats:
+        factor = linalg.cho_factor(G + delta * unit, overwrite_a=True, check_finite=False)
+        return np.asarray(linalg.cho_solve(factor, b, check_finite=False))
+
+    best, weights = np.inf, np.zeros((len(folds) + 1, *b.shape))
+    for delta in _DELTAS if len(folds) > 1 else ():
+        ws = [ridge(G - g, b - c, delta) for g, c, _ in folds]
+        # The root keeps one odd run from deciding alone.
+        score = sum(
+            max(size + np.sum(w * (g @ w - 2 * c)), 0) ** 0.5
+            for w, (g, c, size) in zip(ws, folds, strict=True)
+        )
+        if score >= best:
+            break
+        best, weights = score, np.stack([*ws, ridge(G, b, delta)])
+    return np.moveaxis(weights, 0, 1).astype(np.float32)

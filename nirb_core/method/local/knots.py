@@ -1,0 +1,53 @@
+"""The few times at which the method works, and the maps in time to them and from them."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from nirb_core.data.arrays import Floats, Indices
+
+_MOST = 36  # the online cost is proportional to the knots
+_TOLERANCE = 1e-4  # a relative error that the method's own hides
+
+
+def spline(source: Floats, target: Floats) -> Floats:
+    """The matrix `(target, source)` of cubic interpolation, constant beyond the ends."""
+    if len(source) == 1:
+        return np.ones((len(target), 1))
+    return np.asarray(CubicSpline(source, np.eye(len(source)))(target.clip(source[0], source[-1])))
+
+
+def knots(times: Floats, histories: Floats, coarse_steps: int) -> Indices:
+    """Even steps, then those where a spline misses `histories` `(times, any)` most."""
+    if len(times) <= _MOST:
+        return np.arange(len(times))
+    chosen = np.linspace(0, len(times) - 1, 2 * _MOST // 3).round().astype(np.int64)
+    enough = _TOLERANCE * np.linalg.norm(histories, axis=1).max()
+    while len(chosen) < _MOST:
+        misses = np.linalg.norm(
+            spline(times[chosen], times) @ histories[chosen] - histories, axis=1
+        )
+        if misses.max() <= enough:
+            break
+        chosen = np.union1d(chosen, [misses.argmax()])
+    return chosen
+
+
+def lags(coarse_times: Floats, times: Floats) -> Floats:
+    """Weights `(times, lags, coarse times)`: now, a coarse step before and after, and the past.
+
+    A solver's error is its defect added up over time, so the past enters as an integral.
+    """
+    now = spline(coarse_times, times)
+    if len(coarse_times) == 1:
+        return now[:, None]
+    step = np.interp(times, coarse_times, np.gradient(coarse_times))
+    memory = 0.3 * np.ptp(coarse_times)
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    span = (times - coarse_times[0]).clip(0) / 2
+    past = sum(
+        (w * span / memory * np.exp(-span * (1 + x) / memory))[:, None]
+        * spline(coarse_times, times - span * (1 + x))
+        for x, w in zip(nodes, weights, strict=True)
+    )
+    before, after = (spline(coarse_times, times + sign * step) for sign in (-1, 1))
+    return np.stack([now, before, after, past], axis=1)
