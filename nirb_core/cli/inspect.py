@@ -31,7 +31,7 @@ def inspect(
 
     A result is a file, an index, or a glob between quotation marks.
     """
-    from nirb_core.files.read import read_results, split_pattern
+    from nirb_core.files.read import read_in_full, split_pattern
     from nirb_core.files.write import check_result_path, write_result
     from nirb_core.model.archive import is_model
 
@@ -51,12 +51,16 @@ def inspect(
         if len(numbers) != 2:
             raise click.UsageError("write --times START,STEP, as in --times 0,0.1")
         steps = dict(zip(("start", "step"), numbers, strict=True))
-    run = read_results(
-        *split_pattern(path), fields=list(fields) or None, times=steps, number_steps=True
-    )
+    run, left_out, errors = read_in_full(*split_pattern(path), list(fields) or None, steps, True)
     if output:
         write_result(output, run)
-    common.emit(as_json, *describe_result(run), common.wrote(output))
+    figures, text = describe_result(run)
+    notes = [f"Left out {what}" for what in left_out]
+    if errors:
+        changes = ", ".join(f"{name} by {error:.1e}" for name, error in errors.items())
+        notes.append(f"The steps' meshes differ. Resampling onto one has changed {changes}")
+    figures |= {"left_out": left_out, "resampling_errors": errors}
+    common.emit(as_json, figures, text, *notes, common.wrote(output))
 
 
 def describe_result(run: "Trajectory") -> tuple[dict[str, Any], str]:

@@ -2,25 +2,27 @@
 
 import logging
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from nirb_core.data.arrays import Floats, seal
-from nirb_core.data.errors import InputError
+from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files import suffixes
 from nirb_core.files.guards import MAX_STEPS, OptionError, reading
 from nirb_core.files.steps import timing
 from nirb_core.files.steps.collect import collect
-from nirb_core.files.steps.layout import used_points
 from nirb_core.files.steps.names import check_no_gap, matches, step_numbers
 from nirb_core.files.steps.pieces import Key, Step
+from nirb_core.files.steps.repeats import agree, without_restarts
 from nirb_core.files.steps.selection import Fields, check_fields, choose
 from nirb_core.files.steps.timing import Times
 from nirb_core.files.steps.whole import call_reader, keyed_fields, whole_steps
@@ -28,6 +30,15 @@ from nirb_core.files.steps.whole import call_reader, keyed_fields, whole_steps
 logger = logging.getLogger(__name__)
 
 _ADVICE = {".h5": "an .h5 file is not read on its own: name the .xdmf file that describes it"}
+_RESAMPLING_LIMIT = 0.05  # worse than the coarse solves that the method sets out to correct
+
+
+class Reading(NamedTuple):
+    """A result, what else its files hold, and each field's relative error if it was resampled."""
+
+    run: Trajectory
+    left_out: list[str]
+    resampling_errors: dict[str, float]
 
 
 def check_options(fields: object, times: object) -> None:
@@ -73,39 +84,67 @@ def read_results(
 
     With `number_steps`, steps that have no time from anywhere get 0, 1, 2 ...
     """
+    return read_in_full(folder, pattern, fields, times, number_steps).run
+
+
+def read_in_full(
+    folder: Path, pattern: str, fields: Fields, times: Times, number_steps: bool = False
+) -> Reading:
+    """`read_results`, with what was left out and what resampling has cost."""
     check_options(fields, times)
     where, names = folder / pattern, matches(folder, pattern)
     steps: list[Step] = []
     for name in names:
         run, timed = _open(folder / name, fields)
         if not isinstance(run, Trajectory):
-            steps += run
+            steps += without_restarts(folder / name, run)
         elif len(names) == 1 and timed and _uses_all_points(run.mesh):
             with _about(where):  # nothing to drop, so nothing to copy
                 held = keyed_fields(run)
                 timing.check_agreement(run.times, times)
                 chosen = {key: key for key in held} if fields is None else choose(fields, held)
-                return _trajectory(run.mesh, run.times, {k: held[v] for k, v in chosen.items()})
+                values = {ours: held[theirs] for ours, theirs in chosen.items()}
+                return Reading(_trajectory(run.mesh, run.times, values), [], {})
         else:
             steps += whole_steps(folder / name, run, timed)
     if len(steps) > MAX_STEPS:
         raise InputError(f"{where} has {len(steps):,} steps; the limit is {MAX_STEPS:,}")
-    mesh, held_times, values = collect(steps, fields)
+    mesh, held_times, values, left_out, errors = collect(steps, fields)
     with _about(where):
-        # Gmsh writes 0 for no time.
-        unset = len(steps) > 1 and not any(held_times) and steps[0].source.suffix == ".msh"
-        if unset or all(time is None for time in held_times):
-            return _trajectory(mesh, _supplied(where, names, steps, times, number_steps), values)
-        t = _held(steps, held_times)
-        order = np.argsort(t, kind="stable")
-        for a, b in pairwise(order):
-            if t[a] == t[b]:
-                raise InputError(f"{steps[a].source} and {steps[b].source} both hold t = {t[a]:g}")
-        timing.check_agreement(t[order], times)
-        if (np.diff(order) < 0).any():
-            for key in values:
-                values[key] = values[key][order]
-        return _trajectory(mesh, t[order], values)
+        # Gmsh and CGNS give 0 for no time.
+        if all(t is None for t in held_times) or (len(steps) > 1 and not any(held_times)):
+            t = _supplied(where, names, steps, times, number_steps)
+        else:
+            t, values = _in_time_order(steps, _held(steps, held_times), values)
+            timing.check_agreement(t, times)
+        run = _trajectory(mesh, t, values)
+    for (_, name), error in errors.items():
+        if error > _RESAMPLING_LIMIT:
+            warnings.warn(
+                f"{where}: the mesh changes between steps, and resampling them onto one mesh "
+                f"changes {name!r} by {error:.0%}. Save the steps on one fine mesh to avoid that.",
+                NirbWarning,
+                stacklevel=2,
+            )
+    return Reading(run, left_out, {name: error for (_, name), error in errors.items()})
+
+
+def _in_time_order(
+    steps: list[Step], t: Floats, values: dict[Key, Floats]
+) -> tuple[Floats, dict[Key, Floats]]:
+    """Two files may hold one time, as a run and its restart do, if their values agree."""
+    order = np.argsort(t, kind="stable")
+    for a, b in pairwise(order):
+        if t[a] == t[b] and not agree(*([u[n] for u in values.values()] for n in (a, b))):
+            raise InputError(
+                f"{steps[a].source} and {steps[b].source} both hold t = {t[a]:g}, with other "
+                "values: remove one"
+            )
+    order = order[np.diff(t[order], append=np.inf) > 0]
+    if not np.array_equal(order, np.arange(len(t))):
+        for key in values:
+            values[key] = values[key][order]
+    return t[order], values
 
 
 def _open(path: Path, fields: Fields) -> tuple[Trajectory | list[Step], bool]:
@@ -133,7 +172,9 @@ def _open(path: Path, fields: Fields) -> tuple[Trajectory | list[Step], bool]:
 
 
 def _uses_all_points(mesh: Mesh) -> bool:
-    return bool(used_points(mesh.n_points, list(mesh.cells.values())).all())
+    from nirb_core.fem.domains import used_points
+
+    return len(used_points(mesh)) == mesh.n_points
 
 
 def _held(steps: list[Step], times: list[float | None]) -> Floats:

@@ -23,6 +23,7 @@ VTK_CODES = {
     "vertex": 1,
     "line": 3,
     "triangle": 5,
+    "polygon": 7,
     "quad": 9,
     "tetra": 10,
     "hexahedron": 12,
@@ -39,28 +40,8 @@ VTK_CODES = {
     "hexahedron27": 29,
     "wedge18": 32,
     "line4": 35,
+    "polyhedron": 42,
 }
-# code → (name, dimension, our type for each number of nodes)
-VTK_FAMILIES: dict[int, tuple[str, int, dict[int, str]]] = {
-    0: ("empty", 0, {}),
-    2: ("polyvertex", 0, {}),
-    4: ("polyline", 1, {2: "line"}),
-    6: ("triangle strip", 2, {3: "triangle"}),
-    7: ("polygon", 2, {3: "triangle", 4: "quad"}),
-    8: ("pixel", 2, {4: "quad"}),
-    11: ("voxel", 3, {8: "hexahedron"}),
-    15: ("pentagonal prism", 3, {}),
-    16: ("hexagonal prism", 3, {}),
-    34: ("biquadratic triangle", 2, {}),
-    42: ("polyhedron", 3, {}),
-    68: ("Lagrange curve", 1, {2: "line", 3: "line3"}),
-    69: ("Lagrange triangle", 2, {3: "triangle", 6: "triangle6"}),
-    70: ("Lagrange quadrilateral", 2, {4: "quad", 9: "quad9"}),
-    71: ("Lagrange tetrahedron", 3, {4: "tetra", 10: "tetra10"}),
-    72: ("Lagrange hexahedron", 3, {8: "hexahedron"}),
-    73: ("Lagrange wedge", 3, {6: "wedge"}),
-} | {code: (name, SHAPES[name][0], {SHAPES[name][1]: name}) for name, code in VTK_CODES.items()}
-VTK_ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 
 # name → (TopologyType, code in a mixed topology)
 XDMF_CELLS = {

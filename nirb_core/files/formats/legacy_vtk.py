@@ -1,5 +1,9 @@
-"""Legacy .vtk files. They have no end mark, so every array is counted against its heading."""
+"""Legacy .vtk files. They have no end mark, so every array is counted against its heading.
 
+meshio reads a truncated file without a word and fails on FreeFem's; vtk is too large to require.
+"""
+
+import math
 import re
 from pathlib import Path
 from typing import BinaryIO
@@ -9,7 +13,8 @@ import numpy as np
 
 from nirb_core.data.errors import InputError
 from nirb_core.files.formats import through_vtk
-from nirb_core.files.steps.pieces import Array, Grid, Grids, Key, Piece, time_in, vtk_grid
+from nirb_core.files.formats.vtk_cells import vtk_grid
+from nirb_core.files.steps.pieces import Array, Grid, Grids, Key, Piece, numbers, time_in
 
 _TYPES = {
     "float": "f4",
@@ -26,7 +31,15 @@ _TYPES = {
     "unsigned_short": "u2",
     "unsigned_int": "u4",
     "unsigned_long": "u8",
+    "vtktypeuint32": "u4",
     "vtktypeuint64": "u8",
+    "vtktypeint16": "i2",
+    "vtktypeuint16": "u2",
+    "vtktypeint8": "i1",
+    "vtktypeuint8": "u1",
+    "vtktypefloat32": "f4",
+    "vtktypefloat64": "f8",
+    "bit": "u1",
 }
 _COMPONENTS = {
     "VECTORS": 3,
@@ -35,12 +48,14 @@ _COMPONENTS = {
     "TENSORS6": 6,
     "GLOBAL_IDS": 1,
     "PEDIGREE_IDS": 1,
+    "EDGE_FLAGS": 1,
 }
 
 
 class Scanner:
     def __init__(self, file: BinaryIO, size: int) -> None:
         self.file, self.size = file, size
+        self.unread: list[str] = []
         first = re.search(rb"# vtk DataFile Version (\d+)", file.readline(1024), re.IGNORECASE)
         if not first:
             raise InputError("it is not a legacy VTK file, or is truncated in its first line")
@@ -76,14 +91,36 @@ class Scanner:
             raise InputError(f"arrays of type {kind!r} are not supported in a .vtk file")
         dtype, count = np.dtype(f">{_TYPES[kind.lower()]}"), rows * components
         values = np.empty(0, dtype)
-        if 0 < count <= self.size and self.binary:
+        if self.binary and kind.lower() == "bit" and 0 < count <= 8 * self.size:
+            values = np.unpackbits(np.frombuffer(self.file.read(-(-count // 8)), dtype))[:count]
+        elif 0 < count <= self.size and self.binary:
             raw = self.file.read(count * dtype.itemsize)
             values = np.frombuffer(raw, dtype, len(raw) // dtype.itemsize)
         elif 0 < count <= self.size:
-            values = np.fromfile(self.file, float if dtype.kind == "f" else int, count, sep=" ")
+            values = numbers(self.words(count), np.float64 if dtype.kind == "f" else np.int64)
         if len(values) != count:
             raise InputError(f"it is truncated: an array ends before its {count} values")
         return values.reshape(rows, components)
+
+    def words(self, count: int) -> bytes:
+        """The text of the next `count` words, or of as many as there are."""
+        parts = []
+        while count and (text := self.file.read(min(16 * count, 2**22)) + self.file.readline()):
+            blank = np.frombuffer(text + b" ", np.uint8) <= ord(" ")
+            ends = np.flatnonzero(blank[1:] & ~blank[:-1]) + 1
+            if len(ends) >= count:
+                self.file.seek(int(ends[count - 1]) - len(text), 1)
+                text = text[: ends[count - 1]]
+            parts.append(text)
+            count -= min(count, len(ends))
+        return b"".join(parts)
+
+    def named(self, name: str, rows: int, components: int, kind: str) -> dict[str, Array]:
+        if not kind.lower().endswith("string"):
+            return {name: self.array(rows, components, kind)}
+        self.skip_strings(rows * components)
+        self.unread.append(name)
+        return {}
 
     def attribute(self, size: int) -> dict[str, Array]:
         """The arrays under the next heading, in a section of `size` points or cells."""
@@ -93,11 +130,9 @@ class Scanner:
         if key == "FIELD":
             arrays = {}
             for _ in range(int(rest[0])):
-                name, components, rows, kind = self.heading()
-                if kind == "string":
-                    self.skip_strings(int(rows) * int(components))
-                else:
-                    arrays[unquote(name)] = self.array(int(rows), int(components), kind)
+                if (words := self.heading()) != ["NULL_ARRAY"]:
+                    name, components, rows, kind = words
+                    arrays |= self.named(unquote(name), int(rows), int(components), kind)
             return arrays
         if key == "SCALARS":
             start = self.file.tell()
@@ -105,11 +140,12 @@ class Scanner:
                 self.file.seek(start)
             return {name: self.array(size, int(rest[1]) if rest[1:] else 1, rest[0])}
         if key in _COMPONENTS:
-            return {name: self.array(size, _COMPONENTS[key], rest[0])}
+            return self.named(name, size, _COMPONENTS[key], rest[0])
         if key == "LOOKUP_TABLE":
             self.array(int(rest[0]), 4, colour)
         elif key in ("COLOR_SCALARS", "TEXTURE_COORDINATES"):
             self.array(size, int(rest[0]), rest[1] if rest[1:] else colour)
+            self.unread.append(name)
         else:
             raise InputError(f"it is damaged: unexpected heading {key[:60]!r}")
         return {}
@@ -137,14 +173,18 @@ def read_legacy_vtk(path: Path, grids: Grids) -> list[Piece]:
             own |= scanner.attribute(0)
         grid = _grid(scanner, kind, grids, own)
         data: dict[Key, Array] = {}
+        scanner.unread.clear()
         while words := scanner.heading():
             section, size = words[0].upper(), int(words[1])
             if not scanner.peek() and not data:
                 raise InputError(f"it is truncated: nothing follows {section}")
             while (words := scanner.peek()) and not _starts_data(words):
                 for name, values in scanner.attribute(size).items():
-                    data["point" if section == "POINT_DATA" else "cell", name] = values
-    return [Piece(grid or through_vtk.read_legacy(path, kind).grid, data, time_in(own))]
+                    key: Key = "point" if section == "POINT_DATA" else "cell", name
+                    if data.setdefault(key, values).tobytes() != values.tobytes():
+                        raise InputError(f"two of its arrays have the same name, {name!r}")
+    grid = grid or through_vtk.read_legacy(path, kind)
+    return [Piece(grid, data, time_in(own), tuple(scanner.unread))]
 
 
 def _starts_data(words: list[str]) -> bool:
@@ -165,13 +205,16 @@ def _grid(scanner: Scanner, kind: str, grids: Grids, own: dict[str, Array]) -> G
             parts[key] = []
             continue
         scanner.heading()
-        if key == "POINTS" or key.endswith("_COORDINATES"):
+        if key == "DIMENSIONS":  # vtk would allocate whatever they say
+            if not 0 < math.prod(map(int, words[1:])) <= 8 * scanner.size:
+                raise InputError("it is truncated or damaged: it is too short for its DIMENSIONS")
+        elif key == "POINTS" or key.endswith("_COORDINATES"):
             parts[key] = [scanner.array(int(words[1]), 3 if key == "POINTS" else 1, words[2])]
         elif key in _CELL_LISTS and scanner.version >= 5:
             parts[key] = [scanner.array(int(n), 1, scanner.heading()[1]) for n in words[1:3]]
         elif key in _CELL_LISTS or key == "CELL_TYPES":
             parts[key] = [scanner.array(int(words[-1]), 1, "int")]
-        elif key not in ("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO", "DIRECTION"):
+        elif key not in ("ORIGIN", "SPACING", "ASPECT_RATIO", "DIRECTION"):
             raise InputError(f"it is damaged: unexpected line {' '.join(words)[:60]!r}")
     if not words:
         raise InputError("it holds no fields, or is truncated")

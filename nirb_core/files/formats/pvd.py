@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nirb_core.data.mesh import Mesh
-from nirb_core.files.formats.cells import VTK_CODES
+from nirb_core.files.formats.vtk_cells import vtk_arrays
 from nirb_core.files.publish import COMPONENTS, SIGNATURE, publish
 from nirb_core.files.result import Field, Result, fields_of, in_space
 
@@ -96,17 +96,10 @@ def _step(result: Result, fields: list[Field], n: int, mesh: bytes) -> Iterator[
 
 def _mesh(mesh: Mesh) -> Iterator[bytes]:
     """The part that every step repeats, and so the only one worth compressing."""
-    blocks = mesh.cells.values()
-    counts = [len(block) for block in blocks]
-    cells = {
-        "connectivity": np.concatenate([block.ravel() for block in blocks]),
-        "offsets": np.repeat([block.shape[1] for block in blocks], counts).cumsum(dtype="<i8"),
-        "types": np.repeat([VTK_CODES[name] for name in mesh.cells], counts).astype("u1"),
-    }
     yield b"<Points>\n"
     yield from _array("Points", in_space(mesh.points), level=1)
     yield b"</Points>\n<Cells>\n"
-    for name, array in cells.items():
+    for name, array in vtk_arrays(mesh).items():
         yield from _array(name, array, level=1)
     yield b"</Cells>\n"
 

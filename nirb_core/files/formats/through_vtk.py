@@ -1,12 +1,13 @@
-"""The VTK forms that the optional vtk package reads for us.
+"""The bridge to the optional vtk package, and the forms of VTK's own files that it reads for us.
 
 It can crash on a file that is cut short: callers check first that the file is whole.
 """
 
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,71 +15,152 @@ import numpy as np
 
 from nirb_core.data.errors import InputError, import_extra
 from nirb_core.data.trajectory import Location
-from nirb_core.files.steps.pieces import Array, Key, Piece, time_in, vtk_grid
+from nirb_core.files.formats.vtk_cells import (
+    POLYHEDRON,
+    Faces,
+    listed_faces,
+    streamed_faces,
+    vtk_grid,
+)
+from nirb_core.files.steps.pieces import Array, Grid, Grids, Key, Piece, Step, time_in
 
 _KINDS = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "StructuredGrid")
-_LOCK = threading.Lock()  # vtk's messages go to one place for the whole process
+_LOCK = threading.RLock()  # vtk's messages go to one place for the whole process
 
 
-def read_xml(path: Path, kind: str, reason: str) -> Piece:
+def read_xml(path: Path, kind: str, reason: str, step: int | None = None) -> list[Piece]:
     if kind not in _KINDS:
         raise InputError(f"VTK files of type {kind!r} are not supported")
-    module = import_extra("vtkmodules.vtkIOXML", "vtk", f"reading {path} ({reason})")
-    return _read(getattr(module, f"vtkXML{kind}Reader")(), path)
+    reader = new_reader(f"XML.vtkXML{kind}Reader", path, reason)
+    return _load(reader, pieces_of, step, {})
 
 
-def read_legacy(path: Path, kind: str) -> Piece:
-    module = import_extra("vtkmodules.vtkIOLegacy", "vtk", f"reading {path} ({kind})")
-    return _read(module.vtkDataSetReader(), path)
+def read_legacy(path: Path, kind: str) -> Grid:
+    return _load(new_reader("Legacy.vtkDataSetReader", path, kind), pieces_of, None, {})[0].grid
 
 
-def _read(reader: Any, path: Path) -> Piece:
+def new_reader(name: str, path: Path, reason: str) -> Any:
+    """The reader `name`, as "HDF.vtkHDFReader" from vtkIOHDF, once it has looked into `path`."""
+    module, kind = name.split(".")
+    home = import_extra(f"vtkmodules.vtkIO{module}", "vtk", f"reading {path} ({reason})")
+    reader = getattr(home, kind)()
+    with errors_raised():
+        getattr(reader, "SetCaseFileName", reader.SetFileName)(str(path))
+        reader.UpdateInformation()
+    return reader
+
+
+def pieces_of(output: Any) -> list[Piece]:
+    return [piece_of(dataset) for dataset in datasets(output)]
+
+
+def reader_steps(
+    path: Path, reader: Any, convert: Callable[[Any], list[Piece]] = pieces_of
+) -> list[Step]:
+    """A step for each time that `reader` knows of; `convert` takes its output."""
+    from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
+
+    with errors_raised():
+        reader.UpdateInformation()
+    times = reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS()) or [None]
+    # Times stored in single precision go through their shortest decimal, so that 0.1 stays 0.1.
+    single = times[0] is not None and np.array_equal(times, np.float32(times))
+    short = [float(str(np.float32(t))) for t in times] if single else times
+    pairs = zip(times, short, strict=True)
+    return [Step(path, partial(_load, reader, convert, asked), time) for asked, time in pairs]
+
+
+def _load(
+    reader: Any, convert: Callable[[Any], list[Piece]], time: float | None, _: Grids
+) -> list[Piece]:
+    with errors_raised():
+        reader.Update() if time is None else reader.UpdateTimeStep(time)
+    return convert(reader.GetOutputDataObject(0))
+
+
+def datasets(output: Any) -> Iterator[Any]:
+    """The data sets with cells in a reader's output, which may be a tree of them."""
+    if output is None:
+        return
+    if output.IsA("vtkCompositeDataSet"):
+        leaves = output.NewIterator()
+        leaves.InitTraversal()
+        while not leaves.IsDoneWithTraversal():
+            yield from datasets(leaves.GetCurrentDataObject())
+            leaves.GoToNextItem()
+    elif not output.IsA("vtkDataSet") or output.IsA("vtkUniformGridAMR"):
+        raise InputError(f"it holds a {output.GetClassName()}, which is not supported")
+    elif output.GetNumberOfCells():
+        yield output
+
+
+def piece_of(dataset: Any, shared: Piece | None = None) -> Piece:
+    """A copy of `dataset`, but with the points and the point data of `shared`, if given."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
-    def arrays(section: Any) -> dict[str, Array]:
-        held = (section.GetArray(n) for n in range(section.GetNumberOfArrays()))
-        return {
-            array.GetName(): vtk_to_numpy(array).copy()
-            for array in held
-            if array is not None and array.GetName() and not array.IsA("vtkBitArray")
-        }
-
-    with _errors_raised():
-        reader.SetFileName(str(path))
-        reader.Update()
-    source = grid = reader.GetOutput()
-    if not source.IsA("vtkUnstructuredGrid"):
-        with _errors_raised():
+    grid = dataset
+    if not dataset.IsA("vtkUnstructuredGrid"):
+        with errors_raised():
             unstructured = vtkAppendFilter()
             unstructured.SetOutputPointsPrecision(unstructured.DOUBLE_PRECISION)
-            unstructured.AddInputData(source)
+            unstructured.AddInputData(dataset)
             unstructured.Update()
         grid = unstructured.GetOutput()
-    if not grid.GetNumberOfCells():
-        return Piece(vtk_grid(np.empty((0, 3)), *np.empty((3, 0), dtype=int)), {})
     sections: dict[Location, Any] = {"point": grid.GetPointData(), "cell": grid.GetCellData()}
-    data: dict[Key, Array] = {
-        (location, name): values
-        for location, section in sections.items()
-        for name, values in arrays(section).items()
-    }
-    cells = grid.GetCells()
-    try:
-        types = grid.GetCellTypes()
-    except TypeError:  # its name in older releases
-        types = grid.GetCellTypesArray()
-    mesh = vtk_grid(
-        vtk_to_numpy(grid.GetPoints().GetData()).copy(),
-        vtk_to_numpy(cells.GetConnectivityArray()),
-        vtk_to_numpy(cells.GetOffsetsArray())[1:],
-        vtk_to_numpy(types),
+    unread = tuple(
+        array.GetName() or "an array with no name"
+        for section in sections.values()
+        for array in map(section.GetAbstractArray, range(section.GetNumberOfArrays()))
+        if not _is_readable(array)
     )
-    return Piece(mesh, data, time_in(arrays(source.GetFieldData())))
+    data: dict[Key, Array] = {}
+    if shared:
+        del sections["point"]
+        data = {key: values for key, values in shared.data.items() if key[0] == "point"}
+    for location, section in sections.items():
+        data |= {(location, name): values for name, values in _arrays(section).items()}
+    try:
+        types = vtk_to_numpy(grid.GetCellTypes())
+    except TypeError:  # its name in older releases
+        types = vtk_to_numpy(grid.GetCellTypesArray())
+    points = shared.grid.points if shared else vtk_to_numpy(grid.GetPoints().GetData()).copy()
+    faces = _faces(grid) if POLYHEDRON in types else None
+    mesh = vtk_grid(points, *_lists(grid.GetCells()), types, faces)
+    return Piece(mesh, data, time_in(_arrays(dataset.GetFieldData())), unread)
+
+
+def _is_readable(array: Any) -> bool:
+    return bool(array.IsA("vtkDataArray") and array.GetName() and not array.IsA("vtkBitArray"))
+
+
+def _arrays(section: Any) -> dict[str, Array]:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    held = map(section.GetAbstractArray, range(section.GetNumberOfArrays()))
+    return {array.GetName(): vtk_to_numpy(array).copy() for array in held if _is_readable(array)}
+
+
+def _lists(cells: Any) -> tuple[Array, Array]:
+    """The entries of a vtkCellArray, and where each cell's end."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    return vtk_to_numpy(cells.GetConnectivityArray()), vtk_to_numpy(cells.GetOffsetsArray())[1:]
+
+
+def _faces(grid: Any) -> Faces:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    if hasattr(grid, "GetPolyhedronFaces"):
+        faces, cells = grid.GetPolyhedronFaces(), grid.GetPolyhedronFaceLocations()
+        return listed_faces(*_lists(faces), *_lists(cells))
+    stream, starts = vtk_to_numpy(grid.GetFaces()), vtk_to_numpy(grid.GetFaceLocations())
+    starts = starts[starts >= 0]
+    return streamed_faces(stream, starts, np.r_[starts[1:], len(stream)])
 
 
 @contextmanager
-def _errors_raised() -> Iterator[None]:
+def errors_raised() -> Iterator[None]:
     """vtk prints its errors and carries on; collect them, and raise the first."""
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 

@@ -6,12 +6,13 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import attrs
+import numpy as np
 
 from nirb_core.data.errors import InputError
 from nirb_core.files.formats.legacy_vtk import read_legacy_vtk
-from nirb_core.files.formats.vtu import read_vtk_xml
+from nirb_core.files.formats.vtu import read_vtk_xml, time_values
 from nirb_core.files.guards import MAX_INDEX_BYTES, reading
-from nirb_core.files.steps.pieces import Grids, Piece, Step
+from nirb_core.files.steps.pieces import Grid, Grids, Piece, Step, numbers
 from nirb_core.files.text import read_text
 
 _GRIDS = (".vtu", ".vtp", ".vti", ".vtr", ".vts")
@@ -20,27 +21,33 @@ DATASETS = (".vtk", *_GRIDS, *_COMPOSITES)
 
 
 def dataset_steps(path: Path) -> list[Step]:
-    return [Step(path, partial(_load, [path]))]
+    times = time_values(path) if path.suffix.lower() in _GRIDS else []
+    steps = [Step(path, partial(read_vtk_xml, path, step=n), t) for n, t in enumerate(times)]
+    return steps or [Step(path, partial(_load, [path]))]
 
 
 def pvd_steps(path: Path) -> list[Step]:
-    """Entries of one time are the parts of one step."""
+    """Entries of one time are the parts of one step, until a part comes again."""
     with reading(path, MAX_INDEX_BYTES):
         steps: list[tuple[float | None, dict[object, Path]]] = []
         by_time: dict[float | None, dict[object, Path]] = {}
+        repeats: dict[float, str] = {}
         for entry in ElementTree.parse(path).iterfind("Collection/DataSet"):
-            time = float(entry.attrib["timestep"]) if entry.get("timestep") else None
+            time = _time(entry.get("timestep") or None)
             part = entry.get("part") or "0", entry.get("group"), entry.get("name")
             file = _listed(path, entry.attrib["file"])
-            if time not in by_time or (time is None and part in by_time[time]):
+            if (other := by_time.get(time, {}).get(part)) and time is not None:
+                if other == file:  # a restart has written over it
+                    continue
+                repeats.setdefault(time, f"t = {time:g} twice, as {other.name} and {file.name}")
+            if other or time not in by_time:
                 by_time[time] = {}
                 steps.append((time, by_time[time]))
-            if part in by_time[time]:
-                raise InputError(
-                    f"it lists t = {time:g} twice, as {by_time[time][part].name} and {file.name}: "
-                    "keep one, or give each its own `part`"
-                )
             by_time[time][part] = file
+        if repeats and len(repeats) == len(by_time):  # a restart repeats only some times
+            raise InputError(
+                f"it lists {next(iter(repeats.values()))}: keep one, or give each its own `part`"
+            )
     files = [(time, list(parts.values())) for time, parts in steps]
     return [Step(parts[0], partial(_load, parts), time) for time, parts in files]
 
@@ -50,24 +57,32 @@ def series_steps(path: Path) -> list[Step]:
         steps = []
         for entry in json.loads(read_text(path, limit=MAX_INDEX_BYTES))["files"]:
             file = _listed(path, entry["name"])
-            time = float(entry["time"]) if "time" in entry else None
+            time = _time(entry.get("time"))
             steps.append(Step(file, partial(_load, [file]), time))
         return steps
 
 
+def _time(text: object) -> float | None:
+    return None if text is None else float(numbers(str(text)).item())
+
+
 def _listed(index: Path, name: str) -> Path:
-    for spelling in (name, name.replace("\\", "/")):  # an index written on Windows
+    stem = Path(index.stem)
+    # An index written on Windows; and foamToVTK -legacy, which lists case_40.vtk as "_40".
+    for spelling in (name, name.replace("\\", "/"), f"{stem.stem}{name}{stem.suffix}"):
         if (file := index.parent / spelling).is_file():
             return file
     raise InputError(f"it lists {name}, which is missing")
 
 
-def _load(files: list[Path], grids: Grids, within: tuple[Path, ...] = ()) -> list[Piece]:
+def _load(files: list[Path], grids: Grids, seen: set[Path] | None = None) -> list[Piece]:
     pieces: list[Piece] = []
-    for file in sorted(files, key=_is_surface):
+    for file in sorted(dict.fromkeys(files), key=_is_surface):
         # Beside a volume, a surface is a boundary patch: not worth reading, nor needing vtk for.
-        if not (_is_surface(file) and any(piece.grid.dim == 3 for piece in pieces)):
-            pieces += _pieces(file, grids, within)
+        if _is_surface(file) and any(piece.grid.dim == 3 for piece in pieces):
+            pieces.append(Piece(Grid(np.empty((0, 3)), [], 0), {}, unread=(file.name,)))
+        else:
+            pieces += _pieces(file, grids, set() if seen is None else seen)
     return pieces
 
 
@@ -75,7 +90,7 @@ def _is_surface(path: Path) -> bool:
     return path.suffix.lower() in (".vtp", ".pvtp")
 
 
-def _pieces(path: Path, grids: Grids, within: tuple[Path, ...]) -> list[Piece]:
+def _pieces(path: Path, grids: Grids, seen: set[Path]) -> list[Piece]:
     suffix = path.suffix.lower()
     if suffix not in _COMPOSITES:
         with reading(path):
@@ -83,12 +98,13 @@ def _pieces(path: Path, grids: Grids, within: tuple[Path, ...]) -> list[Piece]:
                 raise InputError(f"an index can list only {', '.join(DATASETS)} files")
             return (read_legacy_vtk if suffix == ".vtk" else read_vtk_xml)(path, grids)
     with reading(path, MAX_INDEX_BYTES):
-        if path.resolve() in within:
-            raise InputError("it lists itself")
+        if path.resolve() in seen:
+            raise InputError("it lists itself, or is listed twice")
+        seen.add(path.resolve())
         root = ElementTree.parse(path).getroot()
         names = [name for e in root.iter() if (name := e.get("file") or e.get("Source"))]
-        pieces = _load([_listed(path, name) for name in names], grids, (*within, path.resolve()))
+        pieces = _load([_listed(path, name) for name in names], grids, seen)
         own = root.find(".//FieldData/DataArray[@Name='TimeValue'][@format='ascii']")
         if own is None:
             return pieces
-        return [attrs.evolve(piece, time=float(own.text or "")) for piece in pieces]
+        return [attrs.evolve(piece, time=_time(own.text)) for piece in pieces]

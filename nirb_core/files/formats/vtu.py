@@ -1,7 +1,11 @@
-"""VTK's XML grids. Arrays stored as text or base64 are decoded here; the rest goes to vtk."""
+"""VTK's XML grids. Arrays stored as text or base64 are decoded here; the rest goes to vtk.
+
+meshio drops all pieces but one and refuses dolfinx's files, and vtk is too large to require.
+"""
 
 import zlib
 from binascii import a2b_base64
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -13,46 +17,84 @@ import numpy as np
 from nirb_core.data.errors import InputError
 from nirb_core.data.trajectory import Location
 from nirb_core.files.formats import through_vtk
+from nirb_core.files.formats.vtk_cells import listed_faces, streamed_faces, vtk_grid
+from nirb_core.files.guards import check_memory
 from nirb_core.files.publish import COMPONENTS
-from nirb_core.files.steps.pieces import Array, Grids, Key, Piece, numbers, time_in, vtk_grid
+from nirb_core.files.steps.pieces import Array, Grid, Grids, Key, Piece, numbers, time_in
 
 _SECTIONS: dict[Location, str] = {"point": "PointData", "cell": "CellData"}
+_LISTED_FACES = ("face_connectivity", "face_offsets", "polyhedron_to_faces", "polyhedron_offsets")
+_CELL_ARRAYS = ("connectivity", "offsets", "types", "faces", "faceoffsets", *_LISTED_FACES)
 
 
-def read_vtk_xml(path: Path, grids: Grids) -> list[Piece]:
+def time_values(path: Path) -> list[float]:
+    """The times of a file that holds several steps, from its head; none for any other file."""
+    parser = ElementTree.XMLPullParser(["start"])
+    with path.open("rb") as file, suppress(ElementTree.ParseError):  # reading it will say why
+        while chunk := file.read(512):
+            parser.feed(chunk)
+            for *_, element in parser.read_events():
+                if isinstance(element, Element) and element.tag != "VTKFile":
+                    return list(numbers(element.get("TimeValues", "")).tolist())
+    return []
+
+
+def read_vtk_xml(path: Path, grids: Grids, step: int | None = None) -> list[Piece]:
+    """The pieces of a file; `step` chooses among its `time_values`."""
     root, appended = _parse(path)
     kind, compressor = root.get("type", ""), root.get("compressor", "")
     if root.tag != "VTKFile":
         raise InputError(f"it is not a VTK file: its root is <{root.tag}>")
+    if step is None and any(len(e.get("TimeValues", "").split()) > 1 for e in root):
+        raise InputError("it holds several steps, so an index cannot list it: name the file itself")
     if kind != "UnstructuredGrid":
-        return [through_vtk.read_xml(path, kind, kind)]
+        return through_vtk.read_xml(path, kind, kind, step)
     if root.find("AppendedData[@encoding='raw']") is not None:
-        return [through_vtk.read_xml(path, kind, "raw appended data")]
+        return through_vtk.read_xml(path, kind, "raw appended data", step)
     if compressor not in ("", "vtkZLibDataCompressor"):
-        return [through_vtk.read_xml(path, kind, f"compressed by {compressor}")]
+        return through_vtk.read_xml(path, kind, f"compressed by {compressor}", step)
+
+    def held(parent: Element, tag: str) -> list[Element]:
+        arrays = (array for array in parent.iterfind(f"{tag}/*") if array.tag.endswith("Array"))
+        return [e for e in arrays if str(step or 0) in e.get("TimeStep", str(step or 0)).split()]
 
     decoder = _Decoder(root, appended)
-    time = time_in(decoder.arrays(root.findall("UnstructuredGrid/FieldData/DataArray")))
+    time = time_in(decoder.arrays(held(root, "UnstructuredGrid/FieldData")))
     pieces = []
     for piece in root.iterfind("UnstructuredGrid/Piece"):
         if not int(piece.attrib["NumberOfCells"]):
             continue
-        cells = {array.get("Name"): array for array in piece.iterfind("Cells/DataArray")}
-        mesh = [
-            piece.findall("Points/DataArray")[0],
-            *(cells[name] for name in ("connectivity", "offsets", "types")),
-        ]
-        if (text := tuple(map(decoder.text, mesh))) not in grids:
-            points, *rest = map(decoder.array, mesh)
-            points = points.reshape(int(piece.attrib["NumberOfPoints"]), -1)
-            grids[text] = vtk_grid(points, *(array.ravel() for array in rest))
-        data: dict[Key, Array] = {
-            (location, name): values
-            for location, tag in _SECTIONS.items()
-            for name, values in decoder.arrays(piece.findall(f"{tag}/DataArray")).items()
-        }
-        pieces.append(Piece(grids[text], data, time))
+        mesh = {name: e for e in held(piece, "Cells") if (name := e.get("Name")) in _CELL_ARRAYS}
+        mesh["points"] = held(piece, "Points")[0]
+        if (text := tuple(map(decoder.text, mesh.values()))) not in grids:
+            arrays = {name: decoder.array(element).ravel() for name, element in mesh.items()}
+            grids[text] = _grid(arrays, int(piece.attrib["NumberOfPoints"]))
+        if grids[text].n_cells != int(piece.attrib["NumberOfCells"]):
+            raise InputError(f"it is damaged: it has {grids[text].n_cells} cells, not as it says")
+        data: dict[Key, Array] = {}
+        unread: list[str] = []
+        for location, tag in _SECTIONS.items():
+            elements = held(piece, tag)
+            data |= {(location, name): u for name, u in decoder.arrays(elements).items()}
+            unread += [e.get("Name") or "an array with no name" for e in elements if _is_other(e)]
+        pieces.append(Piece(grids[text], data, time, tuple(unread)))
     return pieces
+
+
+def _is_other(array: Element) -> bool:
+    return array.get("type") in ("String", "Bit") or not array.get("Name")
+
+
+def _grid(arrays: dict[str, Array], n_points: int) -> Grid:
+    faces = None
+    if len(arrays.get("faces", ())):
+        ends = arrays["faceoffsets"].astype(np.int64)
+        ends = np.unique(ends[ends > 0])  # other cells have −1, or repeat the offset before
+        faces = streamed_faces(arrays["faces"], np.r_[0, ends[:-1]], ends)
+    elif _LISTED_FACES[0] in arrays:
+        faces = listed_faces(*(arrays[name] for name in _LISTED_FACES))
+    points = arrays["points"].reshape(n_points, -1)
+    return vtk_grid(points, arrays["connectivity"], arrays["offsets"], arrays["types"], faces)
 
 
 def _parse(path: Path) -> tuple[Element, bytes]:
@@ -101,7 +143,7 @@ class _Decoder:
         return "".join([element.text or "", *(child.tail or "" for child in element)])
 
     def arrays(self, elements: list[Element]) -> dict[str, Array]:
-        numeric = [e for e in elements if e.get("type") not in ("String", "Bit") and e.get("Name")]
+        numeric = [e for e in elements if not _is_other(e)]
         arrays = {element.attrib["Name"]: self.array(element) for element in numeric}
         if len(arrays) < len(numeric):
             raise InputError("two of its arrays have the same name")
@@ -125,6 +167,15 @@ class _Decoder:
         first = int(np.frombuffer(raw, self.header, 1)[0])
         if not self.compressed:
             return raw[width : width + first]
-        sizes = np.frombuffer(raw, self.header, first, 3 * width).tolist()
+        _, block, _, *sizes = np.frombuffer(raw, self.header, 3 + first).tolist()
+        check_memory((first - 1) * block)
         ends = np.cumsum([(3 + first) * width, *sizes]).tolist()
-        return b"".join(zlib.decompress(raw[a:b]) for a, b in pairwise(ends))
+        return b"".join(_inflated(raw[a:b], block) for a, b in pairwise(ends))
+
+
+def _inflated(data: bytes, limit: int) -> bytes:
+    stream = zlib.decompressobj()
+    block = stream.decompress(data, limit + 1)
+    if not stream.eof:
+        raise InputError("it is damaged: a compressed block does not end where it should")
+    return block

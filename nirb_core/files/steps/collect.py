@@ -1,9 +1,10 @@
 """Loading steps one at a time into the arrays of a trajectory."""
 
-import logging
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,16 +13,21 @@ from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh
 from nirb_core.files.guards import FileError, check_memory, reading
 from nirb_core.files.steps.layout import Layout, lay_out, main_pieces
-from nirb_core.files.steps.pieces import Grids, Key, Piece, Step
+from nirb_core.files.steps.pieces import Array, Grids, Key, Piece, Step
 from nirb_core.files.steps.selection import Fields, choose, is_label
 
-logger = logging.getLogger(__name__)
+
+class Collected(NamedTuple):
+    """The time that each step holds, and the fields `(steps, n, components)` on one mesh."""
+
+    mesh: Mesh
+    times: list[float | None]
+    values: dict[Key, Floats]
+    left_out: list[str]
+    resampling_errors: dict[Key, float]
 
 
-def collect(
-    steps: Sequence[Step], fields: Fields
-) -> tuple[Mesh, list[float | None], dict[Key, Floats]]:
-    """The mesh, the time that each step holds, and the fields `(steps, n, components)`."""
+def collect(steps: Sequence[Step], fields: Fields) -> Collected:
     collector = _Collector(len(steps), fields)
     for step in steps:
         with reading(step.source):
@@ -42,20 +48,23 @@ def _lacks(step: int, name: str) -> str:
 
 
 class _Collector:
-    first: Layout
     layout: Layout
 
     def __init__(self, count: int, fields: Fields) -> None:
         self.count, self.fields = count, fields
         self.grids: Grids = {}
         self.times: list[float | None] = []
+        self.meshes: list[Mesh] = []  # of each step; the same object while it does not change
         self.chosen: dict[Key, Key] = {}
-        self.values: dict[Key, Floats] = {}
+        self.values: dict[Key, Any] = {}  # one array, or a list of steps once the mesh has changed
         self.absent: dict[str, Path] = {}  # a field → a file that lacks it
         self.not_finite: dict[Key, str] = {}
+        self.disputes: dict[Key, str] = {}
+        self.labels: list[str] = []
+        self.left_out: list[str] = []
 
     def add(self, step: Step) -> None:
-        pieces = main_pieces(step.load(self.grids))
+        pieces = main_pieces(loaded := step.load(self.grids))
         held = [key for key in pieces[0].data if all(key in piece.data for piece in pieces)]
         unlabelled = [
             key
@@ -65,14 +74,8 @@ class _Collector:
         ]
         if not self.times:
             self.start(step, pieces, held, unlabelled)
-        elif not self.layout.fits(pieces):
-            self.layout = lay_out(pieces)
-            if not self.layout.mesh.matches(self.first.mesh):
-                raise InputError(
-                    f"the mesh changes between steps: step {len(self.times)} has "
-                    f"{self.layout.mesh!r}, unlike {self.first.mesh!r} in {self.origin.name}. "
-                    "Moving and adapted meshes are not supported"
-                )
+            self.left_out = _left_out(loaded, self.labels)
+        self.meshes.append(self.mesh_of(pieces))
         if len(self.grids) > 4 * len(pieces) + 16:  # every step has its own copy of the mesh
             self.grids.clear()
         if self.fields is None:
@@ -82,7 +85,7 @@ class _Collector:
                 self.absent.setdefault(name, self.origin)
         for ours, theirs in list(self.chosen.items()):
             if theirs in held:
-                self.store(step, pieces, ours, theirs)
+                self.store(step, ours, theirs[1], *self.layout.gather(pieces, theirs))
             elif self.fields is None and not _is_open_ended(step.source):
                 self.absent[theirs[1]] = step.source
                 del self.chosen[ours], self.values[ours]
@@ -91,35 +94,51 @@ class _Collector:
         self.times.append(pieces[0].time if step.time is None else step.time)
 
     def start(self, step: Step, pieces: list[Piece], held: list[Key], wanted: list[Key]) -> None:
-        self.origin = step.source
-        self.first = self.layout = lay_out(pieces)
+        self.origin, self.layout = step.source, lay_out(pieces)
         if self.fields is not None:
             self.chosen = choose(self.fields, held)
         else:
             self.chosen = {key: key for key in held if key in wanted}
             self.labels = sorted({key[1] for key in held if key not in wanted})
-            logger.debug("%s: arrays left out as labels: %s", step.source, self.labels)
-        shapes = {ours: self.layout.gather(pieces, key).shape for ours, key in self.chosen.items()}
+        shapes = {
+            ours: (len(self.layout.rows[key[0]]), int(np.prod(pieces[0].data[key].shape[1:])))
+            for ours, key in self.chosen.items()
+        }
         check_memory(8 * self.count * sum(n * components for n, components in shapes.values()))
         self.values = {key: np.empty((self.count, *shape)) for key, shape in shapes.items()}
 
-    def store(self, step: Step, pieces: list[Piece], ours: Key, theirs: Key) -> None:
-        n, values = len(self.times), self.layout.gather(pieces, theirs)
-        if values.shape != self.values[ours].shape[1:]:
+    def mesh_of(self, pieces: list[Piece]) -> Mesh:
+        if not self.meshes:
+            return self.layout.mesh
+        if not self.layout.fits(pieces):
+            self.layout = lay_out(pieces)
+            if not self.layout.mesh.matches(self.meshes[-1]):
+                from nirb_core.files.steps.resampling import check_still
+
+                check_still(self.meshes[0], self.layout.mesh, len(self.times))
+                self.values = {key: list(steps) for key, steps in self.values.items()}
+                return self.layout.mesh
+        return self.meshes[-1]
+
+    def store(self, step: Step, key: Key, name: str, values: Array, dispute: str) -> None:
+        n, components = len(self.times), self.values[key][0].shape[1]
+        if values.shape[1] != components:
             raise InputError(
-                f"field {theirs[1]!r} has {values.shape[1]} components in step {n}, "
-                f"but {self.values[ours].shape[2]} before"
+                f"field {name!r} has {values.shape[1]} components in step {n}, "
+                f"but {components} before"
             )
         if not np.isfinite(values).all():  # no fault if the field is left out in the end
             self.not_finite.setdefault(
-                ours,
-                f"{step.source}: field {theirs[1]!r} is not finite (NaN, infinity or a missing "
+                key,
+                f"{step.source}: field {name!r} is not finite (NaN, infinity or a missing "
                 f"value) in step {n}",
             )
             values = np.zeros(values.shape)
-        self.values[ours][n] = values
+        if dispute:
+            self.disputes.setdefault(key, f"{dispute} in step {n}")
+        self.values[key][n] = values
 
-    def finish(self, source: Path) -> tuple[Mesh, list[float | None], dict[Key, Floats]]:
+    def finish(self, source: Path) -> Collected:
         for key in self.values:
             if key in self.not_finite:
                 raise InputError(self.not_finite[key])
@@ -136,4 +155,32 @@ class _Collector:
                 NirbWarning,
                 stacklevel=2,
             )
-        return self.first.mesh, self.times, self.values
+        if disputes := [text for key, text in self.disputes.items() if key in self.values]:
+            warnings.warn(
+                f"{source}: the pieces disagree at points that they share: {'; '.join(disputes)}. "
+                "The first piece's values were kept. Save a field that jumps there as cell data.",
+                NirbWarning,
+                stacklevel=2,
+            )
+        if all(mesh is self.meshes[0] for mesh in self.meshes):
+            return Collected(self.meshes[0], self.times, self.values, self.left_out, {})
+        from nirb_core.files.steps.resampling import resample
+
+        with reading(source):
+            mesh, values, errors = resample(self.meshes, self.values)
+        return Collected(mesh, self.times, values, self.left_out, errors)
+
+
+def _left_out(pieces: Sequence[Piece], labels: list[str]) -> list[str]:
+    """What a step holds besides its mesh and its fields, in words."""
+    dim, lower = max(piece.grid.dim for piece in pieces), Counter[str]()
+    for block in (block for piece in pieces for block in piece.grid.blocks if block.dim < dim):
+        lower[block.name] += len(block.rows)
+    kinds = {
+        "cells of a lower dimension": [f"{count} {name}" for name, count in lower.items()],
+        "labels, unless named as fields": labels,
+        "patches, and arrays that are no fields": sorted(
+            {name for piece in pieces for name in piece.unread}
+        ),
+    }
+    return [f"{kind}: {', '.join(names)}" for kind, names in kinds.items() if names]

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from nirb_core.data.arrays import Indices
 from nirb_core.data.errors import InputError
 from nirb_core.data.trajectory import Location
-from nirb_core.files.formats.cells import VTK_FAMILIES, VTK_ORDERS
 
 Array: TypeAlias = NDArray[Any]
 Key: TypeAlias = tuple[Location, str]
@@ -54,11 +53,15 @@ class Grid:
 
 @attrs.frozen(eq=False, repr=False)
 class Piece:
-    """A grid with its arrays `(n[, components])`, and the time that its file gives, if any."""
+    """A grid with its arrays `(n[, components])`, and the time that its file gives, if any.
+
+    `unread` names the arrays that can be no fields, such as those of text.
+    """
 
     grid: Grid
     data: dict[Key, Array]
     time: float | None = None
+    unread: tuple[str, ...] = ()
 
     def __attrs_post_init__(self) -> None:
         for (location, name), values in self.data.items():
@@ -79,25 +82,6 @@ class Step:
     load: Callable[[Grids], list[Piece]]
     time: float | None = None
     number: int | None = None  # where the file counts its steps
-
-
-def vtk_grid(points: Array, connectivity: Array, ends: Array, types: Array) -> Grid:
-    """A grid from VTK's arrays: cell k has the nodes `connectivity[ends[k - 1] : ends[k]]`."""
-    ends = ends.astype(np.int64)
-    sizes = np.diff(ends, prepend=0)
-    if len(ends) != len(types) or sizes.sum() != len(connectivity) or (sizes < 0).any():
-        raise InputError("the cells' types, offsets and connectivity do not fit together")
-    blocks = []
-    for code in in_order(types):
-        family, dim, names = VTK_FAMILIES.get(code, (f"VTK type {code}", 3, {}))
-        for size in in_order(sizes[types == code]):
-            rows = np.flatnonzero((types == code) & (sizes == size))
-            nodes = connectivity[(ends[rows] - size)[:, None] + np.arange(size)].astype(np.int64)
-            name = names.get(size, f"{size}-node {family}")
-            if size in names and code in VTK_ORDERS:
-                nodes = nodes[:, VTK_ORDERS[code]]
-            blocks.append(Block(name, dim, nodes, rows))
-    return Grid(points, blocks, len(types))
 
 
 def in_order(values: Array) -> list[int]:

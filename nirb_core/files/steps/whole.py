@@ -7,8 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
 from nirb_core.data.trajectory import Trajectory
@@ -31,11 +29,10 @@ def call_reader(read: Callable[..., Any], path: Path, fields: Fields) -> Any:
 
 def whole_steps(path: Path, run: Trajectory, timed: bool) -> list[Step]:
     """The steps of `run`, for joining to others, giving them times or dropping unused points."""
-    blocks, count = [], 0
-    for name, nodes in run.mesh.cells.items():
-        blocks.append(Block(name, run.mesh.dim, nodes, count + np.arange(len(nodes))))
-        count += len(nodes)
-    grid, fields = Grid(run.mesh.points, blocks, count), keyed_fields(run)
+    mesh, fields = run.mesh, keyed_fields(run)
+    numbers = mesh.cell_numbers.items()
+    blocks = [Block(name, mesh.cell_dim, mesh.cells[name], rows) for name, rows in numbers]
+    grid = Grid(mesh.points, blocks, mesh.n_cells)
 
     def load(n: int, _: Grids) -> list[Piece]:
         return [Piece(grid, {key: values[n] for key, values in fields.items()})]

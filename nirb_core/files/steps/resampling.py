@@ -1,0 +1,110 @@
+"""Steps on meshes that a solver adapted as it went, carried onto one mesh that resolves them all."""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+
+import numpy as np
+
+from nirb_core.data.arrays import Floats
+from nirb_core.data.errors import InputError
+from nirb_core.data.mesh import Mesh, same_cells
+from nirb_core.data.trajectory import Location
+from nirb_core.fem import domains
+from nirb_core.fem.boundary import Boundary
+from nirb_core.fem.finite_volumes import volumes_and_centroids
+from nirb_core.fem.transfer import transfer
+from nirb_core.files.guards import OptionError, check_memory
+from nirb_core.files.steps.common_mesh import common_mesh
+from nirb_core.files.steps.pieces import Key
+
+_STILL = 1e-5  # of the domain's size: coordinates written with six digits move that much
+
+
+def check_still(first: Mesh, mesh: Mesh, step: int) -> None:
+    """Refuse a step whose mesh covers another domain than the first step's."""
+    if motion := _motion(first, mesh):
+        raise OptionError(
+            f"the mesh changes between steps because the domain moves in time: {motion}. Step 0 "
+            f"spans {domains.show_box(domains.bounds(first))}, and step {step} spans "
+            f"{domains.show_box(domains.bounds(mesh))}. nirb needs a domain that stands still: "
+            "save the fields on the undeformed mesh, with the displacement as one more field"
+        )
+
+
+def _motion(first: Mesh, mesh: Mesh) -> str:
+    if (first.dim, first.cell_dim) != (mesh.dim, mesh.cell_dim):
+        return "its dimension changes"
+    box = domains.bounds(first)
+    size = np.ptp(box, axis=0).max()
+    slack = _STILL * size + 2.0**-23 * np.abs(box).max()
+    if same_cells(first, mesh):
+        # Points may move inside a domain that stays; then its volume and moments stay too.
+        moved = np.abs(_moments(mesh, box[0], size) - _moments(first, box[0], size))
+        if moved[0] > 10 * slack / size * _moments(first, box[0], size)[0]:
+            return "the same cells fill another volume"
+        if moved[1:].max() > slack / size or np.abs(domains.bounds(mesh) - box).max() > slack:
+            return "the same cells lie elsewhere"
+    # Two meshes of one curved boundary differ by their chords, but a flat side has no such excuse.
+    if (np.abs(_flat_sides(mesh, slack) - _flat_sides(first, slack)) > 2 * slack).any():
+        return "a flat side has shifted"
+    try:
+        domains.check_same_domain(Boundary(first), Boundary(mesh))
+    except InputError:
+        return "its boundary has changed"
+    return ""
+
+
+def _moments(mesh: Mesh, origin: Floats, size: float) -> Floats:
+    """The volume, then the centroid from `origin` in units of `size`."""
+    volumes, centroids = volumes_and_centroids(mesh)
+    return np.asarray(np.r_[volumes.sum(), (volumes @ centroids / volumes.sum() - origin) / size])
+
+
+def _flat_sides(mesh: Mesh, slack: float) -> Floats:
+    """The bounding box `(2, dim)`, with NaN for a side that the mesh only touches."""
+    box = domains.bounds(mesh).copy()
+    for side, axis in np.ndindex(box.shape):
+        on_it = mesh.points[np.abs(mesh.points[:, axis] - box[side, axis]) <= slack / 100]
+        across = np.delete(on_it, axis, axis=1).T
+        # A chord has two points, so three in each direction make a side.
+        if any(np.count_nonzero(np.diff(np.sort(x)) > slack) < 2 for x in across):
+            box[side, axis] = np.nan
+    return box
+
+
+def resample(
+    meshes: Sequence[Mesh], values: Mapping[Key, Sequence[Floats]]
+) -> tuple[Mesh, dict[Key, Floats], dict[Key, float]]:
+    """One mesh, the fields `(steps, n, components)` on it, and each field's relative error.
+
+    Step n of a field has the shape `(n, components)` on `meshes[n]`. The error is
+    max‖u − back(there(u))‖ / max‖u‖ over the steps, in the lumped L² norm of each step's mesh.
+    """
+    stretches = [list(steps) for _, steps in groupby(range(len(meshes)), lambda n: id(meshes[n]))]
+    target = common_mesh([meshes[steps[0]] for steps in stretches])
+    sizes = {"point": target.n_points, "cell": target.n_cells}
+    shapes = {key: (len(meshes), sizes[key[0]], u[0].shape[1]) for key, u in values.items()}
+    check_memory(8 * sum(int(np.prod(shape)) for shape in shapes.values()))
+    carried = {key: np.empty(shape) for key, shape in shapes.items()}
+    squares = {key: np.zeros((len(meshes), 2)) for key in values}
+    for steps in stretches:
+        mesh = meshes[steps[0]]
+        for place in {place for place, _ in values}:
+            there, back = transfer(mesh, place, target, place), transfer(target, place, mesh, place)
+            weights = _lumped(mesh, place)
+            for key, n in ((key, n) for key in values if key[0] == place for n in steps):
+                u = np.asarray(values[key][n], dtype=np.float64)
+                carried[key][n] = there @ u
+                squares[key][n] = [(weights @ v**2).sum() for v in (back @ carried[key][n] - u, u)]
+    peaks = {key: np.sqrt(both.max(axis=0)) for key, both in squares.items()}
+    return target, carried, {key: float(e / u) if u else 0.0 for key, (e, u) in peaks.items()}
+
+
+def _lumped(mesh: Mesh, location: Location) -> Floats:
+    volumes = volumes_and_centroids(mesh)[0]
+    if location == "cell":
+        return volumes
+    weights = np.zeros(mesh.n_points)
+    for name, block in mesh.cells.items():
+        np.add.at(weights, block, volumes[mesh.cell_numbers[name], None] / block.shape[1])
+    return weights
