@@ -14,6 +14,10 @@ _READERS = {
     "vtk_indexes.dataset_steps": ".vtk .vtu .vtp .vti .vtr .vts .vtm .pvtu .pvtp .pvti .pvtr .pvts",
     "xdmf.xdmf_steps": ".xdmf .xmf",
     "gmsh.gmsh_steps": ".msh",
+    "vtkhdf.vtkhdf_steps": ".vtkhdf .hdf",
+    "exodus.exodus_steps": ".e .exo .ex2 .exii",
+    "cgns.cgns_steps": ".cgns",
+    "ensight.ensight_steps": ".case .encas",
     "npz.read_npz": ".npz",
     "ffbin.read_ffbin": ".ffbin",
 }

@@ -57,11 +57,18 @@ def open_hdf5(path: Path) -> Iterator[Any]:
                 file = h5py.File(stack.enter_context(path.open("rb")), "r")
             yield stack.enter_context(file)
         except (OSError, KeyError, RuntimeError):
-            check_not_held(path)
+            _check_not_held(path)
             raise
 
 
-def check_not_held(path: Path) -> None:
+def check_whole(path: Path) -> None:
+    """Raise unless `path` is an HDF5 file of its full length that another library can open."""
+    _check_not_held(path)
+    with open_hdf5(path):
+        pass
+
+
+def _check_not_held(path: Path) -> None:
     """Refuse a file that a writer has locked, and whose content may lag behind."""
     import h5py
 

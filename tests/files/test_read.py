@@ -174,8 +174,10 @@ def test_a_mixed_mesh_keeps_its_cell_data_aligned(name, options, tmp_path):
     run = read_result(tmp_path / name)
     assert_array_equal(run.mesh.points, POINTS[:, :2])
     assert_array_equal(run["x"][0], POINTS)
-    ours = [run.mesh.points[block].mean(axis=1) for block in run.mesh.cells.values()]
-    assert_allclose(run["c"][0, :, :2], np.vstack(ours))
+    assert_allclose(run["c"][0], np.vstack([centres[0], *centres[2:]]))  # in the file's order
+    for name, block in run.mesh.cells.items():
+        ours = run.mesh.points[block].mean(axis=1)
+        assert_allclose(run["c"][0, run.mesh.cell_numbers[name], :2], ours)
 
 
 def test_parts_are_merged_without_their_ghosts(tmp_path):
@@ -208,18 +210,9 @@ def test_wedges_of_either_convention_come_out_upright(order, tmp_path):
     assert_array_equal(run.mesh.cells["wedge"], [range(6)])
 
 
-@pytest.mark.parametrize(
-    ("cells", "name"),
-    [
-        ([("tetra", [[0, 1, 2, 3]]), ("pyramid", [[0, 1, 2, 3, 4]])], "pyramid"),
-        ([("polygon", [[0, 1, 2, 3, 4]])], "5-node polygon"),
-        ([("polyhedron4", [[[0, 1, 2], [0, 1, 3], [1, 2, 3], [0, 2, 3]]])], "polyhedron"),
-        ([("VTK_LAGRANGE_CURVE", [[0, 1, 2, 3]])], "4-node Lagrange curve"),
-    ],
-)
-def test_other_cells_are_refused_by_name(cells, name, tmp_path):
-    with pytest.raises(InputError, match=rf"u\.vtu: .*{name} cells are not supported"):
-        read_result(save(tmp_path / "u.vtu", cells=cells))
+def test_cubic_cells_are_refused_by_name(tmp_path):
+    with pytest.raises(InputError, match=r"u\.vtu: 4-node Lagrange curve cells are not supported"):
+        read_result(save(tmp_path / "u.vtu", cells=[("VTK_LAGRANGE_CURVE", [[0, 1, 2, 3]])]))
 
 
 @pytest.mark.parametrize("depth", [1, 3])

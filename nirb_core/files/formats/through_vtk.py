@@ -28,11 +28,11 @@ _KINDS = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "Struc
 _LOCK = threading.RLock()  # vtk's messages go to one place for the whole process
 
 
-def read_xml(path: Path, kind: str, reason: str, step: int | None = None) -> list[Piece]:
+def read_xml(path: Path, kind: str, reason: str) -> list[Piece]:
     if kind not in _KINDS:
         raise InputError(f"VTK files of type {kind!r} are not supported")
     reader = new_reader(f"XML.vtkXML{kind}Reader", path, reason)
-    return _load(reader, pieces_of, step, {})
+    return _load(reader, pieces_of, None, {})
 
 
 def read_legacy(path: Path, kind: str) -> Grid:
@@ -45,7 +45,7 @@ def new_reader(name: str, path: Path, reason: str) -> Any:
     home = import_extra(f"vtkmodules.vtkIO{module}", "vtk", f"reading {path} ({reason})")
     reader = getattr(home, kind)()
     with errors_raised():
-        getattr(reader, "SetCaseFileName", reader.SetFileName)(str(path))
+        (reader.SetCaseFileName if module == "EnSight" else reader.SetFileName)(str(path))
         reader.UpdateInformation()
     return reader
 

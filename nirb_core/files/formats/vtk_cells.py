@@ -122,7 +122,7 @@ def _links(
 
 
 def streamed_faces(stream: Array, starts: Array, ends: Array) -> Faces:
-    """From runs of `stream` that give a cell's number of faces, then each face's size and corners."""
+    """From runs of `stream`: a cell's number of faces, then each face's size and corners."""
     stream, position = stream.astype(np.int64), starts.astype(np.int64) + 1
     counts = stream[starts]
     if (counts < 1).any() or (counts > ends - starts).any() or counts.sum() > len(stream):

@@ -10,7 +10,7 @@ import numpy as np
 
 from nirb_core.data.errors import InputError
 from nirb_core.files.formats.legacy_vtk import read_legacy_vtk
-from nirb_core.files.formats.vtu import read_vtk_xml, time_values
+from nirb_core.files.formats.vtu import inner_steps, read_vtk_xml
 from nirb_core.files.guards import MAX_INDEX_BYTES, reading
 from nirb_core.files.steps.pieces import Grid, Grids, Piece, Step, numbers
 from nirb_core.files.text import read_text
@@ -21,8 +21,7 @@ DATASETS = (".vtk", *_GRIDS, *_COMPOSITES)
 
 
 def dataset_steps(path: Path) -> list[Step]:
-    times = time_values(path) if path.suffix.lower() in _GRIDS else []
-    steps = [Step(path, partial(read_vtk_xml, path, step=n), t) for n, t in enumerate(times)]
+    steps = inner_steps(path) if path.suffix.lower() in _GRIDS else []
     return steps or [Step(path, partial(_load, [path]))]
 
 

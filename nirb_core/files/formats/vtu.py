@@ -6,6 +6,7 @@ meshio drops all pieces but one and refuses dolfinx's files, and vtk is too larg
 import zlib
 from binascii import a2b_base64
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -20,15 +21,30 @@ from nirb_core.files.formats import through_vtk
 from nirb_core.files.formats.vtk_cells import listed_faces, streamed_faces, vtk_grid
 from nirb_core.files.guards import check_memory
 from nirb_core.files.publish import COMPONENTS
-from nirb_core.files.steps.pieces import Array, Grid, Grids, Key, Piece, numbers, time_in
+from nirb_core.files.steps.pieces import Array, Grid, Grids, Key, Piece, Step, numbers, time_in
 
 _SECTIONS: dict[Location, str] = {"point": "PointData", "cell": "CellData"}
+_COMPRESSORS = ("", "vtkZLibDataCompressor")
 _LISTED_FACES = ("face_connectivity", "face_offsets", "polyhedron_to_faces", "polyhedron_offsets")
 _CELL_ARRAYS = ("connectivity", "offsets", "types", "faces", "faceoffsets", *_LISTED_FACES)
 
 
-def time_values(path: Path) -> list[float]:
-    """The times of a file that holds several steps, from its head; none for any other file."""
+def inner_steps(path: Path) -> list[Step]:
+    """The steps of a file that lists its own `TimeValues`; none for any other file."""
+    if not (times := _time_values(path)):
+        return []
+    root, appended = _parse(path, raw_too=True)
+    # vtk's reader fills the arrays of such a file with whatever lay in memory.
+    if root.get("type") != "UnstructuredGrid" or root.get("compressor", "") not in _COMPRESSORS:
+        raise InputError(
+            f"it holds {len(times)} steps, which nirb reads only from a .vtu file that is plain or "
+            "compressed by zlib: save one file a step"
+        )
+    decoder = _Decoder(root, appended)
+    return [Step(path, partial(_pieces, root, decoder, n), t) for n, t in enumerate(times)]
+
+
+def _time_values(path: Path) -> list[float]:
     parser = ElementTree.XMLPullParser(["start"])
     with path.open("rb") as file, suppress(ElementTree.ParseError):  # reading it will say why
         while chunk := file.read(512):
@@ -39,26 +55,27 @@ def time_values(path: Path) -> list[float]:
     return []
 
 
-def read_vtk_xml(path: Path, grids: Grids, step: int | None = None) -> list[Piece]:
-    """The pieces of a file; `step` chooses among its `time_values`."""
+def read_vtk_xml(path: Path, grids: Grids) -> list[Piece]:
     root, appended = _parse(path)
     kind, compressor = root.get("type", ""), root.get("compressor", "")
     if root.tag != "VTKFile":
         raise InputError(f"it is not a VTK file: its root is <{root.tag}>")
-    if step is None and any(len(e.get("TimeValues", "").split()) > 1 for e in root):
-        raise InputError("it holds several steps, so an index cannot list it: name the file itself")
+    if any("TimeValues" in e.attrib for e in root):
+        raise InputError("it lists its own steps, so an index cannot list it: name the file itself")
     if kind != "UnstructuredGrid":
-        return through_vtk.read_xml(path, kind, kind, step)
-    if root.find("AppendedData[@encoding='raw']") is not None:
-        return through_vtk.read_xml(path, kind, "raw appended data", step)
-    if compressor not in ("", "vtkZLibDataCompressor"):
-        return through_vtk.read_xml(path, kind, f"compressed by {compressor}", step)
+        return through_vtk.read_xml(path, kind, kind)
+    if _is_raw(root):
+        return through_vtk.read_xml(path, kind, "raw appended data")
+    if compressor not in _COMPRESSORS:
+        return through_vtk.read_xml(path, kind, f"compressed by {compressor}")
+    return _pieces(root, _Decoder(root, appended), 0, grids)
 
+
+def _pieces(root: Element, decoder: "_Decoder", step: int, grids: Grids) -> list[Piece]:
     def held(parent: Element, tag: str) -> list[Element]:
         arrays = (array for array in parent.iterfind(f"{tag}/*") if array.tag.endswith("Array"))
-        return [e for e in arrays if str(step or 0) in e.get("TimeStep", str(step or 0)).split()]
+        return [e for e in arrays if str(step) in e.get("TimeStep", str(step)).split()]
 
-    decoder = _Decoder(root, appended)
     time = time_in(decoder.arrays(held(root, "UnstructuredGrid/FieldData")))
     pieces = []
     for piece in root.iterfind("UnstructuredGrid/Piece"):
@@ -81,6 +98,10 @@ def read_vtk_xml(path: Path, grids: Grids, step: int | None = None) -> list[Piec
     return pieces
 
 
+def _is_raw(root: Element) -> bool:
+    return root.find("AppendedData[@encoding='raw']") is not None
+
+
 def _is_other(array: Element) -> bool:
     return array.get("type") in ("String", "Bit") or not array.get("Name")
 
@@ -97,8 +118,8 @@ def _grid(arrays: dict[str, Array], n_points: int) -> Grid:
     return vtk_grid(points, arrays["connectivity"], arrays["offsets"], arrays["types"], faces)
 
 
-def _parse(path: Path) -> tuple[Element, bytes]:
-    """The XML tree, which parses only if the file is whole, and any appended base64 text."""
+def _parse(path: Path, raw_too: bool = False) -> tuple[Element, bytes]:
+    """The XML tree, which parses only if the file is whole, and any appended data."""
     parser = ElementTree.XMLParser()
     with path.open("rb") as file:
         # Appended data need not be XML, so the parser stops before it.
@@ -118,8 +139,8 @@ def _parse(path: Path) -> tuple[Element, bytes]:
             if any(not 0 <= int(e.get("offset", 0)) < size - first for e in root.iter()):
                 raise InputError("it is damaged: an array lies outside its appended data")
             file.seek(first)
-            raw = root.find("AppendedData[@encoding='raw']") is not None
-            return root, b"" if raw else file.read().rpartition(b"</AppendedData")[0]
+            skip = _is_raw(root) and not raw_too
+            return root, b"" if skip else file.read().rpartition(b"</AppendedData")[0]
     return parser.close(), b""
 
 
@@ -130,14 +151,14 @@ class _Decoder:
         self.compressed = bool(root.get("compressor"))
         starts = sorted({int(e.attrib["offset"]) for e in root.iter() if "offset" in e.attrib})
         self.appended = {
-            start: appended[start:end].decode("ascii")
+            start: appended[start:end] if _is_raw(root) else appended[start:end].decode("ascii")
             for start, end in zip(starts, [*starts[1:], None], strict=False)
         }
 
     def dtype(self, name: str) -> np.dtype[Any]:
         return np.dtype(name.lower()).newbyteorder(">" if self.big_endian else "<")
 
-    def text(self, element: Element) -> str:
+    def text(self, element: Element) -> str | bytes:
         if element.get("format") == "appended":
             return self.appended[int(element.attrib["offset"])]
         return "".join([element.text or "", *(child.tail or "" for child in element)])
@@ -160,9 +181,13 @@ class _Decoder:
         components = int(element.get("NumberOfComponents") or 1) or 1
         return values.reshape(-1, components)[:, : int(element.get(COMPONENTS, components))]
 
-    def payload(self, text: str) -> bytes:
+    def payload(self, text: str | bytes) -> bytes:
         # Header and data are encoded together or apart; padding shows where a part ends.
-        raw = b"".join(a2b_base64(f"{part}==") for part in text.split("=") if part)
+        raw = (
+            text
+            if isinstance(text, bytes)
+            else b"".join(a2b_base64(f"{part}==") for part in text.split("=") if part)
+        )
         width = self.header.itemsize
         first = int(np.frombuffer(raw, self.header, 1)[0])
         if not self.compressed:

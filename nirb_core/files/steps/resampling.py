@@ -1,4 +1,4 @@
-"""Steps on meshes that a solver adapted as it went, carried onto one mesh that resolves them all."""
+"""Steps on meshes that a solver adapted, carried onto one mesh that resolves them all."""
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby
