@@ -2,9 +2,10 @@
 
 from nirb_core.protocols.hooks import hookimpl
 from nirb_core.running.external.command import Command
+from nirb_core.running.python_function import PythonFunction
 from nirb_core.running.recorded import Recorded
 
-_SOLVERS: dict[str, type] = {"command": Command, "files": Recorded}
+_SOLVERS: dict[str, type] = {"command": Command, "files": Recorded, "python": PythonFunction}
 
 
 @hookimpl

@@ -3,23 +3,28 @@
 import functools
 import json
 import math
-import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
+import os
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
-from nirb_core.cli.stdout import diverted
 from nirb_core.data.errors import InputError
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 _SUFFIXES = {".toml", ".csv", ".nirb", ".html", ".pvd", ".xdmf", ".npz", ".py", ".edp"}
+# All controls but tab and newline; the marks that reverse the text's direction; lone surrogates.
+_CONTROLS = re.compile(r"[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 PATH = click.Path(path_type=Path)
-trust = click.option("--trust", is_flag=True, help="Let the model run its external program.")
+trust = click.option(
+    "--trust", is_flag=True, help="Let the model run its external program or Python file."
+)
 assignments = click.argument("assignments", nargs=-1, metavar="NAME=VALUE...")
 
 
@@ -32,7 +37,7 @@ def as_json(command: Callable[..., None]) -> Callable[..., None]:
         with ExitStack() as stack:
             click.get_current_context().meta[__name__] = stack
             if options["as_json"]:
-                stack.enter_context(diverted())
+                stack.enter_context(_diverted())
             command(**options)
 
     return quiet
@@ -106,22 +111,24 @@ def check_output(path: Path, suffix: str, *inputs: Path | None) -> None:
 
     `suffix` is the usual one of what is to be written.
     """
-    if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
+    from nirb_core.files.atomic import check_writable
+
+    check_writable(path)
     if path.exists() and any(file and file.exists() and path.samefile(file) for file in inputs):
         raise InputError(f"cannot write {path}: it is also an input of this command")
     if path.exists() and path.suffix.lower() in _SUFFIXES - {suffix.lower()}:
         raise InputError(f"cannot replace {path} with a {suffix} file: choose another name")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    try:
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
 def emit(as_json: bool, figures: Mapping[str, Any], *lines: str) -> None:
     click.get_current_context().meta[__name__].close()
-    click.echo(json.dumps(_plain(figures), indent=1) if as_json else "\n".join(filter(None, lines)))
+    text = json.dumps(_plain(figures), indent=1) if as_json else "\n".join(filter(None, lines))
+    click.echo(printable(text))
+
+
+def printable(text: str) -> str:
+    """Spell out what a terminal would obey, since names come from other people's files."""
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
@@ -150,3 +157,27 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return str(value) if isinstance(value, Path) else value
+
+
+@contextmanager
+def _diverted() -> Iterator[None]:
+    """Send to stderr whatever Python, compiled code or a new worker writes to stdout."""
+    _flush()
+    with ExitStack() as stack:
+        with suppress(OSError):  # a stream is closed
+            original = os.dup(1)
+            stack.callback(os.close, original)
+            stack.callback(os.dup2, original, 1)
+            stack.callback(_flush)
+            os.dup2(2, 1)
+        with redirect_stdout(sys.stderr):
+            yield
+
+
+def _flush() -> None:
+    import ctypes
+
+    if sys.stdout:
+        sys.stdout.flush()
+    if os.name == "posix":
+        ctypes.CDLL(None).fflush(None)

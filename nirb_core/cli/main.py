@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +13,18 @@ import click
 
 from nirb_core.cli import examples, inspect, many, offline, online, plugins, store
 from nirb_core.cli.check import check
+from nirb_core.cli.common import printable
 from nirb_core.data.errors import NirbError, NirbWarning
+
+
+class _Error(click.ClickException):
+    def __init__(self, message: str) -> None:
+        super().__init__(printable(message))
+
+
+class _PrintableFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
 
 
 class _Commands(click.Group):
@@ -26,17 +38,44 @@ class _Commands(click.Group):
             with _plain_warnings(), showing():
                 return super().invoke(ctx)
         except NirbError as error:
-            raise click.ClickException(str(error)) from error
+            raise _Error(str(error)) from error
         except BrokenPipeError:
             raise  # click ends quietly
         except OSError as error:
             where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
-            raise click.ClickException(f"{where}{error.strerror or error}") from error
+            raise _Error(f"{where}{error.strerror or error}") from error
         except MemoryError as error:
-            raise click.ClickException(f"out of memory. {error}") from error
+            raise _Error(f"out of memory. {error}") from error
         except KeyboardInterrupt:
             click.echo("\nInterrupted.", err=True)
             ctx.exit(130)
+        except (click.ClickException, click.Abort, click.exceptions.Exit):
+            raise
+        except Exception as error:
+            if ctx.params["verbose"]:
+                click.echo(printable(traceback.format_exc()), err=True)
+            raise _Error(_unforeseen(error)) from error
+
+
+def _unforeseen(error: Exception) -> str:
+    """Name the plugin that an exception came through, or else the line that raised it."""
+    from nirb_core.protocols.registry import installed
+
+    plugins = {
+        getattr(registration.value, "__module__", "").partition(".")[0]: registration.plugin
+        for registration in installed().registrations
+        if registration.package != "nirb-core" and callable(registration.value)
+    }
+    frames = [
+        (plugins.get(frame.f_globals.get("__name__", "").partition(".")[0]), frame.f_code, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+    ]
+    plugin, code, line = next((frame for frame in reversed(frames) if frame[0]), frames[-1])
+    culprit = f"the plugin {plugin} failed with" if plugin else "unforeseen"
+    return (
+        f"{culprit} {type(error).__name__}: {error}\n"
+        f"It was raised at {code.co_filename}, line {line}; `nirb -v ...` shows the way there."
+    )
 
 
 @contextmanager
@@ -49,7 +88,7 @@ def _plain_warnings() -> Iterator[None]:
             usual(message, category, *rest, **more)
         elif str(message) not in seen:
             seen.add(str(message))
-            sys.stderr.write(f"Warning: {message}\n")
+            sys.stderr.write(printable(f"Warning: {message}\n"))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", NirbWarning)
@@ -66,7 +105,9 @@ def main(verbose: bool) -> None:
     Start with: nirb demo heat
     """
     if verbose:
-        logging.basicConfig(format="%(name)s: %(message)s")
+        handler = logging.StreamHandler()
+        handler.setFormatter(_PrintableFormatter("%(name)s: %(message)s"))
+        logging.basicConfig(handlers=[handler])
         logging.getLogger("nirb_core").setLevel(logging.INFO)
 
 

@@ -45,7 +45,7 @@ def store(place: Path, clear: bool, solver: str | None, as_json: bool) -> None:
     rows = [
         [
             e.solver,
-            "damaged" if e.damaged else show(e.mu),
+            "damaged" if e.damaged else show(e.mu) + " (set aside)" * e.set_aside,
             "" if e.damaged else f"{e.steps} × {e.values:,} values",
             f"{e.seconds:.3g} s",
             f"{e.bytes / 1e6:.1f} MB",
@@ -59,12 +59,13 @@ def store(place: Path, clear: bool, solver: str | None, as_json: bool) -> None:
 
 def _of_study(study: Path, runs: "RunStore", entries: list["Entry"]) -> list["Entry"]:
     """The entries that the study's solvers would reuse; and the damaged, which serve nobody."""
-    from nirb_core.running.store.keys import Inputs, run_key, solver_key
+    from nirb_core.running.store.keys import solver_key
+    from nirb_core.running.store.solver_store import SolverStore
     from nirb_core.study.document import Document
     from nirb_core.study.read import component_of
 
     document, own = Document.read(study), set()
     for part in (component_of(document, level) for level in ("fine", "coarse")):
-        key, inputs = solver_key(part), Inputs(part)
-        own |= {runs.path(part.label, run_key(key, inputs, e.mu)) for e in entries}
+        part_of_store = SolverStore(part, solver_key(part), runs, lambda: runs)
+        own |= {path for e in entries for path in part_of_store.paths(e.mu)}
     return [e for e in entries if e.damaged or e.path in own]

@@ -10,7 +10,7 @@ from nirb_core.data.parameters import Point, show
 from nirb_core.running.store.entry import Summary, read_mesh
 from nirb_core.running.times import same_times, time_slack
 
-__all__ = ["RunSet", "same_times", "time_slack"]
+__all__ = ["ConsistentRuns", "same_times", "time_slack"]
 
 _STALE = (
     " Some of these runs come from the store: if the solver has changed since, in a file that it "
@@ -18,7 +18,7 @@ _STALE = (
 )
 
 
-class RunSet:
+class ConsistentRuns:
     """The runs at `points`, which have the same fields and, if `same_mesh`, one mesh.
 
     `mesh` is that of the first point, so that the order of arrival does not matter. But a mesh in

@@ -1,20 +1,32 @@
-"""One message for all the runs that failed."""
+"""How failed runs are worded: one, and all those of a design."""
 
 from collections.abc import Sequence
 
-from nirb_core.data.errors import SolverError
+from nirb_core.data.errors import NirbError, SolverError
+from nirb_core.data.parameters import Point, show
 
-_IN_FULL = 3  # the others get their first line
-_LISTED = 50
+_IN_FULL = 3  # with their logs, a screenful; the others get their first line
+_LISTED = 50  # of a sweep's thousands; the rest are counted
 
 
-def listing(messages: Sequence[str], total: int) -> str:
-    lines = [m if i < _IN_FULL else m.splitlines()[0] for i, m in enumerate(messages[:_LISTED])]
-    if len(messages) > _LISTED:
-        lines.append(f"and {len(messages) - _LISTED} more")
+def failed(mu: Point, cause: str) -> str:
+    return f"the run at {show(mu)} failed: {cause}"
+
+
+def cause_of(error: BaseException) -> str:
+    return str(error) if isinstance(error, NirbError) else f"{type(error).__name__}: {error}"
+
+
+def listing(messages: Sequence[str], total: int, most: int = _LISTED) -> str:
+    """The failures among `total` runs, of which the first `most` are named."""
+    lines = [m if i < _IN_FULL else m.splitlines()[0] for i, m in enumerate(messages[:most])]
+    if len(messages) > most:
+        lines.append(f"and {len(messages) - most} more")
     items = "".join("\n- " + line.replace("\n", "\n  ") for line in lines)
     return f"{len(messages)} of {total} runs failed:{items}"
 
 
-def combined(messages: Sequence[str], total: int, advice: str = "") -> SolverError:
-    return SolverError(f"{listing(messages, total)}\n{advice}".rstrip())
+def combined(
+    messages: Sequence[str], total: int, advice: str = "", most: int = _LISTED
+) -> SolverError:
+    return SolverError(f"{listing(messages, total, most)}\n{advice}".rstrip())

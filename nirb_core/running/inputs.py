@@ -12,14 +12,16 @@ from pathlib import Path, PurePosixPath
 
 from nirb_core.data.errors import InputError
 from nirb_core.protocols.recipes import Component, Recipe, create
+from nirb_core.running.external.process import remove_if_killed
+from nirb_core.running.trust import guard
 
-MAX_DEPTH = 32
+MAX_DEPTH = 32  # folders that a name may climb, each of which is made on unpacking
 _EXECUTABLE = (b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 
 
 def named_inputs(solver: Component) -> dict[str, Path]:
     """The solver's files, by name relative to the study, or by absolute name if it uses that."""
-    listed = solver.value.inputs() if callable(getattr(solver.value, "inputs", None)) else []
+    listed = _listed(solver, "inputs")
     root = _root(solver)
     paths = sorted({Path(os.path.normpath(root / path)) for path in listed})
     inside = [path for path in paths if path.is_relative_to(root)]
@@ -28,6 +30,12 @@ def named_inputs(solver: Component) -> dict[str, Path]:
         path.as_posix() if path in fixed else Path(os.path.relpath(path, root)).as_posix(): path
         for path in paths
     }
+
+
+def _listed(solver: Component, optional_method: str) -> list[Path]:
+    with guard(solver):
+        method = getattr(solver.value, optional_method, None)
+        return list(method()) if callable(method) else []
 
 
 def _root(solver: Component) -> Path:
@@ -58,7 +66,7 @@ def gather(solver: Component) -> dict[str, bytes]:
     except OSError as error:
         message = f"cannot read the solver's input {error.filename}: {error.strerror}"
         raise InputError(message) from error
-    listed = solver.value.folders() if callable(getattr(solver.value, "folders", None)) else []
+    listed = _listed(solver, "folders")
     root = _root(solver)
     for name in (Path(os.path.relpath(root / path, root)) for path in listed):
         folder = f"{name.as_posix()}/"
@@ -121,6 +129,7 @@ def _holds(folder: Path, files: Mapping[str, bytes]) -> bool:
 def _extract(files: Mapping[str, bytes], depth: int) -> Path:
     root = Path(tempfile.mkdtemp(prefix="nirb-inputs-"))
     atexit.register(_remove, root, os.getpid())
+    remove_if_killed(root)
     folder = root.joinpath(*["nirb-study"] * depth)
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():

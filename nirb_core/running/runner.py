@@ -15,12 +15,13 @@ from nirb_core.data.checks import check_count
 from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverError
 from nirb_core.data.parameters import Point, show
 from nirb_core.protocols.recipes import Component
-from nirb_core.running.pools.pool import Here, Pool
-from nirb_core.running.pools.streaming import stream_on
+from nirb_core.running.external.process import remove_if_killed
+from nirb_core.running.pools.pool import InProcess, Pool
+from nirb_core.running.pools.streaming import solve_each, stream_on
 from nirb_core.running.progress import track
 from nirb_core.running.runs import Runs
 from nirb_core.running.scheduler import Scheduler
-from nirb_core.running.solve import Answer, solve_each
+from nirb_core.running.solve import Answer
 from nirb_core.running.store.entry import DamagedError, Summary
 from nirb_core.running.store.fingerprint import OpaqueError, unchanged_by_solving
 from nirb_core.running.store.folder import RunStore
@@ -64,6 +65,7 @@ class Runner:
         finally:
             if self._temporary:
                 shutil.rmtree(self._temporary.folder, ignore_errors=True)
+                remove_if_killed(self._temporary.folder, wanted=False)
         for value, before in self._fingerprints:
             unchanged_by_solving(value, before)
 
@@ -122,7 +124,7 @@ class Runner:
 
     def stream(self, solver: Component, points: Sequence[Point]) -> Iterator[tuple[int, Answer]]:
         """Each point's index and its run or error, in any order. Nothing is stored."""
-        here = isinstance(self._pool_for(solver), Here)
+        here = isinstance(self._pool_for(solver), InProcess)
         return solve_each(solver, points) if here else self._stream(solver, points)
 
     def identify(self, *solvers: Component) -> None:
@@ -144,14 +146,16 @@ class Runner:
                     warnings.warn(message, NirbWarning, stacklevel=3)
             if store and solver.recipe is None:
                 self._fingerprints.append((solver.value, key))
-            solver_store = SolverStore(solver, key, store or self._scratch(), self._scratch)
+            store = store or self._scratch()
+            solver_store = SolverStore(solver, key, store, self._scratch)
+            store.prepare()
             self._solver_stores[id(solver.value)] = solver_store
         return self._solver_stores[id(solver.value)]
 
     def _pool_for(self, solver: Component) -> Pool:
         """Results made elsewhere are read on this machine. So is all else while a stream runs."""
         distant = solver.precomputed and not self._pool.local
-        return Here() if distant or self._streaming else self._pool
+        return InProcess() if distant or self._streaming else self._pool
 
     def _stream(self, solver: Component, points: Sequence[Point]) -> Iterator[tuple[int, Answer]]:
         pool, before = self._pool_for(solver), self._streaming
@@ -164,6 +168,7 @@ class Runner:
     def _scratch(self) -> RunStore:
         if self._temporary is None:
             self._temporary = RunStore(tempfile.mkdtemp(prefix="nirb-runs-"))
+            remove_if_killed(self._temporary.folder)
             weakref.finalize(self, shutil.rmtree, self._temporary.folder, ignore_errors=True)
         return self._temporary
 
@@ -185,21 +190,23 @@ class Runner:
 
 def _pool(jobs: int, executor: Any) -> Pool:
     if executor is None and jobs == 1:
-        return Here()
+        return InProcess()
     # Only now, since a prediction must not wait for these imports.
     from concurrent.futures import ThreadPoolExecutor
 
-    from nirb_core.running.pools.cluster import Cluster
-    from nirb_core.running.pools.executors import Borrowed, Threads
-    from nirb_core.running.pools.workers import Workers
+    from nirb_core.running.pools.cluster import DaskPool
+    from nirb_core.running.pools.executors import ExecutorPool, ThreadPool
+    from nirb_core.running.pools.workers import ProcessPool
 
     if executor is None:
-        return Workers(jobs)
+        return ProcessPool(jobs)
     if isinstance(executor, str) or hasattr(executor, "scheduler_info"):
-        return Cluster(executor)
+        return DaskPool(executor)
     if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
         raise InputError(
             "executor must be a concurrent.futures.Executor, a Dask client or a scheduler's "
             f"address, not {executor!r}"
         )
-    return Threads(executor) if isinstance(executor, ThreadPoolExecutor) else Borrowed(executor)
+    return (
+        ThreadPool(executor) if isinstance(executor, ThreadPoolExecutor) else ExecutorPool(executor)
+    )

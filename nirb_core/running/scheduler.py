@@ -4,29 +4,26 @@ import contextlib
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Sequence
 
 import attrs
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbError, SolverError
 from nirb_core.data.parameters import Point, show
-from nirb_core.running.attempt import Failure, Success, attempt
-from nirb_core.running.consistency import RunSet
-from nirb_core.running.pools.pool import Crash, Pool
-from nirb_core.running.solve import failed
+from nirb_core.running.consistency import ConsistentRuns
+from nirb_core.running.failures import failed
+from nirb_core.running.pools.pool import POLL, Crash, Pool
+from nirb_core.running.solve import Failure, Success, attempt
 from nirb_core.running.store.entry import DamagedError, Summary, read_summary, write_entry
-from nirb_core.running.store.folder import being_written, claim, set_aside
+from nirb_core.running.store.folder import being_written, set_aside
+from nirb_core.running.store.locks import Lock, claim, holder_of
+from nirb_core.running.store.selections import selection_of
 from nirb_core.running.store.solver_store import SolverStore
 from nirb_core.running.times import TimeRule, any_times, one_span, time_fault
 
-if TYPE_CHECKING:
-    from filelock import BaseFileLock
-
 logger = logging.getLogger(__name__)
 
-POLL = 0.2  # seconds between looks at the runs that another training holds
 PATIENCE = 60  # seconds for the finished runs to reach the disk, after Ctrl-C
 QUORUM = 3  # runs whose times must agree before their programs' folders are removed
 
@@ -48,12 +45,12 @@ class Scheduler:
         same_mesh: bool = True,
     ) -> None:
         self.solver_store, self.pool, self.points, self.label = solver_store, pool, points, label
-        self.runs = RunSet(points, label, same_mesh)
+        self.runs = ConsistentRuns(points, label, same_mesh)
         self.failures: dict[int, Failure] = {}
         self.solved: dict[int, Success] = {}
         self._rule = times
         self._paths = [solver_store.path(mu) for mu in points]
-        self._locks: dict[int, BaseFileLock] = {}
+        self._locks: dict[int, Lock] = {}
         self._vet: Callable[[], None] | None = None
 
     def run(self, advance: Callable[[], None], vet: Callable[[], None] | None = None) -> None:
@@ -61,8 +58,8 @@ class Scheduler:
         self._vet = vet
         try:
             missing = self._take_stored(advance)
-            suspects = {k: self.solver_store.find_aside(self.points[k]) for k in missing}
-            self._complete([k for k in missing if not suspects[k]], advance)
+            suspects = self._stored(missing, suspect=True)
+            self._complete([k for k in missing if k not in suspects], advance)
             self._complete(self._take_back(suspects, advance), advance)
             while stale := [k for k in self._rule(self._times()) if k not in self.solved]:
                 for k in stale:
@@ -81,13 +78,17 @@ class Scheduler:
         self._check_setup(len(self.points))
         self.runs.check_variety()
 
+    def _stored(self, indices: Iterable[int], suspect: bool = False) -> dict[int, Summary]:
+        found = {}
+        for k in indices:
+            with contextlib.suppress(DamagedError):  # it is logged when its turn comes
+                if entry := self.solver_store.find(self.points[k], suspect=suspect):
+                    found[k] = entry
+        return found
+
     def _take_stored(self, advance: Callable[[], None]) -> list[int]:
         """Returns the points that remain. Where stored runs disagree, the most are believed."""
-        found: dict[int, Summary] = {}
-        for k, mu in enumerate(self.points):
-            with contextlib.suppress(DamagedError):  # it is logged when its turn comes
-                if entry := self.solver_store.find(mu):
-                    found[k] = entry
+        found = self._stored(range(len(self.points)))
         layouts = {k: (entry.mesh_mark, *sorted(entry.kinds.items())) for k, entry in found.items()}
         votes = Counter(layouts.values())
         for k in sorted(found, key=lambda k: -votes[layouts[k]]):
@@ -95,11 +96,8 @@ class Scheduler:
                 advance()
         return [k for k in range(len(self.points)) if k not in self.runs.entries]
 
-    def _take_back(
-        self, suspects: dict[int, Summary | None], advance: Callable[[], None]
-    ) -> list[int]:
+    def _take_back(self, entries: dict[int, Summary], advance: Callable[[], None]) -> list[int]:
         """Accept the runs set aside that now pass, beside sound ones. Returns the others."""
-        entries = {k: entry for k, entry in suspects.items() if entry}
         odd: set[int] = set()
         if entries and self._rule is not any_times:
             times = self._times() | {k: entry.times for k, entry in entries.items()}
@@ -116,7 +114,7 @@ class Scheduler:
         """Solve these; or, with `reuse`, collect those that another training stores meanwhile."""
         waiting = deque(indices)
         taken: list[int] = []  # by another training
-        awaited: set[int] = set()
+        told = False
         while waiting or taken or self._locks:
             if self._vet and waiting and self.runs.entries:
                 self._vet()
@@ -129,9 +127,6 @@ class Scheduler:
                 k = waiting.popleft()
                 if not (lock := claim(self._paths[k])):
                     taken.append(k)
-                    if k not in awaited:
-                        awaited.add(k)
-                        logger.info("another training is solving %s", show(self.points[k]))
                     continue
                 self._locks[k] = lock
                 if reuse and self._reuse(k):
@@ -140,6 +135,10 @@ class Scheduler:
                 else:
                     self._submit(k)
             if not self._locks:
+                if taken and not told:
+                    told, holder = True, holder_of(self._paths[taken[0]])
+                    at = show(self.points[taken[0]])
+                    logger.warning("waiting for another training (%s), which solves %s", holder, at)
                 time.sleep(POLL if taken else 0)
             elif answer := self.pool.collect(POLL):
                 self._receive(*answer)
@@ -190,9 +189,12 @@ class Scheduler:
 
     def _store(self, k: int, success: Success) -> None:
         self.solved[k] = attrs.evolve(success, run=None)
+        if success.folder:
+            success.folder.own()
         if success.run is not None:
-            label = self.solver_store.solver.label
-            write_entry(self._paths[k], success.run, label, self.points[k], success.seconds)
+            solver, mu = self.solver_store.solver, self.points[k]
+            selection = selection_of(solver)
+            write_entry(self._paths[k], success.run, solver.label, mu, success.seconds, selection)
 
     def _alone(self) -> bool:
         return len(self.runs.entries) == 1
@@ -244,4 +246,4 @@ class Scheduler:
         with contextlib.suppress(NirbError, OSError):
             if self.solver_store.edited():
                 for k in self._locks:
-                    self._paths[k].unlink(missing_ok=True)
+                    self._paths[k].unlink(missing_ok=True)  # filed under a content that is gone

@@ -1,25 +1,36 @@
-"""One call of a solver, with whatever goes wrong turned into a `SolverError`."""
+"""One call of a solver, with whatever goes wrong turned into a `SolverError` or a `Failure`."""
 
+import logging
+import math
 import time
-from collections.abc import Iterator, Sequence
+from pathlib import Path
 
-from nirb_core.data.errors import NirbError, SolverError
-from nirb_core.data.parameters import Point, show
+import attrs
+
+from nirb_core.data.errors import InputError, SolverError
+from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Trajectory
+from nirb_core.files.guards import OptionError
 from nirb_core.protocols.recipes import Component
-from nirb_core.running.external.run_folder import RunError
+from nirb_core.running.external.run_folder import RunError, RunFolder, StartError, holding
+from nirb_core.running.failures import cause_of, failed
+from nirb_core.running.store.entry import write_entry
+from nirb_core.running.store.selections import selection_of
+from nirb_core.running.trust import UntrustedError, guard
 
-BATCH_RUNS = 1024
-BATCH_BYTES = 2**27
-BATCH_SECONDS = 1.0
+logger = logging.getLogger(__name__)
+
+_HUGE = 1e100  # squares of such values, summed and weighted, come near overflow
 
 Answer = Trajectory | SolverError
 
 
 def solve_once(solver: Component, mu: Point) -> Trajectory:
+    """The run at `mu`. Raises a `SolverError` that names `mu`."""
     try:
-        run = solver.value.solve(dict(mu))  # a copy, which the solver may change
-    except RunError:
+        with guard(solver):
+            run = solver.value.solve(dict(mu))  # a copy, which the solver may change
+    except (RunError, UntrustedError):
         raise
     except (Exception, SystemExit) as error:
         raise SolverError(failed(mu, cause_of(error))) from error
@@ -29,55 +40,63 @@ def solve_once(solver: Component, mu: Point) -> Trajectory:
     return run
 
 
-def failed(mu: Point, cause: str) -> str:
-    return f"the run at {show(mu)} failed: {cause}"
+@attrs.frozen
+class Failure:
+    """`setup` is the cause, where it may lie in the set-up; it is `certain` if it must."""
+
+    message: str
+    setup: str | None = None
+    certain: bool = False
 
 
-def cause_of(error: BaseException) -> str:
-    return str(error) if isinstance(error, NirbError) else f"{type(error).__name__}: {error}"
+@attrs.frozen
+class Success:
+    """`run` is None once stored. `log` and `folder` are those of an external program."""
+
+    run: Trajectory | None
+    seconds: float
+    log: str
+    folder: RunFolder | None
 
 
-def solve_batch(solver: Component, mus: Sequence[Point]) -> list[Answer]:
-    """Solve together where the solver can. If that fails, single solves find the culprit."""
-    if len(mus) > 1 and hasattr(solver.value, "solve_many"):
-        try:
-            runs = list(solver.value.solve_many([dict(mu) for mu in mus]))
-        except (Exception, SystemExit):
-            runs = []
-        if len(runs) == len(mus) and all(isinstance(run, Trajectory) for run in runs):
-            return runs
-    return [_answer(solver, mu) for mu in mus]
+def attempt(solver: Component, mu: Point, path: Path | None) -> Success | Failure:
+    """Solve, and store the run at `path`; a distant worker has no path, and sends the run back.
 
-
-def solve_each(solver: Component, points: Sequence[Point]) -> Iterator[tuple[int, Answer]]:
-    """Solve in this process, in order."""
-    start, size, together = 0, 1, hasattr(solver.value, "solve_many")
-    while start < len(points):
-        answers = solve_batch(solver, points[start : start + size])
-        yield from enumerate(answers, start)
-        start += size
-        size = batch_size(answers) if together else 1
-
-
-def timed_batch(solver: Component, mus: Sequence[Point]) -> tuple[list[Answer], int]:
-    """For a worker: the answers, and how many points its next batch should hold."""
-    start = time.perf_counter()
-    answers = solve_batch(solver, mus)
-    in_time = len(mus) * BATCH_SECONDS / max(time.perf_counter() - start, 1e-9)
-    return answers, max(1, min(batch_size(answers), int(in_time)))
-
-
-def batch_size(answers: Sequence[Answer]) -> int:
-    """How many runs like these fit in memory together."""
-    run = next((answer for answer in answers if isinstance(answer, Trajectory)), None)
-    if run is None:
-        return len(answers)
-    size = sum(u.nbytes for u in (*run.point_data.values(), *run.cell_data.values()))
-    return max(1, min(BATCH_RUNS, BATCH_BYTES // size))
-
-
-def _answer(solver: Component, mu: Point) -> Answer:
+    On this machine a program's folder stays, since the run may yet prove to have ended early.
+    """
     try:
-        return solve_once(solver, mu)
+        with holding() as folders:
+            start = time.perf_counter()
+            run = solve_once(solver, mu)
+            seconds = math.nan if solver.precomputed else time.perf_counter() - start
+            _refuse_huge(run, mu)
+            if path:
+                write_entry(path, run, solver.label, mu, seconds, selection_of(solver))
     except SolverError as error:
-        return error
+        logger.debug("the solver's traceback", exc_info=True)
+        cause = error.__cause__
+        if isinstance(error, RunError) and (option := _option_at_fault(error)):
+            return Failure(str(error), str(option), certain=True)
+        certain = isinstance(cause, StartError)
+        refused = isinstance(cause, InputError) and not isinstance(error, RunError)
+        return Failure(str(error), str(cause) if certain or refused else None, certain)
+    folder = folders[0] if folders else None
+    log = folder.ending() if folder else ""
+    if folder and path is None:
+        folder.remove()
+        folder = None
+    elif folder:
+        folder.disown()  # it must outlast this worker
+    return Success(None if path else run, seconds, log, folder)
+
+
+def _refuse_huge(run: Trajectory, mu: Point) -> None:
+    for name, u in (*run.point_data.items(), *run.cell_data.items()):
+        if (peak := max(u.max(), -u.min())) > _HUGE:
+            raise SolverError(failed(mu, f"the field {name!r} reaches {peak:.1e}: it has diverged"))
+
+
+def _option_at_fault(error: BaseException | None) -> BaseException | None:
+    while error and not isinstance(error, OptionError):
+        error = error.__cause__
+    return error

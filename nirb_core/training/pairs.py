@@ -1,21 +1,26 @@
 """The fine and the coarse run at each point of a design."""
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 
 import attrs
+import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbWarning, SolverError
-from nirb_core.data.parameters import Point, distinct
+from nirb_core.data.parameters import Point, distinct, show
 from nirb_core.model.time_transfer import gaps
 from nirb_core.protocols.recipes import Component
-from nirb_core.running.failures import combined, listing
+from nirb_core.running.failures import combined, failed, listing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.running.solve import failed
 from nirb_core.running.times import TimeRule, any_times, early_end_advice, none_cut_short, one_grid
 from nirb_core.training.grids import coarse_to_fine, grids_of
+
+# Sorted by their largest value, the runs of a design lie far closer together than this factor.
+_BLOW_UP = 1e4
+_DIVERGED = re.compile(r"coarse solver: .*(is not finite|it has diverged)")
 
 
 @attrs.frozen
@@ -36,7 +41,7 @@ class Pairs:
         if self.failures and not skip_failed:
             raise _refusal(self.failures, total, self.kept)
         if self.failures:
-            message = f"going on with the rest, since {listing(self.failures, total)}"
+            message = f"going on with the rest, since {listing(self.failures, total, most=total)}"
             warnings.warn(message, NirbWarning, stacklevel=2)
         return self
 
@@ -95,7 +100,31 @@ def run_pairs(
     short = {} if free else _too_short(cheap, costly.times(0))
     failures += _blame(cheap, short)
     sound = [k for k in range(len(costly)) if k not in short]
-    return Pairs(costly.take(sound), cheap.take(sound), failures, runner.keeps_runs)
+    pairs = Pairs(costly.take(sound), cheap.take(sound), failures, runner.keeps_runs)
+    _warn_if_both_diverge(pairs)
+    return pairs
+
+
+def _warn_if_both_diverge(pairs: Pairs) -> None:
+    """Such runs agree with each other, so no comparison of the two levels shows them."""
+
+    def peak(runs: Runs, k: int) -> float:
+        return max(float(np.abs(runs.field(k, name)).max()) for name in runs.shapes)
+
+    peaks = np.array([peak(pairs.coarse, k) for k in range(len(pairs.coarse))])
+    order = np.argsort(peaks)[(len(peaks) - 1) // 2 :]  # the median, and above
+    jumps = (peaks[order[1:]] > _BLOW_UP * peaks[order[:-1]]) & (peaks[order[:-1]] > 0)
+    if len(peaks) < 3 or not jumps.any():
+        return
+    usual, *huge = order[jumps.argmax() :].tolist()
+    bound = peak(pairs.fine, usual)
+    if both := [k for k in sorted(huge) if peak(pairs.fine, k) > _BLOW_UP * bound]:
+        message = (
+            f"both solvers seem to diverge at {'; '.join(show(pairs.fine.points[k]) for k in both)}"
+            f": the values reach {peaks[both].max():.1e}, and at most {bound:.1e} elsewhere. That "
+            "spoils the whole model: narrow the range of the parameters, or mend the solvers"
+        )
+        warnings.warn(message, NirbWarning, stacklevel=3)
 
 
 def _too_short(coarse: Runs, fine_times: Floats) -> dict[int, str]:
@@ -120,7 +149,18 @@ def _blame(coarse: Runs, causes: dict[int, str]) -> list[str]:
 
 
 def _refusal(failures: Sequence[str], total: int, kept: bool) -> SolverError:
-    advice = "To go on with the others, add --skip-failed (skip_failed=True in Python)."
+    """Leaving runs out is advised only for a few, whose cause nirb knows no better cure for."""
+    advice = []
+    if any(map(_DIVERGED.match, failures)):
+        advice.append(
+            "The fine solver was not tried where the coarse one diverged. If both solvers diverge "
+            "there (see `nirb solve --level fine`), narrow the range of the parameters; if only "
+            "the coarse one does, refine its mesh or its time step."
+        )
+    elif 2 * len(failures) >= total:
+        advice.append("So many failures have a cause in the solver or in the parameters' range.")
+    elif not any("early_end" in message for message in failures):
+        advice.append("To go on with the others, add --skip-failed (skip_failed=True in Python).")
     if not kept:
-        advice += " Give store= too: without a store, the finished runs are not kept."
-    return combined(failures, total, advice if len(failures) < total else "")
+        advice.append("Give store=: without a store, the finished runs are not kept.")
+    return combined(failures, total, " ".join(advice) if len(failures) < total else "", most=total)

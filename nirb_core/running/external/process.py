@@ -6,15 +6,42 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO
 
 from nirb_core.running.external import watchdog
 from nirb_core.running.signals import uninterrupted
+from nirb_core.running.trust import is_guarded
+
+_POLL = 0.2  # seconds between looks at whether a run is still wanted
 
 _watchdogs: dict[bool, int] = {}  # in a session of its own? → the pipe to it
 _lock = threading.Lock()
+_unwanted: ContextVar[Callable[[], bool] | None] = ContextVar("unwanted", default=None)
+
+
+class Cancelled(BaseException):
+    """Ctrl-C, as it reaches a thread that no signal does."""
+
+
+@contextlib.contextmanager
+def cancellable(unwanted: Callable[[], bool]) -> Iterator[None]:
+    """End any program that runs inside, and raise `Cancelled`, once `unwanted()` is true."""
+    token = _unwanted.set(unwanted)
+    try:
+        yield
+    finally:
+        _unwanted.reset(token)
+
+
+def remove_if_killed(folder: Path, wanted: bool = True) -> None:
+    """Have `folder` removed when this process ends, however it does; or no longer."""
+    if os.name == "posix" and not is_guarded():  # the watchdog is a program too
+        with contextlib.suppress(OSError):
+            _tell(True, wanted, f"/{os.fsencode(folder).hex()}")
 
 
 def run_program(
@@ -30,6 +57,9 @@ def run_program(
     """
     if os.name != "posix":
         raise OSError(0, "nirb runs external programs on Linux and macOS only; on Windows, use WSL")
+    unwanted = _unwanted.get()
+    if unwanted and unwanted():
+        raise Cancelled
     process = None
     with contextlib.ExitStack() as watch:
         try:
@@ -44,8 +74,12 @@ def run_program(
                     start_new_session=True,
                 )
                 watch.enter_context(_watched(process.pid))
-            with _deadline(process, timeout) as late:
+            with _deadline(process, timeout, unwanted) as late:
                 status = process.wait()
+            if unwanted and status:
+                time.sleep(_POLL if status < 0 else 0)  # Ctrl-C may reach the program first
+                if unwanted():
+                    raise Cancelled
             return None if late.is_set() else status
         except BaseException:
             if process:
@@ -57,25 +91,31 @@ def run_program(
 
 
 @contextlib.contextmanager
-def _deadline(process: subprocess.Popen[bytes], timeout: float | None) -> Iterator[threading.Event]:
-    """End `process` from a timer, since `wait(timeout)` polls and returns up to 50 ms late."""
-    late = threading.Event()
-    if timeout is None:
+def _deadline(
+    process: subprocess.Popen[bytes], timeout: float | None, unwanted: Callable[[], bool] | None
+) -> Iterator[threading.Event]:
+    """End `process` from a thread, since `wait(timeout)` polls and returns up to 50 ms late."""
+    late, ended = threading.Event(), threading.Event()
+    if timeout is None and unwanted is None:
         yield late
         return
+    deadline = time.monotonic() + (threading.TIMEOUT_MAX if timeout is None else timeout)
 
-    def expire() -> None:
-        late.set()
-        _end(process)
+    def watch() -> None:
+        while not ended.wait(min(deadline - time.monotonic(), _POLL)):
+            if time.monotonic() >= deadline:
+                late.set()
+            if late.is_set() or (unwanted and unwanted()):
+                _end(process)
+                return
 
-    timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), expire)
-    timer.daemon = True
-    timer.start()
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
     try:
         yield late
     finally:
-        timer.cancel()
-        timer.join()
+        ended.set()
+        watcher.join()
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:
@@ -104,19 +144,21 @@ def _watched(group: int) -> Iterator[None]:
     kinds = [True] if threading.current_thread() is threading.main_thread() else [True, False]
     try:
         for detached in kinds:
-            _tell(detached, group)
+            _tell(detached, True, str(group))
         yield
     finally:
         for detached in kinds:
-            _tell(detached, -group)
+            _tell(detached, False, str(group))
 
 
-def _tell(detached: bool, group: int) -> None:
+def _tell(detached: bool, watch: bool, name: str) -> None:
     with _lock:
         if detached not in _watchdogs:
+            if not watch:
+                return
             _watchdogs[detached] = _start_watchdog(detached)
         try:
-            os.write(_watchdogs[detached], b"%d\n" % group)
+            os.write(_watchdogs[detached], f"{'+' if watch else '-'}{name}\n".encode())
         except BrokenPipeError:  # it was killed; the next call starts another
             os.close(_watchdogs.pop(detached))
 

@@ -11,8 +11,10 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from nirb_core.data.errors import SolverError
+from nirb_core.running.external.process import remove_if_killed
 
 LOG = "nirb.log"
+_TAIL = 3000  # bytes of a log that are read for its last lines
 
 _held: ContextVar[list["RunFolder"] | None] = ContextVar("held", default=None)
 
@@ -49,6 +51,7 @@ class RunFolder:
     def __init__(self, names: Iterable[str]) -> None:
         depth = max((Path(name).parts.count("..") for name in names), default=0)
         self.root = Path(tempfile.mkdtemp(prefix="nirb-")).resolve()
+        self.own()
         self.path = self.root.joinpath(*["run"] * (depth + 1))
         self.path.mkdir(parents=True)
         self.log = self.path / LOG
@@ -82,13 +85,14 @@ class RunFolder:
         return None
 
     def report(self) -> str:
-        """The end of the log, and where to look for more."""
+        """The end of the log, and where to look for more. The folder then stays for good."""
+        self.disown()
         return f"{self.ending()}The run's folder is kept: {self.path}"
 
     def ending(self, lines: int = 15) -> str:
         try:
             with self.log.open("rb") as log:
-                log.seek(max(0, log.seek(0, os.SEEK_END) - 3000))
+                log.seek(max(0, log.seek(0, os.SEEK_END) - _TAIL))
                 text = log.read().decode(errors="replace")
         except OSError:  # the program cleaned its folder
             text = ""
@@ -105,5 +109,13 @@ class RunFolder:
             held.pop().remove()
         held.append(self)
 
+    def own(self) -> None:
+        """Let the folder go with this process, should that be killed."""
+        remove_if_killed(self.root)
+
+    def disown(self) -> None:
+        remove_if_killed(self.root, wanted=False)
+
     def remove(self) -> None:
         shutil.rmtree(self.root, ignore_errors=True)
+        self.disown()

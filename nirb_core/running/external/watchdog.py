@@ -1,7 +1,8 @@
-"""A small process that ends nirb's solvers when nirb cannot, as after `kill -9`.
+"""A small process that ends nirb's programs and removes its folders when nirb cannot (`kill -9`).
 
-It reads lines from a pipe: a process group's id to watch it, its negative to forget it. The pipe
-closes when nirb ends, however it ends. This file runs as a script and imports nothing of nirb's.
+It reads lines from a pipe: + to watch or - to forget, then a process group's id, or / and a
+folder's path in hexadecimal. The pipe closes when nirb ends, however it ends. This file runs as
+a script, and imports nothing of nirb's.
 """
 
 import contextlib
@@ -19,10 +20,10 @@ def signal_group(group: int, number: int) -> None:
 
 
 def _watch() -> None:
-    groups: set[int] = set()
+    watched: set[bytes] = set()
 
     def end_groups(*_: object) -> None:
-        doomed = list(groups)
+        doomed = [int(name) for name in list(watched) if name.isdigit()]
         for group in doomed:
             signal_group(group, signal.SIGTERM)
         time.sleep(GRACE if doomed else 0)
@@ -33,12 +34,14 @@ def _watch() -> None:
         signal.signal(signal.SIGINT, end_groups)
     if os.fork():  # an orphan outlives a kill of nirb's whole process tree
         os._exit(0)
-    for group in map(int, sys.stdin.buffer):
-        if group > 0:
-            groups.add(group)
-        else:
-            groups.discard(-group)
+    for line in sys.stdin.buffer:
+        (watched.add if line.startswith(b"+") else watched.discard)(line[1:].strip())
     end_groups()
+    for name in watched:
+        if name.startswith(b"/"):
+            import shutil
+
+            shutil.rmtree(bytes.fromhex(name[1:].decode()), ignore_errors=True)
 
 
 if __name__ == "__main__":

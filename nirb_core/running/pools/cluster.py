@@ -5,23 +5,25 @@ import logging
 import time
 import uuid
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from nirb_core.data.errors import InputError, NirbError, import_extra
 from nirb_core.protocols.recipes import Component
-from nirb_core.running.attempt import attempt
-from nirb_core.running.pools.executors import MOST_OUT, Borrowed, stopped
-from nirb_core.running.pools.packed_solver import deliver
+from nirb_core.running.external.process import Cancelled, cancellable
+from nirb_core.running.pools.executors import MOST_OUT, ExecutorPool, stopped
+from nirb_core.running.pools.packed_solver import run_packed
 from nirb_core.running.pools.pool import Crash
+from nirb_core.running.solve import attempt
 
 logger = logging.getLogger(__name__)
 
-CONNECT_SECONDS = 10
-HANDOVER_SECONDS = 120
+CONNECT_SECONDS = 10  # a scheduler that is up answers at once
+HANDOVER_SECONDS = 120  # for a run of gigabytes to reach the client
+_ASK_EVERY = 25  # calls of `capacity`, about five seconds of waiting
+_LEAST_OUT = 8  # a backlog, from which an adaptive cluster sees that workers are wanted
 
 
-class Cluster(Borrowed):
+class DaskPool(ExecutorPool):
     """A Dask client, or a connection of our own to a scheduler's address."""
 
     def __init__(self, executor: Any) -> None:
@@ -36,8 +38,8 @@ class Cluster(Borrowed):
         self._suspects: list[Any] = []
 
     def capacity(self) -> int:
-        """Asked now and then, since workers come and go. The backlog lets a cluster adapt."""
-        if self._asked % 25 == 0:
+        """Asked now and then, since workers come and go."""
+        if self._asked % _ASK_EVERY == 0:
             try:
                 self._threads = sum(self._client().nthreads().values())
             except NirbError:
@@ -47,7 +49,7 @@ class Cluster(Borrowed):
             if not (self._threads or self._asked):
                 logger.warning("the Dask scheduler has no workers yet: waiting for one")
         self._asked += 1
-        return min(max(2 * self._threads, 8), MOST_OUT)
+        return min(max(2 * self._threads, _LEAST_OUT), MOST_OUT)
 
     def submit(
         self, tag: Any, task: Callable[..., Any], solver: Component, *arguments: Any
@@ -92,8 +94,8 @@ class Cluster(Borrowed):
 
     def _send(self, *call: Any) -> Any:
         # In a closure, Dask does not search the arguments for its own keys.
-        task = partial(_after_handover, self._prefix) if call[1] is attempt else deliver
-        return self._client().submit(lambda: task(*call), key=self._prefix + uuid.uuid4().hex)
+        prefix, key = self._prefix, self._prefix + uuid.uuid4().hex
+        return self._client().submit(lambda: _on_worker(prefix, key, *call), key=key)
 
     def _fetch(self, future: Any) -> Any:
         try:
@@ -104,14 +106,27 @@ class Cluster(Borrowed):
             future.release()  # or the cluster would compute it again when its worker dies
 
 
-def _after_handover(prefix: str, *call: Any) -> Any:
-    """Begin once this worker's finished runs are fetched: a crash would take them along."""
+def _on_worker(prefix: str, key: str, *call: Any) -> Any:
+    """Dask cannot stop a task that has begun; it only marks it. Its program is then ended here."""
     from distributed import get_worker
 
+    worker = get_worker()
+
+    def cancelled() -> bool:
+        return getattr(worker.state.tasks.get(key), "state", None) == "cancelled"
+
+    if call[1] is attempt:
+        _await_handover(worker, prefix)
+    with contextlib.suppress(Cancelled), cancellable(cancelled):
+        return run_packed(*call)
+    return Crash("it was cancelled")
+
+
+def _await_handover(worker: Any, prefix: str) -> None:
+    """Begin once this worker's finished runs are fetched: a crash would take them along."""
     deadline = time.monotonic() + HANDOVER_SECONDS
     while time.monotonic() < deadline:
         with contextlib.suppress(RuntimeError):  # another thread changed the keys meanwhile
-            if not any(str(key).startswith(prefix) for key in list(get_worker().data)):
+            if not any(str(key).startswith(prefix) for key in list(worker.data)):
                 break
         time.sleep(0.005)
-    return deliver(*call)

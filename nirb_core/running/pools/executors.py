@@ -7,16 +7,20 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import attrs
+
 from nirb_core.data.errors import InputError, NirbError
 from nirb_core.protocols.recipes import Component
+from nirb_core.running.external.process import Cancelled, cancellable
+from nirb_core.running.failures import cause_of
 from nirb_core.running.inputs import rebuild
-from nirb_core.running.pools.packed_solver import deliver, pack
-from nirb_core.running.solve import cause_of
+from nirb_core.running.pools.packed_solver import pack, run_packed
+from nirb_core.running.trust import guard
 
-MOST_OUT = 200  # each task that is out holds a lock, and so an open file
+MOST_OUT = 200  # each task that is out holds a lock, which is touched every few seconds
 
 
-class Borrowed:
+class ExecutorPool:
     """Any executor. It is the caller's, and stays open."""
 
     local = False
@@ -71,37 +75,55 @@ class Borrowed:
         return pack(solver, local=False)
 
     def _send(self, *call: Any) -> Any:
-        return self._executor.submit(deliver, *call)
+        return self._executor.submit(run_packed, *call)
 
     def _fetch(self, future: Any) -> Any:
         return future.result()
 
 
-class Threads(Borrowed):
+class ThreadPool(ExecutorPool):
     """Each thread gets its own copy of the solver, which need not be thread-safe."""
 
     local = True
+
+    def __init__(self, executor: Any) -> None:
+        super().__init__(executor)
+        self._cancelled = threading.Event()
+
+    def cancel(self) -> None:
+        """A thread cannot be stopped, but the program that it waits for can."""
+        self._cancelled.set()
+        self._cancelled = threading.Event()
+        super().cancel()
 
     def _pack(self, solver: Component) -> Any:
         return solver, threading.local()
 
     def _send(self, *call: Any) -> Any:
-        return self._executor.submit(_in_thread, *call)
+        return self._executor.submit(_in_thread, self._cancelled, *call)
 
 
-def _in_thread(packed: tuple[Component, Any], task: Callable[..., Any], *arguments: Any) -> Any:
+def _in_thread(
+    cancelled: threading.Event,
+    packed: tuple[Component, Any],
+    task: Callable[..., Any],
+    *arguments: Any,
+) -> Any:
     solver, mine = packed
     if not hasattr(mine, "solver"):
         try:
-            mine.solver = Component(copy.deepcopy(solver.value), solver.recipe)
+            value = copy.deepcopy(solver.value)
         except Exception as error:
             if not solver.recipe:
                 raise InputError(
                     f"{solver.label} cannot be copied for each thread ({cause_of(error)}). If it "
                     "is thread-safe, pass a function instead: lambda mu: solver.solve(mu)"
                 ) from error
-            mine.solver = rebuild(solver.recipe, {})
-    return task(mine.solver, *arguments)
+            with guard(solver):
+                value = rebuild(solver.recipe, {}).value
+        mine.solver = attrs.evolve(solver, value=value)
+    with contextlib.suppress(Cancelled), cancellable(cancelled.is_set):
+        return task(mine.solver, *arguments)
 
 
 def stopped(error: Exception) -> NirbError:

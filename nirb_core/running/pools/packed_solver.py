@@ -15,9 +15,10 @@ import cloudpickle
 
 from nirb_core.data.errors import InputError, NirbError
 from nirb_core.protocols.recipes import Component, FunctionSolver, Recipe
+from nirb_core.running.failures import cause_of
 from nirb_core.running.inputs import gather, input_digests, rebuild
-from nirb_core.running.solve import cause_of
 from nirb_core.running.store.origins import is_library
+from nirb_core.running.trust import Untrusted, no_programs
 
 KEPT = 4  # solvers that a worker's thread keeps, with whatever they have assembled
 
@@ -27,16 +28,28 @@ _CACHED = type(functools.cache(len))
 
 @attrs.frozen(repr=False)
 class PackedSolver:
-    """Holds a `pickled` solver, or else the `files` from which its recipe rebuilds it."""
+    """Holds a `pickled` solver, or else the `files` from which its recipe rebuilds it.
+
+    `digests` are those of its inputs, for a distant worker to check. `untrusted` names a solver
+    that may start no program.
+    """
 
     label: str
     recipe: Recipe | None
     pickled: bytes | None
     files: dict[str, bytes]
     digests: list[str] | None
+    untrusted: str | None
     token: str = attrs.field(factory=lambda: uuid.uuid4().hex)
 
     def open(self) -> Component:
+        if self.untrusted is None:
+            return self._open()
+        with no_programs(self.untrusted):
+            solver = self._open()
+        return Untrusted(solver.value, solver.recipe, self.untrusted)
+
+    def _open(self) -> Component:
         try:
             if self.pickled is None and self.recipe:
                 solver = rebuild(self.recipe, self.files)
@@ -61,19 +74,22 @@ class PackedSolver:
 def pack(solver: Component, *, local: bool) -> PackedSolver:
     """For a worker on this machine, a pickle is quickest: it needs no search for plugins."""
     digests = None if local else sorted(input_digests(solver).values())
+    untrusted = solver.subject if isinstance(solver, Untrusted) else None
     if local or not solver.recipe:
         try:
-            return PackedSolver(solver.label, solver.recipe, _pickled(solver), {}, digests)
+            return PackedSolver(
+                solver.label, solver.recipe, _pickled(solver), {}, digests, untrusted
+            )
         except Exception as error:
             if not solver.recipe:
                 raise InputError(
                     f"{solver.label} cannot be sent to a worker ({cause_of(error)}). Make what "
                     "cannot be pickled inside solve(), or use one job"
                 ) from error
-    return PackedSolver(solver.label, solver.recipe, None, gather(solver), digests)
+    return PackedSolver(solver.label, solver.recipe, None, gather(solver), digests, untrusted)
 
 
-def deliver(packed: PackedSolver, task: Callable[..., Any], *arguments: Any) -> Any:
+def run_packed(packed: PackedSolver, task: Callable[..., Any], *arguments: Any) -> Any:
     """Run a task in a worker. Each thread has its own solver, which need not be thread-safe."""
     solvers: dict[str, Component] = vars(_thread).setdefault("solvers", {})
     solvers[packed.token] = solvers.pop(packed.token) if packed.token in solvers else packed.open()

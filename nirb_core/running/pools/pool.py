@@ -8,6 +8,8 @@ import attrs
 
 from nirb_core.protocols.recipes import Component
 
+POLL = 0.2  # seconds that a wait for an answer lasts, so that other things are seen to
+
 
 @attrs.frozen
 class Crash:
@@ -39,7 +41,9 @@ class Pool(Protocol):
     def close(self) -> None: ...
 
 
-class Here:
+class InProcess:
+    """Runs each task as it is submitted."""
+
     local = True
 
     def __init__(self) -> None:

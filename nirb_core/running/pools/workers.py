@@ -2,25 +2,31 @@
 
 import concurrent.futures
 import contextlib
+import ctypes
 import logging
 import os
 import re
 import signal
+import sys
+import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
 
+from nirb_core.data.errors import NirbWarning
 from nirb_core.protocols.recipes import Component
 from nirb_core.running.external.watchdog import GRACE
-from nirb_core.running.pools import worker
-from nirb_core.running.pools.packed_solver import PackedSolver, pack
+from nirb_core.running.pools.packed_solver import PackedSolver, pack, run_packed
 from nirb_core.running.pools.pool import Crash
 
 logger = logging.getLogger(__name__)
 
-ATTEMPTS = 3
+ATTEMPTS = 3  # a worker may be killed for the memory that another took; thrice is the run's own
+_PR_SET_PDEATHSIG = 1
+_CLEAN_UP = 4.0  # seconds for a worker to remove a folder, once its program has ended
 _THREADS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
 
 
@@ -32,7 +38,9 @@ class _Job:
     attempts: int = 0
 
 
-class Workers:
+class ProcessPool:
+    """Up to `jobs` processes, started when first needed. Each keeps its solvers between runs."""
+
     local = True
 
     def __init__(self, jobs: int) -> None:
@@ -58,7 +66,7 @@ class Workers:
             process, job = self._busy.pop(future)
             if not isinstance(error := future.exception(), concurrent.futures.BrokenExecutor):
                 self._idle.append(process)
-                return job.tag, worker.replayed(*future.result())
+                return job.tag, _replayed(*future.result())
             process.end()
             codes = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
             cause = f"its worker process died{f' ({codes[1]})' if codes else ''}"
@@ -75,7 +83,7 @@ class Workers:
             # A worker that waits for a program can end it politely, and remove its folder.
             # It is told repeatedly: Python misses a signal that comes just before a blocking call.
             polite = [future for future, (_, job) in busy.items() if job.external]
-            deadline = time.monotonic() + GRACE + 4
+            deadline = time.monotonic() + GRACE + _CLEAN_UP
             while polite and time.monotonic() < deadline:
                 polite = [
                     future for future in polite if not future.done() and busy[future][0].stop()
@@ -98,7 +106,7 @@ class Workers:
             fresh = not self._idle
             process = _Worker(self._jobs) if fresh else self._idle.pop()
             try:
-                self._busy[process.executor.submit(worker.work, *job.call)] = process, job
+                self._busy[process.executor.submit(_work, *job.call)] = process, job
                 return
             except concurrent.futures.BrokenExecutor:  # it died while idle
                 process.end()
@@ -112,7 +120,7 @@ class _Worker:
 
         env = _thread_limits(max(1, loky.cpu_count() // jobs))
         self.executor = loky.ProcessPoolExecutor(
-            1, initializer=worker.begin, initargs=(os.getpid(),), env=env
+            1, initializer=_begin, initargs=(os.getpid(),), env=env
         )
         with _interrupts_held():
             self._pid = self.executor.submit(os.getpid)
@@ -153,3 +161,62 @@ def _interrupts_held() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+# Inside a worker
+
+
+def _begin(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and die with it."""
+    import loky.process_executor
+
+    # loky would take a solver's assembled matrices for a leak, and replace the worker.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
+    signal.signal(signal.SIGINT, lambda *_: None)  # programs would inherit SIG_IGN
+    if sys.platform == "linux":  # this works even while a solver holds the interpreter's lock
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+    if os.name == "posix":  # only now, so that no other thread takes the main one's signals
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT, signal.SIGTERM])
+
+
+def _work(*call: Any) -> tuple[Any, list[str]]:
+    """A task's answer, and the texts of its NirbWarnings. SIGTERM unwinds it, and ends us."""
+    signal.signal(signal.SIGTERM, _unwind)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            answer = run_packed(*call)
+    except KeyboardInterrupt:
+        os._exit(128 + signal.SIGTERM)
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        for stream in sys.stdout, sys.stderr:  # we end by a kill, which flushes nothing
+            with contextlib.suppress(OSError, ValueError, AttributeError):
+                stream.flush()
+    for w in caught:
+        if w.category is not NirbWarning:
+            warnings.showwarning(w.message, w.category, w.filename, w.lineno)
+    return answer, [str(w.message) for w in caught if w.category is NirbWarning]
+
+
+def _replayed(answer: Any, messages: list[str]) -> Any:
+    """In the parent: what `_work` returned, as if the task had run here."""
+    for message in messages:
+        warnings.warn(message, NirbWarning, stacklevel=2)
+    return answer
+
+
+def _unwind(*_: object) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: None)  # a repeat must not cut the clean-up short
+    raise KeyboardInterrupt
+
+
+def _follow(parent: int) -> None:
+    import psutil
+
+    with contextlib.suppress(psutil.Error):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
+    os._exit(1)

@@ -7,15 +7,12 @@ import shutil
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import attrs
 
 from nirb_core.data.errors import InputError, NirbError
 from nirb_core.running.store.entry import DamagedError, read_summary
-
-if TYPE_CHECKING:
-    from filelock import BaseFileLock
+from nirb_core.running.store.locks import claim
 
 ASIDE = "set-aside"  # the folder of suspect runs, inside the store
 
@@ -29,7 +26,8 @@ _LOCK = re.compile(rf"\.{_NAME}\.lock")
 class Entry:
     """A stored run, with `values` numbers at each of its `steps`: they tell fine from coarse.
 
-    If it is `damaged`, `mu` is empty, `seconds` NaN and the counts 0.
+    If it is `damaged`, `mu` is empty, `seconds` NaN and the counts 0. One that is `set_aside`
+    has failed a check.
     """
 
     solver: str
@@ -40,6 +38,7 @@ class Entry:
     damaged: bool
     steps: int = 0
     values: int = 0
+    set_aside: bool = False
 
 
 class RunStore:
@@ -53,7 +52,7 @@ class RunStore:
     def entries(self, *, verify: bool = True) -> list[Entry]:
         """Every stored run, by solver, size and parameters. To `verify` them reads every byte."""
         found = []
-        for path, match in self._files(_ENTRY):
+        for path, match in self._entries():
             with contextlib.suppress(FileNotFoundError):  # cleared meanwhile
                 size = path.stat().st_size
                 try:
@@ -63,7 +62,10 @@ class RunStore:
                 else:
                     solver, mu = run.meta["solver"], run.meta["mu"]
                     counts = len(run.times), sum(math.prod(s) for _, s in run.shapes.values())
-                    found.append(Entry(solver, mu, run.seconds, size, path, False, *counts))
+                    suspect = path.parent != self.folder
+                    found.append(
+                        Entry(solver, mu, run.seconds, size, path, False, *counts, suspect)
+                    )
         return sorted(found, key=lambda e: (e.solver, e.values, list(e.mu.items())))
 
     def remove(self, entries: Iterable[Entry]) -> None:
@@ -75,6 +77,8 @@ class RunStore:
             raise NirbError(f"cannot remove {error.filename}: {error.strerror}") from error
         self._sweep(_TEMPORARY)
         self._sweep(_LOCK)
+        with contextlib.suppress(OSError):
+            (self.folder / ASIDE).rmdir()
 
     def prepare(self) -> None:
         """Make the folder, and remove what killed writers left."""
@@ -89,9 +93,19 @@ class RunStore:
     def path(self, solver: str, key: str) -> Path:
         return self.folder / f"{_slug(solver)}-{key[:32]}.npz"
 
-    def _files(self, pattern: re.Pattern[str]) -> list[tuple[Path, re.Match[str]]]:
+    def paths(self, solver: str) -> list[Path]:
+        """The entries of all solvers with this label, those set aside too."""
+        return [path for path, match in self._entries() if match["solver"] == _slug(solver)]
+
+    def _entries(self) -> list[tuple[Path, re.Match[str]]]:
+        return self._files(_ENTRY) + self._files(_ENTRY, ASIDE)
+
+    def _files(
+        self, pattern: re.Pattern[str], inside: str = ""
+    ) -> list[tuple[Path, re.Match[str]]]:
+        folder = self.folder / inside
         try:
-            paths = sorted(self.folder.iterdir()) if self.folder.exists() else []
+            paths = sorted(folder.iterdir()) if folder.is_dir() else []
         except OSError as error:
             raise NirbError(f"cannot read the run store {self.folder}: {error.strerror}") from error
         return [(path, match) for path in paths if (match := pattern.fullmatch(path.name))]
@@ -105,21 +119,6 @@ class RunStore:
                         path.unlink()
                     finally:
                         lock.release()
-
-
-def claim(entry: Path) -> "BaseFileLock | None":
-    """Lock an entry, unless another training has. The system frees the lock if we are killed."""
-    import filelock
-
-    lock = filelock.FileLock(entry.with_name(f".{entry.name}.lock"), thread_local=False)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        return None
-    except (OSError, NotImplementedError) as error:
-        cause = getattr(error, "strerror", None) or "its file system has no locks"
-        raise NirbError(f"cannot write to the run store {entry.parent}: {cause}") from error
-    return lock
 
 
 def aside(entry: Path) -> Path:

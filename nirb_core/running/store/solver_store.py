@@ -1,22 +1,36 @@
-"""Where the runs of one solver go: the store, or a temporary folder if they cannot be reused."""
+"""The entries of one solver: where a new run goes, and which stored one can stand for it."""
 
 import contextlib
+import functools
+import json
 import shutil
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import attrs
 
-from nirb_core.data.errors import NirbWarning
+from nirb_core.data.errors import NirbError, NirbWarning
 from nirb_core.data.parameters import Point
 from nirb_core.protocols.recipes import Component
 from nirb_core.running.store.entry import DamagedError, Summary, read_summary
 from nirb_core.running.store.folder import RunStore, aside
-from nirb_core.running.store.keys import Inputs, run_key
+from nirb_core.running.store.keys import Inputs, run_key, solver_key
+from nirb_core.running.store.selections import (
+    narrowed,
+    selection_of,
+    selections_behind,
+    with_selection,
+)
 
 
 class SolverStore:
+    """The part of `store` that holds the runs of `solver`, whose key is `key`.
+
+    `scratch` gives a temporary store, for the runs that end after an input has been edited.
+    """
+
     def __init__(
         self, solver: Component, key: str, store: RunStore, scratch: Callable[[], RunStore]
     ) -> None:
@@ -24,32 +38,35 @@ class SolverStore:
         self._key, self._store, self._scratch = key, store, scratch
         self._inputs = Inputs(solver)
         self._edited: Path | None = None
-        store.prepare()
 
     def path(self, mu: Point) -> Path:
-        return self._store.path(self.solver.label, run_key(self._key, self._inputs, mu))
+        """Where a new run at `mu` goes."""
+        return self._path(self._key, mu)
 
-    def find(self, mu: Point) -> Summary | None:
-        """The stored run at `mu`, verified. Raises `DamagedError`."""
-        path = self.path(mu)
-        return read_summary(path, verify=True) if path.exists() else None
+    def find(self, mu: Point, *, suspect: bool = False) -> Summary | None:
+        """The stored run at `mu`, verified; with `suspect`, the one that was set aside.
 
-    def find_aside(self, mu: Point) -> Summary | None:
-        """The run at `mu` that was set aside, if there is a sound one."""
-        with contextlib.suppress(DamagedError):
-            if (path := aside(self.path(mu))).exists():
-                return read_summary(path, verify=True)
-        return None
+        Raises `DamagedError` if the run that a new one would replace is damaged.
+        """
+        place = aside if suspect else Path
+        if (path := place(self.path(mu))).exists():
+            return read_summary(path, verify=True)
+        return next(self._wider_runs(mu, place, verify=True), None)
+
+    def paths(self, mu: Point) -> set[Path]:
+        """Every entry that `find` might give."""
+        wider = (run.path for at in (Path, aside) for run in self._wider_runs(mu, at, verify=False))
+        return {self.path(mu), aside(self.path(mu)), *wider}
 
     def restore(self, entry: Summary) -> Summary:
         """Take back a run that was set aside."""
         with contextlib.suppress(OSError):  # it can be read where it is
-            return attrs.evolve(
-                entry, path=entry.path.replace(self._store.folder / entry.path.name)
-            )
+            path = entry.path.replace(self._store.folder / entry.path.name)
+            return attrs.evolve(entry, path=path)
         return entry
 
     def edited(self) -> bool:
+        """Whether an input has changed since the runs began."""
         self._edited = self._edited or self._inputs.edited()
         return self._edited is not None
 
@@ -67,3 +84,27 @@ class SolverStore:
                 stacklevel=2,
             )
         return spare
+
+    def _path(self, key: str, mu: Point) -> Path:
+        return self._store.path(self.solver.label, run_key(key, self._inputs, mu))
+
+    def _wider_runs(
+        self, mu: Point, place: Callable[[Path], Path], verify: bool
+    ) -> Iterator[Summary]:
+        for key, held in self._other_selections.items():
+            if (path := place(self._path(key, mu))).exists():
+                with contextlib.suppress(DamagedError):
+                    entry = read_summary(path, verify=verify)
+                    if found := narrowed(entry, held, selection_of(self.solver)):
+                        yield found
+
+    @functools.cached_property
+    def _other_selections(self) -> dict[str, Any]:
+        """The keys that this solver has with each `fields` that the store may hold runs of."""
+        found = {}
+        for path in self._store.paths(self.solver.label) if selection_of(self.solver) else ():
+            with contextlib.suppress(NirbError):
+                entry = read_summary(path, verify=False)
+                found[json.dumps([entry.meta.get("selection", 0), [*entry.shapes]])] = entry
+        selections = (held for entry in found.values() for held in selections_behind(entry))
+        return {solver_key(with_selection(self.solver, held)): held for held in selections}
