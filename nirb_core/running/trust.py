@@ -112,7 +112,8 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
                 commands.append(shlex.join(map(str, words)))
             raise _Refused
     elif event in _NEW_THREAD and (subject := _guarded_subject()):
-        if isinstance(thread := getattr(arguments[0], "__self__", None), threading.Thread):
+        thread = getattr(arguments[0], "__self__", None)
+        if isinstance(thread, threading.Thread):
             _threads[thread] = subject
 
 
