@@ -18,10 +18,12 @@ _READERS = {
     "exodus.exodus_steps": ".e .exo .ex2 .exii",
     "cgns.cgns_steps": ".cgns",
     "ensight.ensight_steps": ".case .encas",
+    "pos.pos_steps": ".pos",
+    "med.med_steps": ".med .rmed",
     "npz.read_npz": ".npz",
     "ffbin.read_ffbin": ".ffbin",
 }
-_WRITERS = {"pvd.write_pvd": ".pvd", "xdmf.write_xdmf": ".xdmf", "npz.replace_npz": ".npz"}
+_WRITERS = {"pvd.write_pvd": ".pvd", "xdmf_write.write_xdmf": ".xdmf", "npz.replace_npz": ".npz"}
 
 
 @hookimpl

@@ -1,9 +1,11 @@
-"""Gmsh's ASCII .msh, versions 2 and 4.1, with every step of its NodeData and ElementData."""
+"""Gmsh's .msh, versions 2 and 4.1, as text or binary, with every step of its views.
+
+meshio keeps only the last step, and skips ElementNodeData, in which GetDP writes.
+"""
 
 import io
-import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,151 +13,203 @@ from typing import NamedTuple
 import numpy as np
 
 from nirb_core.data.errors import InputError
-from nirb_core.data.trajectory import Location
-from nirb_core.files.formats.cells import GMSH_CELLS, GMSH_ORDERS, SHAPES
+from nirb_core.files.formats.cells import SHAPES
+from nirb_core.files.formats.views import View, at_points, view_steps
 from nirb_core.files.guards import check_memory, reading
-from nirb_core.files.steps.pieces import Array, Block, Grid, Grids, Key, Piece, Step, numbers
+from nirb_core.files.steps.pieces import Array, Block, Grid, Step, numbers
+
+_CELLS = dict(
+    enumerate(
+        (
+            *("line", "triangle", "quad", "tetra", "hexahedron", "wedge", "pyramid"),
+            *("line3", "triangle6", "quad9", "tetra10", "hexahedron27", "wedge18", "pyramid14"),
+            *("vertex", "quad8", "hexahedron20", "wedge15", "pyramid13"),
+        ),
+        start=1,
+    )
+) | {21: "triangle10", 26: "line4", 29: "tetra20", 36: "quad16", 92: "hexahedron64"}
+_HEXAHEDRON = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26]
+_WEDGE = [*range(7), 9, 7, 12, 14, 13, 8, 10, 11, 15, 17, 16]
+_PYRAMID = [*range(6), 8, 10, 6, 7, 9, 11, 12, 13]
+# For each of our nodes, its place in Gmsh's list.
+_ORDERS = {
+    "tetra10": [*range(8), 9, 8],
+    "hexahedron20": _HEXAHEDRON[:20],
+    "hexahedron27": _HEXAHEDRON,
+    "wedge15": _WEDGE[:15],
+    "wedge18": _WEDGE,
+    "pyramid13": _PYRAMID[:13],
+    "pyramid14": _PYRAMID,
+}
+_OPENING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
+_ROUND_OFF = 1e-12  # of a field's size, between the nodes of one cell
 
 
-def gmsh_grid(version: int, nodes: bytes, elements: bytes) -> tuple[Grid, dict[Location, Array]]:
-    """The grid in these two sections, and the tags of its points and cells."""
-    node_tags, points = (_nodes_2 if version == 2 else _nodes_4)(numbers(nodes))
-    tables = (_elements_2 if version == 2 else _elements_4)(numbers(elements, int))
-    grid, cell_tags = _grid(node_tags, points, tables)
-    return grid, {"point": node_tags, "cell": cell_tags}
+class NodalView(NamedTuple):
+    """A view with values at each cell's own nodes.
 
+    `read()` gives parts: cell rows, nodes `(cells, n)` and values `(cells, n, components)`.
+    """
 
-def positions(known: Array, tags: Array) -> Array:
-    """Where each tag stands in `known`: tags can have gaps, and any order."""
-    order = np.argsort(known, kind="stable")
-    rows: Array = order[np.searchsorted(known, tags, sorter=order).clip(max=len(known) - 1)]
-    if (wrong := known[rows] != tags).any():
-        raise InputError(f"it uses the tag {tags[wrong][0]}, which its mesh does not define")
-    return rows
-
-
-def _nodes_2(flat: Array) -> tuple[Array, Array]:
-    table = flat[1:].reshape(int(flat[0]), 4)
-    return table[:, 0].astype(np.int64), table[:, 1:]
-
-
-def _nodes_4(flat: Array) -> tuple[Array, Array]:
-    tags, points, position = [], [], 4
-    for _ in range(int(flat[0])):
-        dim, _, parametric, count = map(int, flat[position : position + 4])
-        start, width = position + 4 + count, 3 + dim * parametric
-        tags.append(flat[position + 4 : start])
-        position = start + count * width
-        points.append(flat[start:position].reshape(count, width)[:, :3])
-    return np.concatenate(tags).astype(np.int64), np.concatenate(points)
-
-
-def _elements_2(flat: Array) -> dict[str, Array]:
-    """For each cell type, rows of the element's tag and its nodes' tags."""
-    found: dict[str, list[tuple[int, int]]] = {}
-    values, position = flat.data, 1
-    for _ in range(values[0]):
-        name, start = _cell_name(values[position + 1]), position + 3 + values[position + 2]
-        found.setdefault(name, []).append((position, start))
-        position = start + SHAPES[name][1]
-    tables = {}
-    for name, places in found.items():
-        tags, starts = np.array(places).T
-        tables[name] = flat[np.column_stack([tags, starts[:, None] + np.arange(SHAPES[name][1])])]
-    return tables
-
-
-def _elements_4(flat: Array) -> dict[str, Array]:
-    found: dict[str, list[Array]] = {}
-    position = 4
-    for _ in range(int(flat[0])):
-        name, count = _cell_name(int(flat[position + 2])), int(flat[position + 3])
-        start, width = position + 4, 1 + SHAPES[name][1]
-        position = start + count * width
-        if count:
-            found.setdefault(name, []).append(flat[start:position].reshape(count, width))
-    return {name: np.concatenate(tables) for name, tables in found.items()}
-
-
-def _cell_name(code: int) -> str:
-    if code not in GMSH_CELLS:
-        raise InputError(f"cells of Gmsh type {code} are not supported")
-    return GMSH_CELLS[code]
-
-
-def _grid(node_tags: Array, points: Array, elements: dict[str, Array]) -> tuple[Grid, Array]:
-    blocks, count = [], 0
-    for name, table in elements.items():
-        nodes = positions(node_tags, table[:, 1:])[:, GMSH_ORDERS.get(name, slice(None))]
-        # Version 2 repeats an element for each physical group that it is in.
-        first = np.sort(np.unique(nodes, axis=0, return_index=True)[1])
-        blocks.append(Block(name, SHAPES[name][0], nodes[first], count + first))
-        count += len(table)
-    return Grid(points, blocks, count), np.concatenate([t[:, 0] for t in elements.values()])
-
-
-logger = logging.getLogger(__name__)
-
-_DATA: dict[str, Location] = {"NodeData": "point", "ElementData": "cell"}
-_OPENING = re.compile(rb"\s*\$(\w+)\s*?\n")
-
-
-class _View(NamedTuple):
-    """One field at one step, or a partition's share of it; `text` has a tag, then values, a row."""
-
-    key: Key
-    time: float
+    grid: Grid
+    name: str
+    time: float | None
     number: int
-    shape: tuple[int, int]
-    text: bytes
+    read: Callable[[], list[tuple[Array, Array, Array]]]
 
 
 def gmsh_steps(path: Path) -> list[Step]:
     with reading(path):
-        version = _version(path)
+        form = _form(path)
         check_memory(path.stat().st_size)
-        mesh: dict[str, bytes] = {}
-        views, per_element_node = [], False
-        for name, text in _sections(path.read_bytes()):
-            if name in _DATA:
-                views.append(_view(_DATA[name], text))
-            elif name in ("Nodes", "Elements") and mesh.setdefault(name, text) != text:
-                raise InputError("the mesh changes between steps")
-            per_element_node |= name == "ElementNodeData"
-        if per_element_node:
-            logger.info("%s: ElementNodeData is left out", path)
-        if not views or len(mesh) < 2:
-            raise InputError(
-                "it holds no mesh with NodeData or ElementData"
-                + ": ElementNodeData is not supported" * per_element_node
-            )
-        grid, tags = gmsh_grid(version, mesh["Nodes"], mesh["Elements"])
-    # Gmsh writes 0 where it was given no time, and some programs write 0 for every step number.
-    timed = any(view.time for view in views) or not any(view.number for view in views)
-    steps: dict[float, list[_View]] = {}
+        texts: dict[str, bytes] = {}
+        mesh, views, nodal, schemes = None, [], [], {}
+        for section, text in _sections(path.read_bytes()):
+            if section in ("Nodes", "ParametricNodes", "Elements"):
+                if texts.get(section) != text:  # each appended view may repeat the mesh
+                    texts[section], mesh = text, None
+            elif section == "InterpolationScheme":
+                name, _, matrices = text.strip().partition(b"\n")
+                schemes[name.strip()] = matrices
+            elif section in ("NodeData", "ElementData", "ElementNodeData"):
+                mesh = mesh or _mesh(form, texts)
+                view = _view(form, mesh, section, text, schemes)
+                nodal += [view] if isinstance(view, NodalView) else []
+                views += [view] if isinstance(view, View) else []
+        if not views and not nodal:
+            raise InputError("it holds no fields: no NodeData, ElementData or ElementNodeData")
+        if mesh is None:
+            raise InputError("the mesh changes after the last values: it may be truncated")
+        return view_steps(path, views + placed(path, nodal))
+
+
+def placed(path: Path, views: Sequence[NodalView]) -> list[View]:
+    """As cell data, each field that is constant in every cell at every step; else as point data."""
+    varying = set()
     for view in views:
-        steps.setdefault(view.time if timed else view.number, []).append(view)
+        if view.name not in varying:
+            with np.errstate(all="ignore"):
+                parts = [values for *_, values in view.read()]
+                size = max((np.abs(values).max() for values in parts), default=0)
+                if any(np.ptp(values, axis=1).max() > _ROUND_OFF * size for values in parts):
+                    varying.add(view.name)
+
+    def read(shares: list[NodalView]) -> tuple[Array, Array]:
+        name, parts = shares[0].name, [part for share in shares for part in share.read()]
+        if not parts:
+            raise InputError(f"{name!r} has values on the boundary alone")
+        rows = np.concatenate([rows for rows, *_ in parts])
+        if len(shares) > 1 and len(np.unique(rows)) < len(rows):
+            raise InputError(f"it holds {name!r} twice at t = {shares[0].time or 0:g}")
+        if name in varying:
+            return at_points(path, name, [part[1:] for part in parts])
+        return rows, np.concatenate([values[:, 0] for *_, values in parts])
+
+    steps: dict[tuple[Grid, str, float | None, int], list[NodalView]] = {}
+    for view in views:
+        steps.setdefault(view[:4], []).append(view)
     return [
-        Step(
-            path,
-            partial(_load, grid, tags, steps[label]),
-            label if timed else None,
-            None if timed else int(label),
-        )
-        for label in sorted(steps)
+        View(grid, ("point" if name in varying else "cell", name), time, n, partial(read, shares))
+        for (grid, name, time, n), shares in steps.items()
     ]
 
 
-def _version(path: Path) -> int:
+def reordered(name: str, per_node: Array) -> Array:
+    """An array `(cells, nodes, ...)` from Gmsh's order of the nodes to ours."""
+    return per_node[:, _ORDERS.get(name, slice(None))]
+
+
+def is_nodal_basis(coefficients: Array, exponents: Array) -> bool:
+    """Whether a scheme's polynomials sum to 1, as Lagrange's do and modal ones do not."""
+    return bool(np.allclose(coefficients.sum(axis=0), ~exponents.any(axis=1), atol=1e-6))
+
+
+class _Form(NamedTuple):
+    version: int
+    byte_order: str  # empty for text
+    size_bytes: int
+
+
+class _Stream:
+    """A section's numbers, taken in turn from its text or its bytes."""
+
+    def __init__(self, form: _Form, text: bytes) -> None:
+        self.form, self.text, self.position = form, text, 0
+        self.numbers = None if form.byte_order else numbers(text)
+
+    def records(self, count: int, *columns: tuple[str, int]) -> list[Array]:
+        """`count` records of these (kind, width) columns; a kind is "int", "size" or "real"."""
+        sizes = {"int": "i4", "size": f"i{self.form.size_bytes}", "real": "f8"}
+        types = [np.dtype(self.form.byte_order + sizes[kind]) for kind, _ in columns]
+        source = np.frombuffer(self.text, np.uint8) if self.numbers is None else self.numbers
+        widths = [
+            width * (dtype.itemsize if self.numbers is None else 1)
+            for dtype, (_, width) in zip(types, columns, strict=True)
+        ]
+        end = self.position + count * sum(widths)
+        if count < 0 or min(widths) < 0 or end > len(source):
+            raise InputError("it is truncated or damaged: a section holds less than it declares")
+        table, self.position = source[self.position : end].reshape(count, sum(widths)), end
+        parts = []
+        for dtype, part in zip(types, np.hsplit(table, np.cumsum(widths)[:-1]), strict=True):
+            given = part.copy().view(dtype) if self.numbers is None else part
+            with np.errstate(invalid="ignore"):
+                parts.append(given.astype(np.float64 if dtype.kind == "f" else np.int64))
+            if dtype.kind != "f" and (parts[-1] != given).any():
+                raise InputError("it is damaged: a tag or a count is not a whole number")
+        return parts
+
+    def integers(self, kind: str, count: int) -> list[int]:
+        return list(map(int, self.records(1, (kind, count))[0][0]))
+
+    def rest(self) -> Array:
+        """All that is left, as integers."""
+        left = len(self.text) // 4 if self.numbers is None else len(self.numbers)
+        return self.records(1, ("int", left))[0][0]
+
+    @property
+    def ended(self) -> bool:
+        if self.numbers is None:
+            return len(self.text) - self.position <= 2  # a line end
+        return self.position == len(self.numbers)
+
+
+class _Tags:
+    """Where each tag stands in `known`: tags can have gaps, and any order."""
+
+    def __init__(self, known: Array) -> None:
+        self.order = np.argsort(known, kind="stable")
+        self.sorted = known[self.order]
+
+    def rows(self, tags: Array) -> Array:
+        places = np.searchsorted(self.sorted, tags).clip(max=len(self.sorted) - 1)
+        if (wrong := self.sorted[places] != tags).any():
+            raise InputError(f"it uses the tag {tags[wrong][0]}, which its mesh does not define")
+        return self.order[places]
+
+
+class _Mesh(NamedTuple):
+    grid: Grid
+    nodes: _Tags
+    elements: _Tags
+
+
+def _form(path: Path) -> _Form:
     with path.open("rb") as file:
-        head = re.search(rb"\$MeshFormat\s+(\S+)\s+(\d)", file.read(4096))
+        start = file.read(4096)
+    head = re.search(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+([48])[ \t\r]*\n(.{0,4})", start, re.S)
+    if not head and re.match(rb"\s*\d+ +\d+ +\d+\s*\n\s*[-\d.]", start):
+        raise InputError("it is a mesh in FreeFem++'s own format, which holds no fields")
+    if not head and start.lstrip().startswith((b"$NOD", b"$PostFormat")):
+        raise InputError("Gmsh format 1 is not supported: save it as 4.1 or 2.2")
     if not head:
         raise InputError("it is not a Gmsh file, or is truncated: it has no $MeshFormat")
-    if head[2] != b"0":
-        raise InputError("binary Gmsh files are not supported: save it with Mesh.Binary = 0")
     if not head[1].startswith((b"2", b"4.1")):
         raise InputError(f"Gmsh format {head[1].decode()} is not supported: save it as 4.1 or 2.2")
-    return int(head[1][:1])
+    order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(head[4]) if head[2] == b"1" else ""
+    if order is None:
+        raise InputError("it is damaged: a binary Gmsh file must show its byte order")
+    return _Form(int(head[1][:1]), order, int(head[3]))
 
 
 def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
@@ -170,27 +224,170 @@ def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
         raise InputError(f"it is truncated or damaged at byte {position}")
 
 
-def _view(location: Location, text: bytes) -> _View:
-    stream = io.BytesIO(text)
-    names, reals, integers = (
-        [stream.readline().strip() for _ in range(min(int(stream.readline()), 99))]
-        for _ in range(3)
+def _mesh(form: _Form, texts: dict[str, bytes]) -> _Mesh:
+    nodes = texts.get("Nodes", texts.get("ParametricNodes"))
+    if nodes is None or "Elements" not in texts:
+        raise InputError("its values come without a mesh: save them with PostProcessing.SaveMesh")
+    if form.version == 2:
+        tags, points = _nodes_2(form, nodes, parametric="Nodes" not in texts)
+        tables = _elements_2(form, texts["Elements"])
+    else:
+        tags, points = _nodes_4(_Stream(form, nodes))
+        tables = _elements_4(_Stream(form, texts["Elements"]))
+    if not tables:
+        raise InputError("it holds no cells")
+    node_tags, blocks = _Tags(tags.ravel()), []
+    cell_tags = np.empty(sum(map(len, tables.values())), np.int64)
+    for name, table in tables.items():
+        cell_tags[table[:, 0]] = table[:, 1]
+        # Version 2 repeats an element for each physical group that it is in.
+        table = table[np.sort(np.unique(table[:, 2:], axis=0, return_index=True)[1])]
+        cells = reordered(name, node_tags.rows(table[:, 2:]))
+        blocks.append(Block(name, SHAPES[name][0], cells, table[:, 0]))
+    return _Mesh(Grid(points, blocks, len(cell_tags)), node_tags, _Tags(cell_tags))
+
+
+def _nodes_2(form: _Form, text: bytes, parametric: bool) -> Sequence[Array]:
+    count, _, text = text.lstrip().partition(b"\n")
+    stream = _Stream(form, text)
+    if not parametric:
+        return stream.records(int(count), ("int", 1), ("real", 3))
+    nodes = []
+    for _node in range(int(count)):
+        tag, point, entity = stream.records(1, ("int", 1), ("real", 3), ("int", 2))
+        stream.records(int(entity[0, 0]) % 3, ("real", 1))  # along its curve or surface
+        nodes.append((tag, point))
+    return [np.concatenate(column) for column in zip(*nodes, strict=True)]
+
+
+def _nodes_4(stream: _Stream) -> Sequence[Array]:
+    tags, points = [], []
+    for _ in range(stream.integers("size", 4)[0]):
+        (dim, _, parametric), (count,) = stream.integers("int", 3), stream.integers("size", 1)
+        tags += stream.records(count, ("size", 1))
+        points.append(stream.records(count, ("real", 3), ("real", dim * parametric))[0])
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def _elements_2(form: _Form, text: bytes) -> dict[str, Array]:
+    """For each cell type, rows of the element's place in the file, its tag and its nodes' tags."""
+    declared, _, text = text.lstrip().partition(b"\n")
+    flat = _Stream(form, text).rest()
+    found: dict[str, list[tuple[int, int, int]]] = {}
+    values, position, row = flat.data, 0, 0
+    while position < len(values):
+        if form.byte_order:  # type, count, number of labels; then each one's tag, labels and nodes
+            code, count, labels = values[position : position + 3]
+            position, skip = position + 3, 1 + labels
+        else:  # tag, type, number of labels, labels, nodes
+            (_tag, code, labels), count = values[position : position + 3], 1
+            skip = 3 + labels
+        width = skip + SHAPES[name := _cell_name(code)][1]
+        if labels < 0 or position + count * width > len(values):
+            break
+        for _cell in range(count):
+            found.setdefault(name, []).append((row, position, position + skip))
+            position, row = position + width, row + 1
+    if row != int(declared) or position != len(values):
+        raise InputError(f"it is damaged: it declares {int(declared)} elements, but holds {row}")
+    tables = {}
+    for name, places in found.items():
+        rows, tags, starts = np.array(places).T
+        nodes = flat[starts[:, None] + np.arange(SHAPES[name][1])]
+        tables[name] = np.column_stack([rows, flat[tags], nodes])
+    return tables
+
+
+def _elements_4(stream: _Stream) -> dict[str, Array]:
+    found: dict[str, list[Array]] = {}
+    row = 0
+    for _ in range(stream.integers("size", 4)[0]):
+        name, (count,) = _cell_name(stream.integers("int", 3)[2]), stream.integers("size", 1)
+        (table,) = stream.records(count, ("size", 1 + SHAPES[name][1]))
+        if count:
+            found.setdefault(name, []).append(np.column_stack([row + np.arange(count), table]))
+        row += count
+    if not stream.ended:
+        raise InputError("it is damaged: it holds more elements than it declares")
+    return {name: np.concatenate(tables) for name, tables in found.items()}
+
+
+def _cell_name(code: int) -> str:
+    if code not in _CELLS:
+        raise InputError(f"cells of Gmsh type {code} are not supported: use order 1 or 2")
+    return _CELLS[code]
+
+
+def _view(
+    form: _Form, mesh: _Mesh, section: str, text: bytes, schemes: dict[bytes, bytes]
+) -> View | NodalView:
+    lines = io.BytesIO(text)
+    strings, reals, integers = (
+        [lines.readline().strip() for _ in range(min(int(lines.readline()), 99))] for _ in range(3)
     )
-    name = names[0].decode(errors="replace").strip('"')
+    name = (strings or [b""])[0].decode(errors="replace").strip('"') or "view"
     number, components, count = map(int, integers[:3])
-    time = float(reals[0]) if reals else 0.0
-    return _View((location, name), time, number, (count, components), stream.read())
+    time, body = float(reals[0]) if reals else 0.0, lines.read()
+
+    def read(tags: _Tags) -> tuple[Array, Array]:
+        given, values = _Stream(form, body).records(count, ("int", 1), ("real", components))
+        return tags.rows(given.ravel()), values
+
+    if section == "NodeData":
+        return View(mesh.grid, ("point", name), time, number, partial(read, mesh.nodes))
+    if section == "ElementData":
+        return View(mesh.grid, ("cell", name), time, number, partial(read, mesh.elements))
+    if strings[1:] and not _is_nodal_scheme(schemes.get(strings[1], b"0")):
+        raise InputError(f"{name!r} holds coefficients of a modal basis, not values at nodes")
+    parts = partial(_nodal_parts, form, mesh, name, body, count, components)
+    return NodalView(mesh.grid, name, time, number, parts)
 
 
-def _load(grid: Grid, tags: dict[Location, Array], views: list[_View], _: Grids) -> list[Piece]:
-    data: dict[Key, Array] = {}
-    for view in views:
-        (count, components), known = view.shape, tags[view.key[0]]
-        table = numbers(view.text).reshape(count, 1 + components)
-        rows = positions(known, table[:, 0].astype(np.int64))
-        values = data.setdefault(view.key, np.full((len(known), components), np.nan))
-        earlier = values[rows]
-        if np.isfinite(earlier).all() and not np.array_equal(earlier, table[:, 1:]):
-            raise InputError(f"it holds {view.key[1]!r} twice at t = {view.time:g}")
-        values[rows] = table[:, 1:]
-    return [Piece(grid, data)]
+def _is_nodal_scheme(text: bytes) -> bool:
+    stream = _Stream(_Form(2, "", 8), text)
+    for _ in range(stream.integers("int", 1)[0]):
+        matrices = []
+        for _ in range(stream.integers("int", 2)[1]):
+            rows, columns = stream.integers("int", 2)
+            matrices += stream.records(rows, ("real", columns))
+        if not is_nodal_basis(*matrices[:2]):
+            return False
+    return True
+
+
+def _nodal_parts(
+    form: _Form, mesh: _Mesh, name: str, body: bytes, count: int, components: int
+) -> list[tuple[Array, Array, Array]]:
+    """Each record is a tag, a number of nodes and their values; like ones are taken in runs."""
+    stream, ahead = _Stream(form, body), 1
+    runs: dict[int, list[list[Array]]] = {}
+    while count > 0:
+        start = stream.position
+        size = stream.integers("int", 2)[1]
+        stream.position = start
+        try:
+            run = stream.records(min(ahead, count), ("int", 2), ("real", size * components))
+            if (run[0][:, 1] != size).any():
+                raise InputError("the run holds another type of cell")
+        except InputError:
+            if ahead == 1:
+                raise
+            stream.position, ahead = start, 1
+            continue
+        runs.setdefault(size, []).append(run)
+        count, ahead = count - len(run[0]), 2 * ahead
+    parts = []
+    for size, own in runs.items():
+        heads, values = (np.concatenate(column) for column in zip(*own, strict=True))
+        rows = mesh.elements.rows(heads[:, 0])
+        for block in mesh.grid.blocks:
+            if block.dim == mesh.grid.dim and (mine := np.isin(rows, block.rows)).any():
+                if size != block.nodes.shape[1]:
+                    raise InputError(
+                        f"{name!r} has {size} values on {block.name} cells: "
+                        "save it on a mesh of its own order"
+                    )
+                nodes = block.nodes[np.searchsorted(block.rows, rows[mine])]
+                given = reordered(block.name, values[mine].reshape(-1, size, components))
+                parts.append((rows[mine], nodes, given))
+    return parts

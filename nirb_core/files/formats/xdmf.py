@@ -1,328 +1,314 @@
-"""XDMF: grids over time, described in XML, with their arrays in the XML or in HDF5 files.
+"""Reading XDMF 2 and 3: grids over time, described in XML, with their arrays there or in files.
 
-An element may be repeated by XInclude or by the Reference attribute. Both are followed here: the
-standard library follows neither, and its XPath lacks what the usual pointers need.
+meshio reads only the layouts that it writes itself.
 """
 
 import math
-import os
-import re
-import zlib
-from functools import cache, partial
-from itertools import count
+from collections.abc import Iterator
+from functools import partial
+from itertools import accumulate
+from operator import mul
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
-from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nirb_core.data.errors import InputError
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import CELL_TYPES
+from nirb_core.data.polytopes import pack_polygons, pack_polyhedra
 from nirb_core.data.trajectory import Location
-from nirb_core.files.formats.cells import SHAPES, XDMF_CELLS
-from nirb_core.files.guards import check_memory, reading
-from nirb_core.files.hdf5 import new_hdf5
-from nirb_core.files.publish import COMPONENTS, SIGNATURE, publish
-from nirb_core.files.result import Field, Result, fields_of, in_space
-from nirb_core.files.steps.pieces import Array, Block, Grid, Grids, Key, Piece, Step, numbers
+from nirb_core.files.formats.views import at_points, warn
+from nirb_core.files.formats.xdmf_items import is_real, option, parse_with_references, read_item
+from nirb_core.files.guards import reading
+from nirb_core.files.publish import COMPONENTS
+from nirb_core.files.steps.pieces import Array, Block, Grid, Grids, Key, Piece, Step
 
-_STEP = re.compile(r"(//?)([\w*]+)((?:\[[^]]*\])*)")
-
-
-def parse_with_references(path: Path) -> Element:
-    """The tree of `path`, with each reference to a part of it replaced by that part."""
-    root = ElementTree.parse(path).getroot()
-    document = Element("")
-    document.append(root)
-    select = cache(lambda pointer: _select(document, pointer))
-    for parent in list(root.iter()):
-        children = []
-        for child in parent:
-            pointer = child.get("Reference")
-            if pointer == "XML":
-                pointer = child.text or ""
-            if child.tag.endswith("}include"):
-                if child.get("href"):
-                    raise InputError(
-                        f"including another file ({child.get('href')}) is not supported"
-                    )
-                pointer = child.attrib["xpointer"]
-            found = [child] if pointer is None else select(pointer.strip())
-            if pointer is not None and any(parent in element.iter() for element in found):
-                raise InputError(f"the reference {pointer!r} includes itself")
-            children += found
-        parent[:] = children
-    return root
-
-
-def _select(document: Element, pointer: str) -> list[Element]:
-    if numbered := re.fullmatch(r"element\(([/\d]+)\)", pointer):
-        path = re.sub(r"\d+", r"*[\g<0>]", numbered[1])
-    else:
-        path = re.sub(r"^xpointer\((.*)\)$", r"\1", pointer)
-    found = [] if _STEP.sub("", path) else [document]
-    for axis, tag, tests in _STEP.findall(path):
-        found = [match for e in found for match in e.findall(tag if axis == "/" else f".//{tag}")]
-        for test in re.findall(r"\[([^]]*)\]", tests):
-            if test.isdigit():
-                found = found[int(test) - 1 : int(test)]
-            elif attribute := re.fullmatch(r"""@(\w+)\s*=\s*["'](.*)["']""", test):
-                found = [e for e in found if e.get(attribute[1]) == attribute[2]]
-            else:
-                found = [e for e in found if e.tag in re.findall(r"self::(\w+)", test)]
-    if not found:
-        raise InputError(f"cannot follow the reference {pointer!r}")
-    return found
-
-
-_CENTRES: dict[str, Location] = {"node": "point", "cell": "cell"}
-_BY_NAME = {kind.lower(): name for name, (kind, _) in XDMF_CELLS.items()} | {
-    "tri_6": "triangle6",
-    "quad_9": "quad9",
-    "tet_10": "tetra10",
+# name → (TopologyType, code in a mixed topology)
+XDMF_CELLS = {
+    "vertex": ("Polyvertex", 1),
+    "line": ("Polyline", 2),
+    "polygon": ("Polygon", 3),
+    "triangle": ("Triangle", 4),
+    "quad": ("Quadrilateral", 5),
+    "tetra": ("Tetrahedron", 6),
+    "pyramid": ("Pyramid", 7),
+    "wedge": ("Wedge", 8),
+    "hexahedron": ("Hexahedron", 9),
+    "polyhedron": ("Polyhedron", 16),
+    "line3": ("Edge_3", 34),
+    "quad9": ("Quadrilateral_9", 35),
+    "triangle6": ("Triangle_6", 36),
+    "quad8": ("Quadrilateral_8", 37),
+    "tetra10": ("Tetrahedron_10", 38),
+    "pyramid13": ("Pyramid_13", 39),
+    "wedge15": ("Wedge_15", 40),
+    "wedge18": ("Wedge_18", 41),
+    "hexahedron20": ("Hexahedron_20", 48),
+    "hexahedron27": ("Hexahedron_27", 50),
 }
 _BY_CODE = {code: name for name, (_, code) in XDMF_CELLS.items()}
+_BY_NAME = {kind.lower(): name for name, (kind, _) in XDMF_CELLS.items()} | {
+    **{"tri_6": "triangle6", "quad_8": "quad8", "quad_9": "quad9", "tet_10": "tetra10"},
+    **{"hex_20": "hexahedron20", "hex_27": "hexahedron27"},
+}
+_STRUCTURED = {f"{dim}d{kind}mesh" for dim in (2, 3) for kind in ("s", "rect", "corect")}
+_CENTRES: dict[str, Location] = {"node": "point", "cell": "cell"}
+_COMPONENTS = {"vector": (2, 3), "tensor": (4, 9), "tensor6": (6,)}
+_When = tuple[float | None, int | None]  # a time, or else the place in a series
 
 
-def read_piece(path: Path, element: Element, grids: Grids) -> Piece:
+def xdmf_steps(path: Path) -> list[Step]:
+    """Grids of one time make one step: its pieces, or fields that have a collection each."""
+    with reading(path):
+        tops = parse_with_references(path).findall("Domain/Grid")
+        every = [entry for top in tops for entry in _leaves(path, top, (None, None))]
+        # Beside a series, a grid without a time holds the mesh or its tags.
+        leaves = [entry for entry in every if entry[0] != (None, None)] or every
+        steps: dict[_When, dict[Element, None]] = {}
+        for when, grid in leaves:
+            steps.setdefault(when, {})[grid] = None
+        _warn_of_unread(path, {grid for _, grid in every}, {grid for _, grid in leaves})
+    return [Step(path, partial(_load, path, list(grids)), t) for (t, _), grids in steps.items()]
+
+
+def _leaves(path: Path, grid: Element, when: _When) -> Iterator[tuple[_When, Element]]:
+    members = grid.findall("Grid")
+    temporal = grid.get("CollectionType", "").lower() == "temporal"
+    times = _times(path, grid, len(members))
+    if len(times) == 1 and not temporal and when[0] is None:
+        when = times[0], None
+    if not members and option(grid, "GridType") not in ("collection", "tree"):
+        yield when, grid
+    listed = temporal and grid.find("Time/DataItem") is not None
+    if listed and len(times) != len(members):
+        raise InputError(f"it lists {len(times)} times for {len(members)} grids")
+    seen = set()
+    for n, member in enumerate(members):
+        own = ((times[n], None) if listed else (None, n)) if temporal else when
+        leaves = list(_leaves(path, member, own))
+        stated = {time for (time, _), _ in leaves if time is not None}
+        if temporal and len(stated) == 1:  # one piece may give the time of all
+            leaves = [((*stated, None), leaf) for _, leaf in leaves]
+            if (step := (*stated, *(a.get("Name") for a in member.iter("Attribute")))) in seen:
+                raise InputError(f"it holds t = {step[0]:g} twice")
+            seen.add(step)
+        yield from leaves
+
+
+def _times(path: Path, grid: Element, count: int) -> list[float]:
+    if (time := grid.find("Time")) is None:
+        return []
+    if (item := time.find("DataItem")) is None:
+        return [float(time.attrib["Value"])] if "Value" in time.attrib else []
+    values = read_item(path, item).ravel().astype(float)
+    if option(time, "TimeType") == "hyperslab":
+        values = values[0] + values[1] * np.arange(count)
+    return [] if option(time, "TimeType") == "range" else list(map(float, values))
+
+
+def _warn_of_unread(path: Path, every: set[Element], read: set[Element]) -> None:
+    """Name the real values that lie on faces, edges or sets, or on a grid outside the series."""
+    names = {
+        attribute.get("Name", "")
+        for grid in every
+        for attribute in grid.iter("Attribute")
+        if not (grid in read and attribute in list(grid) and _is_field(attribute))
+        and any(map(is_real, attribute))
+    }
+    if names:
+        listed = ", ".join(map(repr, sorted(names)))
+        warn(path, f"left out what is not on the points or cells of a step: {listed}")
+
+
+def _is_field(attribute: Element) -> bool:
+    return _is_function(attribute) or attribute.get("Center", "Node").lower() in _CENTRES
+
+
+def _is_function(attribute: Element) -> bool:
+    return attribute.get("ItemType") == "FiniteElementFunction"
+
+
+def _load(path: Path, leaves: list[Element], grids: Grids) -> list[Piece]:
+    with reading(path):
+        return [_piece(path, leaf, grids) for leaf in leaves]
+
+
+def _piece(path: Path, element: Element, grids: Grids) -> Piece:
     topology, geometry = element.find("Topology"), element.find("Geometry")
+    if option(element, "GridType") == "subset":
+        raise InputError("XDMF grids of the type Subset are not supported")
     if topology is None or geometry is None:
         raise InputError(f"grid {element.get('Name')!r} has no Topology or no Geometry")
-    if (text := (path, *topology.itertext(), *geometry.itertext())) not in grids:
-        blocks = _blocks(path, topology)
-        grids[text] = Grid(_points(path, geometry), blocks, sum(len(b.rows) for b in blocks))
+    arrays = {
+        attribute: [read_item(path, item) for item in attribute.iterfind("DataItem")]
+        for attribute in filter(_is_field, element.iterfind("Attribute"))
+    }
+    parts = (*topology.iter(), *geometry.iter())
+    if (text := (path, *((e.text, *e.attrib.items()) for e in parts))) not in grids:
+        if option(topology, "TopologyType") in _STRUCTURED:
+            largest = max((items[0].size for items in arrays.values()), default=0)
+            grids[text] = _structured(path, topology, geometry, largest)
+        else:
+            points = _points(path, geometry)
+            blocks = _blocks(path, topology, len(points))
+            grids[text] = Grid(points, blocks, sum(len(block.rows) for block in blocks))
     grid = grids[text]
     data: dict[Key, Array] = {}
-    for attribute in element.iterfind("Attribute"):
-        name = attribute.attrib["Name"]
-        if attribute.get("ItemType") == "FiniteElementFunction":
-            raise InputError(
-                f"{name!r} is a FiniteElementFunction (a FEniCS checkpoint), which is not "
-                "supported: save it with XDMFFile.write instead of write_checkpoint"
-            )
-        if location := _CENTRES.get(attribute.get("Center", "Node").lower()):
-            values = read_item(path, attribute.findall("DataItem")[0])
-            size = len(grid.points) if location == "point" else grid.n_cells
-            if attribute.get("AttributeType") == "Vector" and values.shape == (3 * size,):
-                values = values.reshape(size, 3)
-            if (note := attribute.find(f"Information[@Name='{COMPONENTS}']")) is not None:
-                values = values[:, : int(note.attrib["Value"])]
-            data[location, name] = values
+    for attribute, items in arrays.items():
+        place, values = (_function if _is_function(attribute) else _field)(
+            path, attribute, grid, items
+        )
+        if (key := (place, attribute.attrib["Name"])) in data and (data[key] != values).any():
+            raise InputError(f"a grid holds two different fields {key[1]!r}")
+        data[key] = values
     return Piece(grid, data)
 
 
+def _field(_: Path, attribute: Element, grid: Grid, items: list[Array]) -> tuple[Location, Array]:
+    place = _CENTRES[attribute.get("Center", "Node").lower()]
+    size = len(grid.points) if place == "point" else grid.n_cells
+    # Several items are the components, or else the field's successive parts.
+    values = items[0] if len(items) == 1 else np.concatenate([item.ravel() for item in items])
+    if len(items) > 1 and all(item.size == size for item in items):
+        values = values.reshape(-1, size).T
+    # The leading axes count the points or cells; in a flat array, only the type tells.
+    components = _COMPONENTS.get(option(attribute, "AttributeType"), ())
+    flat = values.ndim == 1 and values.size in [size * n for n in components]
+    if size and (flat or size in accumulate(values.shape, mul)):
+        values = values.reshape(size, -1)
+    if (note := attribute.find(f"Information[@Name='{COMPONENTS}']")) is not None:
+        values = values[:, : int(note.attrib["Value"])]
+    return place, values
+
+
+def _function(
+    path: Path, attribute: Element, grid: Grid, items: list[Array]
+) -> tuple[Location, Array]:
+    """A FEniCS checkpoint: each cell's degrees of freedom, by component, its corners' first."""
+    name, degree = attribute.attrib["Name"], int(attribute.attrib["ElementDegree"])
+    family, block = attribute.get("ElementFamily"), grid.blocks[0]
+    if family not in ("CG", "DG") or block.name not in ("line", "triangle", "tetra"):
+        raise InputError(
+            f"{name!r} is a FiniteElementFunction of the family {family} on {block.name} cells, "
+            "which is not supported: save it with XDMFFile.write instead of write_checkpoint"
+        )
+    each = math.comb(degree + block.dim, block.dim)
+    values = items[1].ravel()[items[0].astype(np.int64)].reshape(grid.n_cells, -1, each)
+    if not degree:
+        return "cell", values[:, :, 0]
+    if degree > 1:
+        warn(path, f"{name!r} is of degree {degree}, and is read at the cells' corners only")
+    corners = values[:, :, : block.dim + 1].swapaxes(1, 2)
+    rows, means = at_points(path, name, [(block.nodes, corners)])
+    field = np.full((len(grid.points), means.shape[1]), np.nan)
+    field[rows] = means
+    return "point", field
+
+
 def _points(path: Path, geometry: Element) -> Array:
-    kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
-    if kind not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
-        raise InputError(f"the XDMF geometry {kind} is not supported")
+    kind = option(geometry, "GeometryType", "xyz")
+    if kind not in ("x", "xy", "xyz", "x_y", "x_y_z"):
+        raise InputError(f"the XDMF geometry {kind.upper()} is not supported on this topology")
     arrays = [read_item(path, item).ravel() for item in geometry.iterfind("DataItem")]
     return np.column_stack(arrays) if "_" in kind else arrays[0].reshape(-1, len(kind))
 
 
-def _blocks(path: Path, topology: Element) -> list[Block]:
-    kind = topology.get("TopologyType", topology.get("Type", ""))
-    if kind.lower() not in (*_BY_NAME, "mixed"):
-        raise InputError(f"the XDMF topology {kind} is not supported")
-    flat = read_item(path, topology.findall("DataItem")[0]).astype(np.int64).ravel()
-    if kind.lower() == "mixed":
-        return _mixed_blocks(flat)
-    dim, size = SHAPES[name := _BY_NAME[kind.lower()]]
-    if int(topology.get("NodesPerElement", size)) != size:
-        raise InputError(f"{topology.get('NodesPerElement')}-node {kind} cells are not supported")
-    nodes = flat.reshape(-1, size) - int(topology.get("BaseOffset", 0))
-    return [Block(name, dim, nodes, np.arange(len(nodes)))] if len(nodes) else []
-
-
-def _mixed_blocks(flat: Array) -> list[Block]:
-    """Each cell is its code, then its size if it is a polyvertex or a polyline, then its nodes."""
-    found: dict[str, list[tuple[int, int]]] = {}
-    values, position, row = flat.data, 0, 0
-    while position < len(values):
-        if (code := values[position]) not in _BY_CODE:
-            kind = {3: "polygon", 16: "polyhedron"}.get(code, f"XDMF type {code}")
-            raise InputError(f"{kind} cells are not supported")
-        size = SHAPES[name := _BY_CODE[code]][1]
-        if code <= 2 and values[position := position + 1] != size:
-            raise InputError(f"{values[position]}-node poly{name} cells are not supported")
-        found.setdefault(name, []).append((position + 1, row))
-        position, row = position + 1 + size, row + 1
-    blocks = []
-    for name, places in found.items():
-        (dim, size), (starts, rows) = SHAPES[name], np.array(places).T
-        blocks.append(Block(name, dim, flat[starts[:, None] + np.arange(size)], rows))
-    return blocks
-
-
-def read_item(path: Path, item: Element) -> Array:
-    form, kind = item.get("Format", "XML"), item.get("ItemType", item.get("Type", "Uniform"))
-    if kind.lower() != "uniform" or form.upper() not in ("XML", "HDF"):
-        what = form if kind.lower() == "uniform" else kind
-        raise InputError(f"XDMF data items of kind {what} are not supported")
-    shape = [int(n) for n in item.attrib["Dimensions"].split()]
-    if form.upper() == "XML":
-        number = item.get("NumberType", item.get("DataType", "Float"))
-        values = numbers(item.text or "", np.float64 if number.lower() == "float" else np.int64)
+def _structured(path: Path, topology: Element, geometry: Element, largest: int) -> Grid:
+    """Dimensions count points, as z y x; x runs fastest. `largest` is the size of a field on it."""
+    kind = option(geometry, "GeometryType", "xyz")
+    shape = [
+        int(n) for n in topology.get("Dimensions", topology.get("NumberOfElements", "")).split()
+    ]
+    if (
+        not 0 < len(shape) < 4
+        or min(shape) < 1
+        or math.prod(max(n - 1, 1) for n in shape) > largest
+    ):
+        raise InputError(f"it holds no field that fills a structured grid of {shape} points")
+    if kind.startswith(("origin_dxdy", "vxvy")):
+        arrays = [read_item(path, item).ravel() for item in geometry.iterfind("DataItem")]
+        if kind.startswith("vxvy"):
+            axes = arrays[::-1]
+        else:  # as z y x too, which is how ParaView reads them
+            axes = [x + dx * np.arange(n) for x, dx, n in zip(*arrays, shape, strict=True)]
+        if list(map(len, axes))[-len(shape) :] != shape or math.prod(map(len, axes)) > 8 * largest:
+            raise InputError(f"its axes do not fit a structured grid of {shape} points")
+        points = np.column_stack([x.ravel() for x in np.meshgrid(*axes, indexing="ij")[::-1]])
     else:
-        source = (item.text or "").strip()
-        colon = source.index(":", 2)  # past any Windows drive
-        values = _dataset(path.parent / source[:colon], source[colon + 1 :])
-    if values.size != math.prod(shape):
-        raise InputError(f"an array of {values.size} values is declared with shape {shape}")
-    return values.reshape(shape)
+        points = _points(path, geometry)
+    if len(points) != math.prod(shape):
+        raise InputError(f"{len(points)} points do not fill a structured grid of {shape}")
+    index = np.arange(len(points)).reshape([n for n in shape if n > 1])
+    if not (dim := index.ndim):
+        return Grid(points, [], 0)
+    bits = np.array([0, 1, 3, 2, 4, 5, 7, 6][: 2**dim]) >> np.arange(dim)[::-1, None] & 1
+    nodes = index[(slice(-1),) * dim].reshape(-1, 1) + index[tuple(bits)]
+    name = ("line", "quad", "hexahedron")[dim - 1]
+    return Grid(points, [Block(name, dim, nodes, np.arange(len(nodes)))], len(nodes))
 
 
-def _dataset(path: Path, name: str) -> Array:
-    import h5py
-
-    with reading(path), h5py.File(path, "r") as file:
-        if name not in file:
-            raise InputError(f"it holds no array {name}, which its index lists")
-        check_memory(file[name].nbytes)
-        return np.asarray(file[name][()])
-
-
-def xdmf_steps(path: Path) -> list[Step]:
-    """Grids of one time make one step, as when each field has a collection of its own."""
-    with reading(path):
-        root = parse_with_references(path)
-        tops = root.findall("Domain/Grid")
-        series = [grid for top in tops for grid in top.iter("Grid") if _is_temporal(grid)]
-        # Beside a series, a grid without a time holds the mesh or its tags.
-        timed = [grid for grid in tops if _time(grid) is not None]
-        steps: dict[tuple[float | None, int], list[Element]] = {}
-        for collection in series:
-            members, seen = collection.findall("Grid"), set()
-            times = _listed_times(path, collection, len(members)) or map(_time, members)
-            for n, (time, grid) in enumerate(zip(times, members, strict=True)):
-                if time is not None and (time, _names(grid)) in seen:
-                    raise InputError(f"it holds t = {time:g} twice")
-                seen.add((time, _names(grid)))
-                steps.setdefault((time, n if time is None else 0), []).append(grid)
-        for grid in [] if series else timed or tops:
-            steps.setdefault((_time(grid), 0), []).append(grid)
-    return [Step(path, partial(_load, path, grids), time) for (time, _), grids in steps.items()]
+def _blocks(path: Path, topology: Element, n_points: int) -> list[Block]:
+    kind, base = option(topology, "TopologyType"), int(topology.get("BaseOffset", 0))
+    if kind not in (*_BY_NAME, "mixed"):
+        raise InputError(f"the XDMF topology {kind} is not supported")
+    item = topology.find("DataItem")
+    given = base + np.arange(n_points) if item is None else read_item(path, item).astype(np.int64)
+    if kind == "mixed":
+        return _mixed_blocks(given.ravel(), base)
+    if kind == "polyhedron":
+        return _mixed_blocks(given.ravel(), base, XDMF_CELLS[kind][1])
+    name = _BY_NAME[kind]
+    size = int(topology.get("NodesPerElement", 0)) or CELL_TYPES[name][1] or given.shape[-1]
+    nodes = given.reshape(-1, size) - base
+    if order := topology.get("Order"):
+        nodes = nodes[:, list(map(int, order.split()))]
+    return [_block(name, nodes, np.arange(len(nodes)))] if len(nodes) else []
 
 
-def _is_temporal(grid: Element) -> bool:
-    return grid.get("CollectionType", "").lower() == "temporal"
+def _block(name: str, nodes: Array, rows: Array) -> Block:
+    (dim, usual), size = CELL_TYPES[name], nodes.shape[1]
+    if name == "polygon":
+        return Block(name, dim, pack_polygons(np.full(len(nodes), size), nodes.ravel()), rows)
+    return Block(name if size == usual else f"{size}-node {XDMF_CELLS[name][0]}", dim, nodes, rows)
 
 
-def _time(grid: Element) -> float | None:
-    time = grid.find(".//Time[@Value]")
-    return None if time is None else float(time.attrib["Value"])
+def _mixed_blocks(flat: Array, base: int, only: int = 0) -> list[Block]:
+    """Each cell is its code (unless all have `only`), its size if that can vary, and its nodes.
 
+    A polyhedron has its number of faces, and for each face its size and its nodes.
+    """
+    found: dict[tuple[str, int], list[tuple[int, int]]] = {}
+    polyhedra: list[tuple[int, int]] = []
+    faces: list[tuple[int, int]] = []
+    values, position, row = np.ascontiguousarray(flat).data, 0, 0
 
-def _names(grid: Element) -> tuple[str | None, ...]:
-    return tuple(attribute.get("Name") for attribute in grid.iter("Attribute"))
+    def length() -> int:
+        nonlocal position
+        if not 0 < values[position] < len(values) - position:
+            raise InputError(f"its mixed topology is damaged at cell {row}")
+        position += 1
+        return values[position - 1]
 
-
-def _listed_times(path: Path, collection: Element, count: int) -> list[float]:
-    if (time := collection.find("Time[DataItem]")) is None:
-        return []
-    values = read_item(path, time[0]).ravel().astype(float)
-    if time.get("TimeType", time.get("Type", "")).lower() == "hyperslab":
-        values = values[0] + values[1] * np.arange(count)
-    if len(values) != count:
-        raise InputError(f"it lists {len(values)} times for {count} grids")
-    return list(map(float, values))
-
-
-def _load(path: Path, members: list[Element], grids: Grids) -> list[Piece]:
-    with reading(path):
-        leaves = [
-            leaf for grid in members for leaf in grid.iter("Grid") if not leaf.findall("Grid")
-        ]
-        return [read_piece(path, leaf, grids) for leaf in leaves]
-
-
-def write_xdmf(path: Path, result: Result) -> None:
-    fields, mesh = list(fields_of(result)), result.mesh
-    data_file = _data_file(path)
-    topology, cells = _topology(mesh)
-
-    def write_arrays(stage: Path) -> None:
-        with new_hdf5(stage / data_file.name) as file:
-            file.attrs["origin"] = SIGNATURE
-            file["points"], file["cells"] = in_space(mesh.points), cells
-            # Numbers, not the fields' names: HDF5 and XDMF give "/" and ":" meanings of their own.
-            for n in range(len(result.times)):
-                for k, field in enumerate(fields):
-                    file[f"field{k}/{n}"] = field.padded_step(n)
-
-    def index_text(prefix: str) -> str:
-        source = escape(prefix + data_file.name)
-        grid = (
-            f'<Topology {topology} NumberOfElements="{mesh.n_cells}">'
-            f"{_item(f'{source}:/cells', cells.shape, 'Int')}</Topology>\n"
-            '<Geometry GeometryType="XYZ">'
-            f"{_item(f'{source}:/points', (mesh.n_points, 3))}</Geometry>\n"
-        )
-        steps = "".join(
-            f'<Grid Name="mesh" GridType="Uniform">\n<Time Value="{float(t)!r}"/>\n{grid}'
-            + "".join(_attribute(f, f"{source}:/field{k}/{n}") for k, f in enumerate(fields))
-            + "</Grid>\n"
-            for n, t in enumerate(result.times)
-        )
-        return (
-            '<?xml version="1.0"?>\n<Xdmf Version="3.0">\n<Domain>\n'
-            '<Grid Name="series" GridType="Collection" CollectionType="Temporal">\n'
-            f"{steps}</Grid>\n</Domain>\n</Xdmf>\n"
-        )
-
-    publish(path, write_arrays, index_text, [data_file])
-
-
-def _data_file(index: Path) -> Path:
-    """`u.h5`, or `u.1.h5`, `u.2.h5` ... if that is somebody else's file."""
-    # In the index a colon would end the name, and VTK's reader trips on spaces and accents.
-    if (stem := re.sub(r"[^\w.+=,-]", "_", index.stem, flags=re.ASCII)) != index.stem:
-        stem += f"-{zlib.crc32(os.fsencode(index.stem)):08x}"
-    files = (index.with_name(f"{stem}.{n}.h5" if n else f"{stem}.h5") for n in count())
-    return next(file for file in files if not os.path.lexists(file) or _is_ours(file))
-
-
-def _is_ours(path: Path) -> bool:
-    import h5py
-
-    try:
-        with path.open("rb") as stream, h5py.File(stream, "r") as file:
-            return str(file.attrs.get("origin")) == SIGNATURE
-    except OSError:
-        return False
-
-
-def _topology(mesh: Mesh) -> tuple[str, NDArray[Any]]:
-    """The attributes of the Topology element, and its array."""
-    if len(mesh.cells) == 1:
-        ((name, block),) = mesh.cells.items()
-        return f'TopologyType="{XDMF_CELLS[name][0]}" NodesPerElement="{block.shape[1]}"', block
-    rows = []
-    for name, block in mesh.cells.items():
-        lead = [XDMF_CELLS[name][1], *([2] if name == "line" else [])]  # a polyline has a length
-        rows.append(np.hstack([np.tile(lead, (len(block), 1)), block]).ravel())
-    return 'TopologyType="Mixed"', np.concatenate(rows)
-
-
-def _attribute(field: Field, source: str) -> str:
-    kind = {1: "Scalar", 2: "Vector", 3: "Vector", 9: "Tensor"}.get(field.components, "Matrix")
-    centre = "Node" if field.location == "point" else "Cell"
-    shape, note = field.series.shape[1:], ""
-    if field.components == 2:
-        shape, note = (shape[0], 3), f'<Information Name="{COMPONENTS}" Value="2"/>'
-    if kind == "Matrix":
-        # One row: VTK counts components by the last two dimensions, ParaView by the last alone.
-        shape = (shape[0], 1, shape[1])
-    return (
-        f'<Attribute Name={quoteattr(field.name)} AttributeType="{kind}" Center="{centre}">'
-        f"{_item(source, shape)}{note}</Attribute>\n"
-    )
-
-
-def _item(source: str, shape: tuple[int, ...], kind: str = "Float") -> str:
-    return (
-        f'<DataItem Dimensions="{" ".join(map(str, shape))}" NumberType="{kind}" Precision="8" '
-        f'Format="HDF">{source}</DataItem>'
-    )
+    while position < len(values):
+        if (code := only or values[position]) not in _BY_CODE:
+            raise InputError(f"XDMF type {code} cells are not supported")
+        name, position = _BY_CODE[code], position + (not only)
+        if name == "polyhedron":
+            polyhedra.append((count := length(), row))
+            for _ in range(count):
+                faces.append((size := length(), position))
+                position += size
+        else:
+            size = length() if code <= 3 else CELL_TYPES[name][1]
+            found.setdefault((name, size), []).append((position, row))
+            position += size
+        row += 1
+    blocks = []
+    for (name, size), places in found.items():
+        starts, rows = np.array(places).T
+        blocks.append(_block(name, flat[starts[:, None] + np.arange(size)] - base, rows))
+    if polyhedra:
+        (counts, rows), (sizes, starts) = np.array(polyhedra).T, np.array(faces).T
+        corners = flat[np.arange(sizes.sum()) + (starts - sizes.cumsum() + sizes).repeat(sizes)]
+        blocks.append(Block("polyhedron", 3, pack_polyhedra(counts, sizes, corners - base), rows))
+    return blocks
