@@ -1,9 +1,11 @@
 """What the samples do not show of Gmsh's format and of XDMF."""
 
+import h5py
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from nirb_core import InputError
+from nirb_core import InputError, NirbWarning, write_result
 from nirb_core.files.read import read_result
 
 # A boundary line, a quad and a triangle, with tags that have gaps and are out of order.
@@ -58,7 +60,6 @@ def test_gmsh_steps_whose_times_are_all_zero_have_none(tmp_path):
 
 def test_gmsh_second_order_tetrahedra_agree_with_meshio(tmp_path):
     import meshio
-    import numpy as np
 
     points = np.random.default_rng(0).random((10, 3))
     meshio.gmsh.write(
@@ -73,7 +74,10 @@ def test_gmsh_second_order_tetrahedra_agree_with_meshio(tmp_path):
     [
         (MESH_4.replace("4.1 0", "4.1 1"), "binary Gmsh"),
         (MESH_4.replace("4.1 0", "4 0"), "format 4 is not supported"),
-        (MESH_4 + "$ElementNodeData\n$EndElementNodeData\n", "ElementNodeData is not supported"),
+        (MESH_4, "holds no fields"),
+        ("3 1 0\n0 0 1\n1 0 1\n0 1 1\n1 2 3 0\n", r"FreeFem\+\+'s own format"),
+        (MESH_4 + view("ElementNodeData", "u", 0, 0, {5: "4 1 2 3 4"}), "4 values on triangle"),
+        (MESH_2.replace("5 2 0 7", "5 2 -6 7") + views([0], 1), "declares 4 elements"),
         (MESH_4 + view("NodeData", "u", 0, 0, {3: 1}), "tag 3"),
         (MESH_4 + view("NodeData", "u", 0, 0, {2: 1}), "missing value"),
         (MESH_4 + views([0, 1], 1) + views([2], 0.5), "twice at t = 1"),
@@ -84,6 +88,41 @@ def test_gmsh_second_order_tetrahedra_agree_with_meshio(tmp_path):
 def test_gmsh_faults_are_named(text, message, tmp_path):
     with pytest.raises(InputError, match=rf"u\.msh: .*{message}"):
         read_saved(tmp_path / "u.msh", text)
+
+
+def test_gmsh_cells_keep_the_order_of_the_file(tmp_path):
+    mesh = MESH_2.replace("8 1 2 0 1 50 7", "8 2 0 30 9 2")
+    run = read_saved(tmp_path / "u.msh", mesh + view("ElementData", "u", 0, 0, {5: 3, 8: 1, 40: 2}))
+    assert_array_equal(run["u"], [[1, 2, 3]])
+    assert_array_equal(run.mesh.cell_numbers["triangle"], [0, 2])
+
+
+def test_a_jump_between_cells_is_not_averaged_in_silence(tmp_path):
+    text = MESH_4 + view("ElementNodeData", "u", 0, 0, {40: "4 0 1 1 0", 5: "3 3 4 3"})
+    with pytest.warns(NirbWarning, match="'u' jumps between cells"):
+        assert_array_equal(read_saved(tmp_path / "u.msh", text)["u"], [[0, 2, 2, 0, 4]])
+
+
+def test_parsed_views_may_be_appended_with_comments_and_options(tmp_path):
+    text = "".join(
+        f"""// step {t}
+View "u" {{ T2(1, 2, 0){{"a }} // title"}}; SP(0, 0, 0){{9}};
+ST(0,0,0, 1,0,0, 0,1,0){{{t}, 1, 2}}; /* the same corner, rounded */
+ST(1.0000000000000002,0,0, 1,1,0, 0,1,0){{1, 3, 2}}; TIME{{{t}}}; }};
+View[0].Visible = 0;
+"""
+        for t in (4, 5)
+    )
+    run = read_saved(tmp_path / "u.pos", text)
+    assert_array_equal(run.times, [4, 5])
+    assert_array_equal(run["u"], [[4, 1, 2, 3], [5, 1, 2, 3]])
+    modal = "INTERPOLATION_SCHEME {{1,0,0},{0,1,0},{0,0,1}} {{0,0,0},{1,0,0},{0,1,0}}; TIME"
+    with pytest.raises(InputError, match="modal basis"):
+        read_saved(tmp_path / "u.pos", text.replace("TIME", modal))
+    lagrange = modal.replace("{{1,0,0}", "{{1,-1,-1}")
+    assert_array_equal(
+        read_saved(tmp_path / "u.pos", text.replace("TIME", lagrange))["u"], run["u"]
+    )
 
 
 GRID = """<Topology TopologyType="Triangle" BaseOffset="1">
@@ -129,8 +168,8 @@ def test_xdmf_collections_are_joined_by_time(tmp_path):
     ("old", "new", "message"),
     [
         ("Value='2'", "Value='1'", "t = 1 twice"),
-        ('"Triangle"', '"3DCoRectMesh"', "topology 3DCoRectMesh"),
-        ('Dimensions="3"', 'Dimensions="3" Format="Binary"', "kind Binary"),
+        ('"Triangle"', '"3DCoRectMesh"', "structured grid"),
+        ('Dimensions="3"', 'Dimensions="3" Format="TIFF"', "kind TIFF"),
         ("2 1 2<", "2 1<", "2 values"),
         (">2 1 2<", ' Format="HDF">gone.h5:/u<', r"gone\.h5 does not exist"),
         ("'Uniform'", "'Other'", "cannot follow"),
@@ -139,3 +178,142 @@ def test_xdmf_collections_are_joined_by_time(tmp_path):
 def test_xdmf_faults_are_named(old, new, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read_saved(tmp_path / "u.xdmf", xdmf(collection("u", [1, 2])).replace(old, new))
+
+
+def item(values, shape=None, **options):
+    extra = "".join(f' {key}="{value}"' for key, value in options.items())
+    text = values if isinstance(values, str) else " ".join(map(str, np.ravel(values)))
+    size = " ".join(map(str, shape or np.shape(values)))
+    return f'<DataItem Dimensions="{size}"{extra}>{text}</DataItem>'
+
+
+def one_grid(content, grid=GRID, centre="Node"):
+    attribute = f'<Attribute Name="u" Center="{centre}">{content}</Attribute>'
+    return f'<Xdmf Version="2.0"><Domain><Grid>{grid}{attribute}</Grid></Domain></Xdmf>'
+
+
+TABLE = item("u.h5:/u", [2, 6], Format="HDF")  # 0 to 11
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        item("u.h5:/u|1 1:1 2:1 3:2 6", [3], Format="HDF"),
+        item(item([[1, 1], [1, 2], [1, 3]]) + TABLE, [3], ItemType="HyperSlab"),
+        item(item([7, 2, 3]) + item(range(12)), [3], Type="HyperSlab"),
+        item(item([[1, 1], [1, 3], [1, 5]]) + TABLE, [3], ItemType="Coordinates"),
+        item(item([7, 9]) + item([5.5]), [3], ItemType="Function", Function="JOIN($0 ; 2*$1)"),
+        item("u.bin", [3], Format="Binary", Endian="Big", Precision=8, Seek=4),
+    ],
+)
+def test_xdmf_forms_of_one_array(content, tmp_path):
+    with h5py.File(tmp_path / "u.h5", "w") as file:
+        file["u"] = np.arange(12.0).reshape(2, 6)
+    (tmp_path / "u.bin").write_bytes(b"head" + np.array([7, 9, 11], ">f8").tobytes())
+    assert_array_equal(read_saved(tmp_path / "u.xmf", one_grid(content))["u"], [[7, 9, 11]])
+
+
+def test_xdmf_joins_scalars_into_a_vector(tmp_path):
+    scalars = item([1, 2, 3]) + item([4, 5, 6])
+    joined = item(scalars, [3, 3], ItemType="Function", Function="JOIN($0, $1, 0 * $1)")
+    run = read_saved(tmp_path / "u.xmf", one_grid(joined))
+    assert_array_equal(run["u"], [[[1, 4, 0], [2, 5, 0], [3, 6, 0]]])
+
+
+Z, Y, X = np.meshgrid([5, 8], [1, 3, 5], [0, 0.5, 1, 1.5], indexing="ij")
+
+
+@pytest.mark.parametrize("centre", ["Node", "Cell"])
+@pytest.mark.parametrize(
+    ("topology", "geometry", "arrays"),
+    [
+        ("3DCoRectMesh", "ORIGIN_DXDYDZ", [[5, 1, 0], [3, 2, 0.5]]),
+        ("3DRectMesh", "VXVYVZ", [X[0, 0], Y[0, :, 0], Z[:, 0, 0]]),
+        ("3DSMesh", "X_Y_Z", [X, Y, Z]),
+        ("2DSMesh", "X_Y", [X[0], Y[0]]),
+        ("2DCoRectMesh", "ORIGIN_DXDY", [[1, 0], [2, 0.5]]),
+    ],
+)
+def test_xdmf_structured_grids(topology, geometry, arrays, centre, tmp_path):
+    u = X + 10 * Y + 100 * Z if topology.startswith("3") else X[0] + 10 * Y[0]
+    grid = (
+        f'<Topology TopologyType="{topology}" Dimensions="{" ".join(map(str, u.shape))}"/>'
+        f'<Geometry GeometryType="{geometry}">{"".join(map(item, arrays))}</Geometry>'
+    )
+    if centre == "Cell":
+        u = (u[(slice(1, None),) * u.ndim] + u[(slice(-1),) * u.ndim]) / 2
+    run = read_saved(tmp_path / "u.xmf", one_grid(item(u), grid, centre))
+    (cells,), x = run.mesh.cells.values(), run.mesh.points
+    assert (np.linalg.det(x[cells[:, [1, 3, 4][: u.ndim]]] - x[cells[:, :1]]) > 0).all()
+    x = x[cells].mean(axis=1) if centre == "Cell" else x
+    assert_array_equal(run["u"], [x @ [1, 10, 100][: u.ndim]])
+
+
+PLANE = [[0, 0], [1, 0], [2, 0], [2, 1], [1, 2], [0, 1], [3, 0], [-1, 0], [-1, 1]]
+SPACE = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1], [0, 0, -1]]
+
+
+@pytest.mark.parametrize(
+    ("points", "entries", "numbers"),
+    [
+        (
+            PLANE,
+            "4 2 6 3  3 6 0 1 2 3 4 5  4 7 0 5  4 7 5 8",
+            {"triangle": [0, 2, 3], "polygon": [1]},
+        ),
+        (
+            SPACE,
+            "6 0 1 2 3  16 4 3 1 3 2 3 1 2 4 3 2 3 4 3 3 1 4  6 0 2 1 5",
+            {"tetra": [0, 2], "polyhedron": [1]},
+        ),
+    ],
+)
+def test_xdmf_mixed_cells_go_back_as_they_came(points, entries, numbers, tmp_path):
+    entries, u = list(map(int, entries.split())), np.arange(sum(map(len, numbers.values())))
+    grid = (
+        f'<Topology TopologyType="Mixed">{item(entries, NumberType="Int")}</Topology>'
+        f'<Geometry GeometryType="{"XYZ"[: len(points[0])]}">{item(points)}</Geometry>'
+    )
+    run = read_saved(tmp_path / "u.xmf", one_grid(item(u), grid, "Cell"))
+    assert {name: list(own) for name, own in run.mesh.cell_numbers.items()} == numbers
+    assert_array_equal(run["u"], [u])
+    write_result(tmp_path / "out.xdmf", run)
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert_array_equal(file["cells"], entries)
+
+
+def test_xdmf_follows_includes_of_other_files(tmp_path):
+    (tmp_path / "steps").mkdir()
+    for t in 1, 2:
+        text = one_grid(item([t, 0, 0]), f'{GRID}<Time Value="{t}"/>')
+        (tmp_path / f"steps/{t}.xmf").write_text(text)
+    pointer = 'xpointer="xpointer(//Xdmf/Domain/Grid)"'
+    steps = "".join(f'<xi:include href="steps/{t}.xmf" {pointer}/>' for t in (1, 2))
+    index = xdmf(collection("u", [], listed=steps))
+    assert_array_equal(read_saved(tmp_path / "u.xmf", index)["u"][:, 0], [1, 2])
+    with pytest.raises(InputError, match="includes itself"):
+        read_saved(tmp_path / "u.xmf", index.replace("steps/2", "u"))
+
+
+def test_xdmf_nested_references_are_refused(tmp_path):
+    levels = [
+        "<Grid>" + f'<Grid Reference="/Xdmf/Domain/Grid[{n}]"/>' * 10 + "</Grid>"
+        for n in range(1, 12)
+    ]
+    with pytest.raises(InputError, match="nested references"):
+        read_saved(tmp_path / "u.xdmf", xdmf("<Grid/>", *levels))
+    with pytest.raises(InputError, match="includes itself"):
+        read_saved(tmp_path / "u.xdmf", xdmf(levels[0]))
+
+
+def test_xdmf_values_on_edges_are_named(tmp_path):
+    edges = f'<Attribute Name="flux" Center="Edge">{item([1, 2, 3])}</Attribute>'
+    with pytest.warns(NirbWarning, match="left out .*'flux'"):
+        read_saved(tmp_path / "u.xmf", one_grid(item([1, 2, 3]), GRID + edges))
+
+
+def test_xdmf_restarts_and_steps_without_times(tmp_path):
+    run = read_saved(tmp_path / "u.xdmf", xdmf(collection("u", [1, 2, 3, 2, 3, 4])))
+    assert_array_equal(run["u"][:, 0], [1, 2, 3, 4])
+    text = xdmf(collection("u", [0, 1])).replace("Value='1'", "Value='0'")
+    assert_array_equal(read_saved(tmp_path / "u.xdmf", text, times=[5, 6])["u"][:, 0], [0, 1])

@@ -99,8 +99,10 @@ def placed(path: Path, views: Sequence[NodalView]) -> list[View]:
         if not parts:
             raise InputError(f"{name!r} has values on the boundary alone")
         rows = np.concatenate([rows for rows, *_ in parts])
-        if len(shares) > 1 and len(np.unique(rows)) < len(rows):
-            raise InputError(f"it holds {name!r} twice at t = {shares[0].time or 0:g}")
+        if len(shares) > 1:  # partitions, or a step that a restart repeats
+            sums = np.concatenate([values.sum(axis=(1, 2)) for *_, values in parts])
+            if len(np.unique([rows, sums], axis=1).T) > len(np.unique(rows)):
+                raise InputError(f"it holds {name!r} twice at t = {shares[0].time or 0:g}")
         if name in varying:
             return at_points(path, name, [part[1:] for part in parts])
         return rows, np.concatenate([values[:, 0] for *_, values in parts])

@@ -4,6 +4,7 @@ meshio reads only the layouts that it writes itself.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from itertools import accumulate
@@ -54,7 +55,7 @@ _BY_NAME = {kind.lower(): name for name, (kind, _) in XDMF_CELLS.items()} | {
 _STRUCTURED = {f"{dim}d{kind}mesh" for dim in (2, 3) for kind in ("s", "rect", "corect")}
 _CENTRES: dict[str, Location] = {"node": "point", "cell": "cell"}
 _COMPONENTS = {"vector": (2, 3), "tensor": (4, 9), "tensor6": (6,)}
-_When = tuple[float | None, int | None]  # a time, or else the place in a series
+_When = tuple[float | None, int | None]  # a time and its repeat, or None and the place in a series
 
 
 def xdmf_steps(path: Path) -> list[Step]:
@@ -76,23 +77,25 @@ def _leaves(path: Path, grid: Element, when: _When) -> Iterator[tuple[_When, Ele
     temporal = grid.get("CollectionType", "").lower() == "temporal"
     times = _times(path, grid, len(members))
     if len(times) == 1 and not temporal and when[0] is None:
-        when = times[0], None
+        when = times[0], 0
     if not members and option(grid, "GridType") not in ("collection", "tree"):
         yield when, grid
     listed = temporal and grid.find("Time/DataItem") is not None
     if listed and len(times) != len(members):
         raise InputError(f"it lists {len(times)} times for {len(members)} grids")
-    seen = set()
+    seen: Counter[tuple[float, tuple[str | None, ...]]] = Counter()
     for n, member in enumerate(members):
-        own = ((times[n], None) if listed else (None, n)) if temporal else when
+        own = ((times[n], 0) if listed else (None, n)) if temporal else when
         leaves = list(_leaves(path, member, own))
         stated = {time for (time, _), _ in leaves if time is not None}
         if temporal and len(stated) == 1:  # one piece may give the time of all
-            leaves = [((*stated, None), leaf) for _, leaf in leaves]
-            if (step := (*stated, *(a.get("Name") for a in member.iter("Attribute")))) in seen:
-                raise InputError(f"it holds t = {step[0]:g} twice")
-            seen.add(step)
+            step = stated.pop(), tuple(field.get("Name") for field in member.iter("Attribute"))
+            leaves = [((step[0], seen[step]), leaf) for _, leaf in leaves]
+            seen[step] += 1
         yield from leaves
+    # A restart repeats some times. Zeros throughout stand for no times at all.
+    if min(seen.values(), default=0) > 1 and (latest := max(time for time, _ in seen)):
+        raise InputError(f"it holds t = {latest:g} twice, and so every other time")
 
 
 def _times(path: Path, grid: Element, count: int) -> list[float]:

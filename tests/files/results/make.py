@@ -37,6 +37,19 @@ def save(name, kind, **options):
     gmsh.view.remove(view)
 
 
+def save_med(name):
+    """Gmsh's mesh, in its idea of MED's node order, and MEDCoupling's field."""
+    gmsh.write(name)
+    mesh = mc.ReadMeshFromFile(name)
+    for n, t in enumerate([0, 1 / 3]):
+        field = mc.MEDCouplingFieldDouble(mc.ON_NODES, mc.ONE_TIME)
+        field.setName("u")
+        field.setMesh(mesh)
+        field.setTime(t, n, 0)
+        field.setArray(mc.DataArrayDouble(u(mesh.getCoords().getValuesAsTuple(), t).tolist()))
+        mc.WriteFieldUsingAlreadyWrittenMesh(name, field)
+
+
 def solids(order, incomplete, codes=CORNERS):
     gmsh.clear()
     volume = gmsh.model.addDiscreteEntity(3)
@@ -54,10 +67,10 @@ save("solids.pos", "NodeData")
 solids(2, 0)
 save("complete_4.1.msh", "ElementNodeData", MshFileVersion=4.1, Binary=1)
 solids(2, 0, [4, 5, 6])
-save("complete.med", "NodeData")
+save_med("complete.med")
 solids(2, 1)
 save("serendipity_2.2.msh", "ElementNodeData", MshFileVersion=2.2, Binary=0)
-save("serendipity.med", "NodeData")
+save_med("serendipity.med")
 gmsh.clear()
 gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
 gmsh.model.occ.synchronize()
