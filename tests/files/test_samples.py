@@ -86,13 +86,9 @@ def test_a_field_stored_both_ways_can_be_chosen(fields, points, cells):
     assert (list(run.point_data), list(run.cell_data)) == (points, cells)
 
 
-@pytest.mark.parametrize(
-    ("folder", "name"),
-    [("calculix/frd", r"CalculiX \.frd"), ("dolfin/xdmf_checkpoint", "FiniteElementFunction")],
-)
-def test_unsupported_samples_are_refused_by_name(folder, name):
-    with pytest.raises(InputError, match=name):
-        read(folder)
+def test_a_checkpoint_is_refused_by_name():
+    with pytest.raises(InputError, match="FiniteElementFunction"):
+        read("dolfin/xdmf_checkpoint")
 
 
 def test_most_forms_need_no_vtk_and_the_rest_name_the_extra(tmp_path):

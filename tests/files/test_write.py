@@ -32,6 +32,15 @@ def with_midpoints(corners, edges):
     return [*corners, *(np.add(corners[a], corners[b]) / 2 for a, b in edges)]
 
 
+CUBE = [(*xy, z) for z in (0, 1) for xy in SQUARE]
+WEDGE = [(*xy, z) for z in (0, 1) for xy in TRIANGLE]
+PYRAMID = [*CUBE[:4], (0, 0, 1)]
+RING = [(0, 1), (1, 2), (2, 3), (3, 0)]
+CUBE_EDGES = [*RING, *np.add(RING, 4), (0, 4), (1, 5), (2, 6), (3, 7)]
+WEDGE_EDGES = [(0, 1), (1, 2), (2, 0), (3, 4), (4, 5), (5, 3), (0, 3), (1, 4), (2, 5)]
+PYRAMID_EDGES = [*RING, (0, 4), (1, 4), (2, 4), (3, 4)]
+CUBE_CENTRES = [(0, 7), (1, 6), (0, 5), (3, 6), (0, 2), (4, 6), (0, 6)]
+WEDGE_FACES = [[0, 2, 1], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]]
 # name → (the nodes of one cell, its size)
 CELLS = {
     "line": ([(0,), (1,)], 1),
@@ -42,25 +51,37 @@ CELLS = {
     "quad9": (with_midpoints(SQUARE, [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)]), 1),
     "tetra": (TETRA, 1 / 6),
     "tetra10": (with_midpoints(TETRA, [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]), 1 / 6),
-    "hexahedron": ([(*xy, z) for z in (0, 1) for xy in SQUARE], 1),
-    "wedge": ([(*xy, z) for z in (0, 1) for xy in TRIANGLE], 1 / 2),
+    "hexahedron": (CUBE, 1),
+    "wedge": (WEDGE, 1 / 2),
+    "quad8": (with_midpoints(SQUARE, RING), 1),
+    "polygon": ([*SQUARE[:3], (0.5, 2), SQUARE[3]], 3 / 2),
+    "hexahedron20": (with_midpoints(CUBE, CUBE_EDGES), 1),
+    "hexahedron27": (with_midpoints(CUBE, CUBE_EDGES + CUBE_CENTRES), 1),
+    "wedge15": (with_midpoints(WEDGE, WEDGE_EDGES), 1 / 2),
+    "wedge18": (with_midpoints(WEDGE, [*WEDGE_EDGES, (0, 4), (1, 5), (2, 3)]), 1 / 2),
+    "pyramid": (PYRAMID, 1 / 3),
+    "pyramid13": (with_midpoints(PYRAMID, PYRAMID_EDGES), 1 / 3),
+    "polyhedron": (WEDGE, 1 / 2),
 }
 MESHES = [
-    *([name] for name in CELL_TYPES if name != "vertex"),
+    *([name] for name in CELL_TYPES if name not in ("vertex", "pyramid14")),
     ["line3", "line"],
     ["quad", "triangle"],
     ["triangle6", "quad9"],
     ["wedge", "tetra", "hexahedron"],
+    ["triangle", "polygon", "quad", "triangle"],
+    ["tetra", "polyhedron", "pyramid", "tetra", "polyhedron"],
 ]
 ODD_NAME = "a/b <é> & \"c\" 'd': 温度"
 
 
 def example(kinds=("quad", "triangle"), steps=3, seed=0):
-    points, cells = [], {}
+    points, cells = [], []
     for name in kinds:
         for _ in range(2):
             nodes = np.array(CELLS[name][0], dtype=float)
-            cells.setdefault(name, []).append(len(points) + np.arange(len(nodes)))
+            own = len(points) + np.arange(len(nodes))
+            cells.append((name, [[own[f] for f in WEDGE_FACES] if name == "polyhedron" else own]))
             points += list(nodes + 2 * len(points))
     mesh, random = Mesh(points, cells), np.random.default_rng(seed).random
     n, m = mesh.n_points, mesh.n_cells

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from nirb_core.data.errors import InputError, import_extra
+from nirb_core.data.errors import InputError, NirbError, import_extra
 from nirb_core.data.trajectory import Location
 from nirb_core.files.formats.vtk_cells import (
     POLYHEDRON,
@@ -43,6 +43,8 @@ def new_reader(name: str, path: Path, reason: str) -> Any:
     """The reader `name`, as "HDF.vtkHDFReader" from vtkIOHDF, once it has looked into `path`."""
     module, kind = name.split(".")
     home = import_extra(f"vtkmodules.vtkIO{module}", "vtk", f"reading {path} ({reason})")
+    if not hasattr(home, kind):
+        raise NirbError(f"reading {path} ({reason}) needs a newer vtk: pip install --upgrade vtk")
     reader = getattr(home, kind)()
     with errors_raised():
         (reader.SetCaseFileName if module == "EnSight" else reader.SetFileName)(str(path))

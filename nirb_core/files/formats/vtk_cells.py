@@ -150,6 +150,8 @@ def listed_faces(corners: Array, face_ends: Array, faces: Array, cell_ends: Arra
 
 def vtk_arrays(mesh: Mesh) -> dict[str, Array]:
     """The arrays of a .vtu file's `Cells`, in the order of the mesh's cell data."""
+    if "pyramid14" in mesh.cells:
+        raise InputError("VTK has no 14-node pyramid: write the result as .npz")
     lists = [_node_lists(name, block) for name, block in mesh.cells.items()]
     sizes, nodes = map(np.concatenate, zip(*lists, strict=True))
     order, counts = cell_order(mesh), [len(block) for block in mesh.cells.values()]
