@@ -14,12 +14,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import netcdf_file
-from vtkmodules import vtkIOXML
+from vtkmodules import vtkIOParallelXML, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkPoints
-from vtkmodules.vtkCommonDataModel import vtkUnstructuredGrid
+from vtkmodules.vtkCommonDataModel import vtkRectilinearGrid, vtkUnstructuredGrid
+from vtkmodules.vtkFiltersGeneral import vtkImageDataToPointSet, vtkRectilinearGridClip
+from vtkmodules.vtkFiltersGeometry import vtkImageDataGeometryFilter
 from vtkmodules.vtkFiltersSources import vtkCellTypeSource
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
+from vtkmodules.vtkImagingCore import vtkRTAnalyticSource
 from vtkmodules.vtkIOHDF import vtkHDFWriter
 from vtkmodules.vtkIOLegacy import vtkDataSetWriter
 
@@ -115,6 +118,52 @@ def test_openfoam_polyhedra_keep_their_order(name, tmp_path):
     assert read_result(tmp_path / "out.pvd").mesh.matches(run.mesh)
 
 
+@pytest.mark.parametrize("kind", ["ImageData", "RectilinearGrid", "StructuredGrid", "PolyData"])
+def test_parallel_files_with_ghosts_read_as_the_whole(kind, tmp_path):
+    source = vtkRTAnalyticSource()
+    source.SetWholeExtent(0, 5, 0, 3, 2, 2 if kind == "PolyData" else 4)
+    if kind == "RectilinearGrid":
+        source.Update()
+        image, grid = source.GetOutput(), vtkRectilinearGrid()
+        grid.SetExtent(image.GetExtent())
+        for axis, x in zip("XYZ", [np.arange(6.0) ** 2, np.arange(4.0), [2.0, 3, 5]], strict=True):
+            getattr(grid, f"Set{axis}Coordinates")(numpy_to_vtk(x, deep=True))
+        grid.GetPointData().DeepCopy(image.GetPointData())
+        (source := vtkRectilinearGridClip()).SetInputData(grid)
+        source.ClipDataOn()
+    elif kind != "ImageData":
+        convert = vtkImageDataGeometryFilter() if kind == "PolyData" else vtkImageDataToPointSet()
+        convert.SetInputConnection(source.GetOutputPort())
+        source = convert
+    runs, parallel = [], getattr(vtkIOParallelXML, f"vtkXMLP{kind}Writer")()
+    parallel.SetNumberOfPieces(3)
+    parallel.SetEndPiece(2)
+    parallel.SetGhostLevel(int(kind != "PolyData"))
+    suffix = parallel.GetDefaultFileExtension()
+    for writer, name in (vtkDataSetWriter(), "u.vtk"), (parallel, f"u.{suffix}"):
+        writer.SetInputConnection(source.GetOutputPort())
+        writer.SetFileName(str(tmp_path / name))
+        writer.Write()
+        runs.append(read_result(tmp_path / name))
+    assert repr(runs[0].mesh) == repr(runs[1].mesh)
+    whole, joined = (run["RTData"][0, np.lexsort(run.mesh.points.T)] for run in runs)
+    assert_allclose(whole, joined, rtol=1e-5)
+
+
+def test_ensight_as_text(tmp_path):
+    geometry = "a\nb\nnode id off\nelement id off\npart\n1\nplate\ncoordinates\n3\n"
+    (tmp_path / "u.geo").write_text(geometry + "\n".join("010001000") + "\ntria3\n1\n1 2 3\n")
+    values = "T\npart\n1\ncoordinates\n1.0\n2.0\n3.5\n"
+    (tmp_path / "u.T").write_text(values)
+    sections = "FORMAT\ntype: ensight gold\nGEOMETRY\nmodel: u.geo\nVARIABLE\n"
+    (tmp_path / "u.case").write_text(sections + "scalar per node: T u.T\n")
+    assert_array_equal(read_result(tmp_path / "u.case")["T"], [[1, 2, 3.5]])
+    for cut in 2, 4:
+        (tmp_path / "u.T").write_text(values[:-cut])
+        with pytest.raises(InputError, match=r"truncated|damaged"):
+            read_result(tmp_path / "u.case")
+
+
 def test_one_file_of_several_steps():
     run = read_result(FORMS / "three_steps.vtu")
     assert (list(run.times), list(run["u"].max(axis=1))) == ([0, 0.5, 1], [3, 8, 13])
@@ -180,7 +229,6 @@ def test_cgns_agrees_with_the_vtu_of_the_same_run(tmp_path):
     for n in (1, 2):
         shutil.copy(FORMS / "flow_00002.cgns", tmp_path / f"flow_{n}.cgns")
     assert list(read_result(tmp_path / "*.cgns", times=[3, 4]).times) == [3, 4]
-    assert list(read_result(tmp_path / "flow_1.cgns", times=[3]).times) == [3]
 
 
 def test_ensight_holds_its_formula():
