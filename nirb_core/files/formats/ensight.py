@@ -75,7 +75,8 @@ def _load(step: Step, variables: dict[Key, str], label: int, grids: Grids) -> li
         if b"\0" in data[: 3 * _LINE]:
             whole = len(data) >= _LINE * headings + 4 * (len(parts) + values)
         else:
-            whole = len(data.split()) >= headings - 1 + len(parts) + values and data[-1:].isspace()
+            words = data.partition(b"\n")[2].split()  # the first line is free text
+            whole = len(words) >= headings - 1 + len(parts) + values and data[-1:].isspace()
         if not whole:
             raise FileError(f"{file} is truncated: it ends before its {values} values")
     return pieces
