@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from nirb_core.data.mesh import Mesh
     from nirb_core.data.parameters import ParameterSpace
     from nirb_core.data.products import InnerProducts
+    from nirb_core.data.prolongation import FieldRuns, Prolongation
     from nirb_core.data.reduced import Basis, Coefficients
     from nirb_core.data.trajectory import Trajectory
     from nirb_core.fem.products import inner_products
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
     from nirb_core.method.bases.pod import POD
     from nirb_core.method.bases.pod_greedy import PODGreedy
     from nirb_core.method.interpolators import Linear, Quadratic
+    from nirb_core.method.local.prolongator import Local
+    from nirb_core.method.parametric import Parametric
     from nirb_core.method.rectifiers.global_ import Global
     from nirb_core.method.rectifiers.identity import Identity
     from nirb_core.method.rectifiers.per_step import PerStep
@@ -41,6 +44,7 @@ if TYPE_CHECKING:
         BasisBuilder,
         CoarseSolver,
         HFSolver,
+        Prolongator,
         Rectifier,
         TimeInterpolator,
     )
@@ -58,7 +62,9 @@ _HOMES = {
     "data.products": "InnerProducts",
     "data.reduced": "Basis Coefficients",
     "data.trajectory": "Trajectory",
-    "protocols.components": "BasisBuilder CoarseSolver HFSolver Rectifier TimeInterpolator",
+    "protocols.components": (
+        "BasisBuilder CoarseSolver HFSolver Prolongator Rectifier TimeInterpolator"
+    ),
     "protocols.hooks": "hookimpl",
     "method.bases.greedy": "Greedy",
     "method.bases.per_step_greedy": "PerStepGreedy",
@@ -85,6 +91,9 @@ _HOMES = {
     "analysis.report": "report",
     "analysis.statistics": "statistics",
     "analysis.validate": "validate",
+    "method.parametric": "Parametric",
+    "method.local.prolongator": "Local",
+    "data.prolongation": "FieldRuns Prolongation",
     "study.read": "read_study",
     "study.study": "Study",
 }
@@ -99,6 +108,7 @@ __all__ = [
     "Coefficients",
     "Command",
     "Errors",
+    "FieldRuns",
     "Global",
     "Greedy",
     "HFSolver",
@@ -106,15 +116,19 @@ __all__ = [
     "InnerProducts",
     "InputError",
     "Linear",
+    "Local",
     "Mesh",
     "Model",
     "NirbError",
     "NirbWarning",
     "PODGreedy",
     "ParameterSpace",
+    "Parametric",
     "PerStep",
     "PerStepGreedy",
     "Prediction",
+    "Prolongation",
+    "Prolongator",
     "Quadratic",
     "Rectifier",
     "SolverError",

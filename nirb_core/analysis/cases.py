@@ -1,6 +1,7 @@
 """What a validation finds."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -13,24 +14,36 @@ from nirb_core.model.verdict import Errors
 
 @attrs.frozen
 class Case:
-    """The errors against the fine run at `mu`, and the model's `estimate` of the `rectified` one.
+    """The errors against the fine run at `mu`.
 
-    `plain` is NIRB without rectification, and `projection` the fine run's own, on the basis.
+    Attributes:
+        coarse: Of the coarse run.
+        plain: Of NIRB without rectification.
+        rectified: Of the model, whatever its method.
+        projection: Of the fine run's own projection on the global modes.
+        estimate: The model's estimate of `rectified`.
+        parameters: Of the fine runs interpolated over the parameters, with no solver.
+
+    `coarse` and `plain` are None for a model that needs no coarse solver and may not run it;
+    `parameters` is None for a model of file format 1.
     """
 
     mu: Point
-    coarse: Errors
-    plain: Errors
+    coarse: Errors | None
+    plain: Errors | None
     rectified: Errors
     projection: Errors
     estimate: Errors
+    parameters: Errors | None
 
 
-COLUMNS = ("coarse", "plain", "rectified", "estimate", "projection")
+COLUMNS = ("coarse", "plain", "rectified", "estimate", "projection", "parameters")
 
 
 @attrs.frozen(repr=False)
 class Validation:
+    """The `cases`, one for each point. Print it for a table."""
+
     cases: tuple[Case, ...]
 
     @property
@@ -40,17 +53,19 @@ class Validation:
 
     @property
     def worst(self) -> Errors:
+        """Of the rectified errors, in each norm."""
         return Errors(*np.max([case.rectified for case in self.cases], axis=0).tolist())
 
     def __str__(self) -> str:
-        errors = np.array([[getattr(case, column) for column in COLUMNS] for case in self.cases])
+        known = [column for column in COLUMNS if getattr(self.cases[0], column) is not None]
+        errors = np.array([[getattr(case, column) for column in known] for case in self.cases])
         rows = [(show(case.mu), row) for case, row in zip(self.cases, errors, strict=True)]
         if len(rows) > 1:
             rows += [("median", np.median(errors, axis=0)), ("worst", errors.max(axis=0))]
         width = max(len("h1 error"), *(len(label) for label, _ in rows))
         tables = []
         for i, norm in enumerate(Errors._fields):
-            lines = [f"{norm} error".ljust(width) + "".join(f"{name:>12}" for name in COLUMNS)]
+            lines = [f"{norm} error".ljust(width) + "".join(f"{name:>12}" for name in known)]
             lines += [key.ljust(width) + "".join(f"{e:12.2e}" for e in x[:, i]) for key, x in rows]
             tables.append("\n".join(lines))
         return "\n\n".join(tables)
@@ -64,14 +79,23 @@ def compare(
     points: Sequence[Point],
     runs: ProjectedRuns,
     norms: ModalNorms,
-    alpha: Floats,
+    rectified: Floats,
+    parametric: Floats | None,
     estimates: Floats,
+    solved: bool = True,
 ) -> list[Case]:
-    """The cases of the rectified coefficients `alpha`."""
-    predictions = norms.confine(runs.coarse), alpha, norms.confine(runs.fine)
-    squares = [runs.coarse_error, *(runs.errors(prediction, norms) for prediction in predictions)]
-    table = np.stack([*(runs.relative(e).max(axis=1) for e in squares), estimates], axis=1)
-    return [
-        Case(mu, *(Errors(*errors) for errors in row))
-        for mu, row in zip(points, table.tolist(), strict=True)
-    ]
+    """The cases, from the squared errors of the model and of the parameters-only method.
+
+    Unless the coarse solver was `solved`, `runs` holds nothing true of it.
+    """
+    plain, projection = (runs.errors(norms.confine(Z), norms) for Z in (runs.coarse, runs.fine))
+
+    def column(squares: Floats | None) -> Any:
+        if squares is None:
+            return [None] * len(points)
+        return [Errors(*row) for row in runs.relative(squares).max(axis=1)[:, :2].tolist()]
+
+    coarse = map(column, (runs.coarse_error, plain) if solved else (None, None))
+    estimated = [Errors(*row[:2]) for row in estimates.tolist()]
+    table = points, *coarse, column(rectified), column(projection), estimated, column(parametric)
+    return [Case(*row) for row in zip(*table, strict=True)]

@@ -4,28 +4,33 @@ from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
+import attrs
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
 from nirb_core.analysis.cases import Case, Validation, compare
+from nirb_core.analysis.validate import measure
 from nirb_core.data.arrays import seal
 from nirb_core.data.designs import Adaptive
 from nirb_core.data.errors import InputError
-from nirb_core.data.parameters import Point
+from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.reduced import Basis
 from nirb_core.method.bases.frame import FINEST, compress
+from nirb_core.method.choice import BASIS, LOCAL
+from nirb_core.method.methods import fit_candidates
 from nirb_core.method.norms import ModalNorms, ProjectedRuns
-from nirb_core.method.rectification import fit_rectification
 from nirb_core.model.fields import norms_of
+from nirb_core.model.model import predictor_of
 from nirb_core.model.time_transfer import TimeTransfer
-from nirb_core.protocols.components import BasisBuilder, Rectifier, TimeInterpolator
+from nirb_core.protocols.components import BasisBuilder, Prolongator, Rectifier, TimeInterpolator
 from nirb_core.protocols.recipes import Solver
 from nirb_core.running.progress import showing, track
 from nirb_core.running.runner import Runner
 from nirb_core.training.bases import Snapshots, checked_basis, reduce_fields, reduced_field
 from nirb_core.training.grids import grids_of, operators_of
+from nirb_core.training.offline import offline, without_twins
 from nirb_core.training.pairs import Pairs
 from nirb_core.training.projection import project_runs
 from nirb_core.training.setup import Setup
@@ -37,6 +42,7 @@ def leave_one_out(
     coarse: Solver,
     points: Iterable[Point] | Adaptive,
     *,
+    method: Prolongator | str = "auto",
     basis: BasisBuilder | str | None = None,
     interpolator: TimeInterpolator | str | None = None,
     rectifier: Rectifier | str | None = None,
@@ -48,7 +54,12 @@ def leave_one_out(
 ) -> Validation:
     """The errors at each of `points` of a model trained on the others. Arguments as for `train`."""
     setup = Setup.of(
-        fine=fine, coarse=coarse, basis=basis, interpolator=interpolator, rectifier=rectifier
+        method,
+        fine=fine,
+        coarse=coarse,
+        basis=basis,
+        interpolator=interpolator,
+        rectifier=rectifier,
     )
     with showing(progress), Runner(store, jobs, executor) as runner:
         return leave_one_out_with(runner, setup, points, skip_failed)
@@ -57,16 +68,29 @@ def leave_one_out(
 def leave_one_out_with(
     runner: Runner, setup: Setup, points: Iterable[Point] | Adaptive, skip_failed: bool
 ) -> Validation:
-    pairs, _ = run_design(runner, setup, points, skip_failed)
+    pairs, space = run_design(runner, setup, points, skip_failed)
+    pairs, _ = without_twins(pairs)
     if len(pairs.fine) < 2:
         raise InputError("leave-one-out needs at least two training runs")
-    runs, frame = _in_frame(setup, pairs)
+    # Local functions need the runs themselves. Without them, a fold can work on coordinates.
+    local = LOCAL in setup.allowed and predictor_of(offline(setup, pairs, space, None)).data.local
+    runs, frame = (None, None) if local else _in_frame(setup, pairs)
     cases = []
     with track("leave one out", len(pairs.fine)) as advance:
         for k, mu in enumerate(pairs.fine.points):
-            cases += _fold(setup, runs, frame, k, mu)
+            if runs and frame:
+                cases += _fold(setup, runs, frame, k, mu)
+            else:
+                cases += _retrained(setup, pairs, space, k)
             advance()
     return Validation(tuple(cases))
+
+
+def _retrained(setup: Setup, pairs: Pairs, space: ParameterSpace, k: int) -> list[Case]:
+    others = [j for j in range(len(pairs.fine)) if j != k]
+    fewer = attrs.evolve(pairs, fine=pairs.fine.take(others), coarse=pairs.coarse.take(others))
+    predictor = predictor_of(offline(setup, fewer, space, None))
+    return measure(predictor, pairs.fine.take([k]), pairs.coarse.take([k]))
 
 
 def _in_frame(setup: Setup, pairs: Pairs) -> tuple[ProjectedRuns, ModalNorms]:
@@ -100,8 +124,11 @@ def _fold(setup: Setup, runs: ProjectedRuns, frame: ModalNorms, k: int, mu: Poin
     seen = runs.within(block_diag(*(basis.modes for basis in bases)), frame)
     out = seen.take([k])
     if not norms.fields[-1].stop:  # the other runs are all zero
-        return compare([mu], out, norms, out.coarse, np.ones((1, 2)))
-    rectification, _ = fit_rectification(rectifier, seen.take(others), norms)
-    return compare(
-        [mu], out, norms, *rectification.apply(rectifier, norms, out.coarse, out.parameters)
-    )
+        whole = out.errors(out.coarse, norms)
+        return compare([mu], out, norms, whole, whole, np.ones((1, 2)))
+    methods, _ = fit_candidates(rectifier, seen.take(others), norms).chosen(setup.allowed)
+    coarse = out.coarse if methods.uses(BASIS) else None
+    modal, estimates = methods.apply(rectifier, norms, coarse, out.parameters)
+    maps = [each.at(each.process.kernel(out.parameters)) for each in methods.maps]
+    squares = (out.errors(np.concatenate(alpha, axis=2), norms) for alpha in (modal, maps))
+    return compare([mu], out, norms, next(squares), next(squares), estimates)

@@ -1,26 +1,30 @@
 """True errors of a model, against fine runs at parameters of the caller's choice."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
-from nirb_core.analysis.cases import Validation, compare
+from nirb_core.analysis.cases import Case, Validation, compare
+from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError, NirbWarning
-from nirb_core.data.parameters import Point, show
+from nirb_core.data.parameters import Point, distinct, show
+from nirb_core.method.distances import twins
 from nirb_core.model.data import Grids
 from nirb_core.model.model import Model, predictor_of
+from nirb_core.model.predictor import Predictor
 from nirb_core.protocols.recipes import Component, Solver, as_component
-from nirb_core.running.consistency import same_times
+from nirb_core.running.failures import combined
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
+from nirb_core.running.times import same_times
 from nirb_core.training.grids import operators_of
-from nirb_core.training.pairs import run_pairs
-from nirb_core.training.projection import project_runs
+from nirb_core.training.pairs import Pairs, run_pairs
+from nirb_core.training.projection import errors_on_mesh, project_runs
 
 
 def validate(
@@ -34,7 +38,14 @@ def validate(
     skip_failed: bool = False,
     progress: bool = False,
 ) -> Validation:
-    """Compare the predictions at `points` with runs of `fine`. The options are those of `train`."""
+    """Measure a model's true errors, beside those of its alternatives.
+
+    Args:
+        model: The model.
+        fine: The fine solver, as in training.
+        points: Where to compare: parameters that training has not seen.
+        store: As for `train`, as are `jobs`, `executor`, `skip_failed` and `progress`.
+    """
     with showing(progress), Runner(store, jobs, executor) as runner:
         return validate_with(runner, model, as_component("fine", fine), points, skip_failed)
 
@@ -44,30 +55,50 @@ def validate_with(
 ) -> Validation:
     predictor = predictor_of(model)
     design = predictor.checked(listed(points, model.space))
-    if seen := [mu for mu in design if mu in model.points]:
+    near = twins(predictor.data.parameters, np.array([list(mu.values()) for mu in design]))
+    if seen := [mu for mu, row in zip(design, near, strict=True) if row.any()]:
         message = (
             f"{len(seen)} of the {len(design)} points, such as {show(seen[0])}, are training "
-            "points, where the error is far smaller than elsewhere. Choose others (for Sobol "
-            "points, another seed), or leave each out in turn"
+            "points or all but, where the error is far smaller than elsewhere. Choose others (for "
+            "Sobol points, another seed), or leave each out in turn"
         )
         warnings.warn(message, NirbWarning, stacklevel=3)
-    pairs = run_pairs(runner, fine, predictor.coarse.solver(), design).accepted(skip_failed)
-    model_data = predictor.data
-    _check_alike(pairs.fine, model_data.grids)
-    predictor.project(pairs.coarse[0])  # refuses another coarse mesh
-    runs = project_runs(
-        pairs.fine,
-        pairs.coarse,
-        model_data.fields,
-        operators_of(model_data.grids),
-        predictor.time_transfer,
-    )
-    predictions = predictor.rectify(pairs.fine.points, runs.coarse)
-    alpha = np.array([np.hstack(list(p.coordinates.values())) for p in predictions])
-    estimates = np.array([p.estimate for p in predictions])
-    cases = compare(pairs.fine.points, runs, predictor.norms, alpha, estimates)
+    source = predictor.components.coarse
+    if predictor.needs_solver or (source.part and not source.part.precomputed):
+        pairs = run_pairs(runner, fine, source.solver(), design, skip_failed=skip_failed).accepted(
+            skip_failed
+        )
+        cases = measure(predictor, pairs.fine, pairs.coarse)
+    else:
+        runs = runner.run(fine, distinct(design), "fine runs", same_times=True)
+        if not runs:
+            raise combined([message for _, message in runs.failures], len(design))
+        failures = [f"fine solver: {message}" for _, message in runs.failures]
+        Pairs(runs, runs, failures, runner.keeps_runs).accepted(skip_failed)
+        cases = measure(predictor, runs, None)
     found = {tuple(case.mu.values()): case for case in cases}  # a point given twice was run once
     return Validation(tuple(found[key] for mu in design if (key := tuple(mu.values())) in found))
+
+
+def measure(predictor: Predictor, fine: Runs, coarse: Runs | None) -> list[Case]:
+    """The cases of these runs. Only a model that needs no solver can do without `coarse`."""
+    data, norms, points = predictor.data, predictor.norms, fine.points
+    _check_alike(fine, data.grids)
+    reduced = [predictor.reduce(run, mu) for run, mu in zip(coarse or (), points, strict=False)]
+    solutions = predictor.combine(points, reduced)
+    operators = operators_of(data.grids)
+    runs = project_runs(fine, coarse, data.fields, operators, predictor.time_transfer)
+
+    def squares(coordinates: Sequence[Floats]) -> Floats:
+        if sum(alpha.shape[2] for alpha in coordinates) == runs.fine.shape[2]:
+            return runs.errors(np.concatenate(coordinates, axis=2), norms)
+        return errors_on_mesh(fine, data.fields, operators, coordinates)
+
+    rectified = squares([np.array([s.coordinates[name] for s in solutions]) for name in data.names])
+    maps = [m.at(m.process.kernel(runs.parameters)) for m in data.methods.maps]
+    estimates = np.array([solution.errors for solution in solutions])
+    parametric = squares(maps) if maps else None
+    return compare(points, runs, norms, rectified, parametric, estimates, coarse is not None)
 
 
 def _check_alike(runs: Runs, grids: Grids) -> None:

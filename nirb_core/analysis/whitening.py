@@ -9,7 +9,7 @@ import numpy as np
 
 from nirb_core.analysis.measurements import Measurements
 from nirb_core.data.arrays import Floats
-from nirb_core.method.rectifiers.kernel import separations
+from nirb_core.method.distances import separations
 from nirb_core.model.data import ModelData
 from nirb_core.model.solution import Solution
 

@@ -5,6 +5,8 @@ from nirb_core.method.bases.per_step_greedy import PerStepGreedy
 from nirb_core.method.bases.pod import POD
 from nirb_core.method.bases.pod_greedy import PODGreedy
 from nirb_core.method.interpolators import Linear, Quadratic
+from nirb_core.method.local.prolongator import Local
+from nirb_core.method.parametric import Parametric
 from nirb_core.method.rectifiers.global_ import Global
 from nirb_core.method.rectifiers.identity import Identity
 from nirb_core.method.rectifiers.per_step import PerStep
@@ -24,4 +26,15 @@ def nirb_time_interpolators() -> dict[str, type]:
 
 @hookimpl
 def nirb_rectifiers() -> dict[str, type]:
-    return {"windowed": Windowed, "per-step": PerStep, "global": Global, "none": Identity}
+    return {
+        "windowed": Windowed,
+        "per-step": PerStep,
+        "global": Global,
+        "none": Identity,
+        "parameters": Parametric,
+    }
+
+
+@hookimpl
+def nirb_prolongators() -> dict[str, type]:
+    return {"local": Local}

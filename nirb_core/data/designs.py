@@ -87,6 +87,11 @@ def sobol_unit(dim: int, size: int, seed: int) -> Floats:
     return np.asarray(sequence.random_base2(math.ceil(math.log2(size)))[:size])
 
 
+def chebyshev_sobol(dim: int, size: int, seed: int) -> Floats:
+    """The same, drawn towards the cube's faces as Chebyshev's points are."""
+    return np.asarray((1 - np.cos(np.pi * sobol_unit(dim, size, seed))) / 2)
+
+
 @attrs.frozen
 class Adaptive:
     """Let coarse runs at `candidates` points choose up to `size` fine runs.

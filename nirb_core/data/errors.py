@@ -4,6 +4,7 @@ import difflib
 import importlib
 from collections.abc import Iterable
 from types import ModuleType
+from typing import Any
 
 
 class NirbError(Exception):
@@ -39,3 +40,14 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the '{extra}' extra ({error}). "
             f'In the nirb checkout, run: pip install ".[{extra}]"'
         ) from error
+
+
+def call_plugin(component: object, method: str, *arguments: object) -> Any:
+    """Call a component's method. Whatever goes wrong in it becomes an error that names it."""
+    try:
+        return getattr(component, method)(*arguments)
+    except (NirbError, Warning, MemoryError):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise NirbError(f"{type(component).__name__}.{method}() failed: {cause}") from error

@@ -27,3 +27,8 @@ def squared_norms(vectors: Floats, product: Matrix) -> Floats:
     """uᵀ `product` u for each row u of `vectors`."""
     columns = np.ascontiguousarray(vectors.T)
     return np.asarray(np.maximum(np.einsum("it,it->t", columns, product @ columns), 0))
+
+
+def triangular(rows: Floats) -> Floats:
+    """Short rows with the same products as `rows`, and none of their digits lost."""
+    return np.asarray(np.linalg.qr(rows.T, mode="r")).T

@@ -15,9 +15,10 @@ import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices, State
+from nirb_core.method.distances import nearness, separations
 from nirb_core.method.norms import ModalNorms, ProjectedRuns
 from nirb_core.method.rectifiers.differences import correct, samples
-from nirb_core.method.rectifiers.kernel import regress, separations
+from nirb_core.method.rectifiers.kernel import regress
 
 _DOUBT = 0.45  # a kernel can be sure and wrong: keep this share of the neighbours' left-out errors
 _TWINS = 1e-2  # left-out errors this far below what the runs' own spread implies are not believed
@@ -47,7 +48,7 @@ def calibrate_estimate(
 ) -> State:
     """Learn from the regression's `held_out` predictions how much error a unit of variance means.
 
-    `scale` `(knots, 2)` is that over all runs, and `ratio` `(runs, 2)` each run's own factor.
+    `scale` `(knots, columns)` is that over all runs; `ratio` `(runs, columns)` is a run's factor.
     """
     knots, variance = kernel["knots"], variance.T[:, :, None]
     best, A = norms.confine(runs.fine), norms.confine(runs.coarse)
@@ -57,10 +58,11 @@ def calibrate_estimate(
     scale = np.mean(np.sqrt(misses / variance), axis=0) ** 2
     ratio = np.sqrt(misses.max(axis=1) / ((variance * scale).max(axis=1) + _TINY))
     likeliest = _likeliest_scale(kernel, runs, norms)
-    if (scale.sum(axis=0) < _TWINS * likeliest.sum(axis=0)).any():
+    doubted = (scale.sum(axis=0) < _TWINS * likeliest.sum(axis=0)).reshape(-1, 2).any(axis=1)
+    if (doubted := doubted.repeat(2)).any():
         # Runs that differ only by a factor, or by an idle parameter, predict each other exactly.
         # The twins dilute the likeliest scale too, hence the 2.
-        scale, ratio = likeliest, np.full_like(ratio, 2)
+        scale, ratio = np.where(doubted, likeliest, scale), np.where(doubted, 2, ratio)
     distances = fitted.apart.sum(axis=2) + 1e-20
     np.fill_diagonal(distances, distances.max() + 1)
     return {
@@ -69,7 +71,7 @@ def calibrate_estimate(
         "log_miss": np.log(runs.relative(misses).max(axis=1) ** 2 + _TINY),
         "gap": distances.min(axis=1),
         "rest": runs.relative(runs.errors(fitted.alpha, norms)).max(axis=1) ** 2,
-        "least": 1e-12 * runs.size.max(axis=(0, 1)),
+        "least": 1e-12 * runs.size.max(axis=(0, 1)) + _TINY,
     }
 
 
@@ -82,11 +84,10 @@ def _likeliest_scale(kernel: State, runs: ProjectedRuns, norms: ModalNorms) -> F
 def estimate(
     state: State, knots: Indices, norms: ModalNorms, regression: Regressed, alpha: Floats
 ) -> Floats:
-    """The relative `l2` and `h1` errors `(runs, 2)` of the predictions `alpha`."""
+    """The relative errors `(runs, columns)` of the predictions `alpha`."""
     apart, variance = regression.apart, regression.variance
     distances = apart.sum(axis=2) + 1e-20
-    near = 1 / distances
-    near /= near.sum(axis=1, keepdims=True)
+    near = nearness(apart)
     squares = variance.T[:, :, None] * state["scale"] * (near @ state["ratio"])[:, None] ** 2
     if alpha is not regression.alpha:
         squares += norms.squares(alpha[:, knots] - regression.alpha[:, knots])

@@ -2,7 +2,6 @@
 
 import attrs
 import numpy as np
-from scipy import sparse
 
 from nirb_core.data.arrays import Floats, Matrix
 
@@ -27,6 +26,8 @@ class Linear:
 
 
 def _lagrange(source_times: Floats, target_times: Floats, levels: int) -> Matrix:
+    from scipy import sparse
+
     source, target = np.asarray(source_times, float), np.asarray(target_times, float)
     levels = min(levels, len(source))
     m = np.clip(np.searchsorted(source, target), levels - 1, len(source) - 1)

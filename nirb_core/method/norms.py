@@ -11,6 +11,21 @@ from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.reduced import columns
 
 
+def with_total(squares: Floats) -> Floats:
+    """Each field's squared norms `(..., fields, 2)` as the columns in which all errors are kept.
+
+    Columns 0 and 1 are the L² norm and the H¹ seminorm of all fields together. Each field's own
+    two follow.
+    """
+    total = squares.sum(axis=-2)
+    return np.concatenate([total, squares.reshape(*total.shape[:-1], -1)], axis=-1)
+
+
+def of_fields(columns: Floats) -> Floats:
+    """The inverse of `with_total`."""
+    return columns[..., 2:].reshape(*columns.shape[:-1], -1, 2)
+
+
 @attrs.frozen(eq=False)
 class ModalNorms:
     """For each field, the H¹ products of its modes, and its `Basis.steps`."""
@@ -38,20 +53,24 @@ class ModalNorms:
         return np.concatenate([alpha[..., field] @ K for field, K in pairs], axis=-1)
 
     def squares(self, alpha: Floats) -> Floats:
-        """The squared L² norm and H¹ seminorm `(..., 2)` of `(..., N)`, summed over the fields."""
+        """The squared norms `(..., columns)` of `(..., N)`: see `with_total`."""
         if self._weights is not None:
             return np.asarray(np.square(alpha) @ self._weights)
-        h1 = np.maximum(np.vecdot(alpha, self.times_stiffness(alpha)), 0)
-        return np.stack([np.vecdot(alpha, alpha), h1], axis=-1)
+        return np.maximum(self.by_field(alpha**2, alpha * self.times_stiffness(alpha)), 0)
+
+    def by_field(self, l2: Floats, h1: Floats) -> Floats:
+        """Sum the modes' shares `(..., N)` of both norms into `(..., columns)`."""
+        sums = [[Z[..., field].sum(axis=-1) for Z in (l2, h1)] for field in self.fields]
+        return with_total(np.moveaxis(np.array(sums), (0, 1), (-2, -1)))
 
     @functools.cached_property
     def _weights(self) -> Floats | None:
-        """Rotated modes are orthogonal in H¹, and both norms are then weighted sums `(N, 2)`."""
+        """Rotated modes are orthogonal in H¹, and both norms are then weighted sums."""
         for K in self.stiffnesses:
             if np.abs(np.triu(K, 1)).max(initial=0) > 1e-13 * np.abs(K).max(initial=0):
                 return None
         lam = np.maximum(np.concatenate([np.diag(K) for K in self.stiffnesses]), 0)
-        return np.column_stack([np.ones_like(lam), lam])
+        return self.by_field(np.eye(len(lam)), np.diag(lam))
 
 
 @attrs.frozen(eq=False)
@@ -59,7 +78,7 @@ class ProjectedRuns:
     """Each fine run is `fine` in the modes, plus a rest r that is L²-orthogonal to them.
 
     `coarse`, `fine` and `cross` (the H¹ products of r with the modes) are `(runs, times, N)`.
-    `rest`, `coarse_error` and `size` `(runs, times, 2)` hold squared L² norms and H¹ seminorms: of
+    `rest`, `coarse_error` and `size` `(runs, times, columns)` hold squared norms: of
     r, of the fine run minus the coarse one, and of the fine run.
     """
 
@@ -72,11 +91,10 @@ class ProjectedRuns:
     size: Floats
 
     def errors(self, alpha: Floats, norms: ModalNorms) -> Floats:
-        """The squared errors `(runs, times, 2)` of the predictions `alpha`."""
+        """The squared errors `(runs, times, columns)` of the predictions `alpha`."""
         miss = self.fine - alpha
-        squares = norms.squares(miss) + self.rest
-        squares[..., 1] += 2 * np.vecdot(miss, self.cross)
-        return np.maximum(squares, 0)
+        cross = norms.by_field(0 * miss, 2 * miss * self.cross)
+        return np.maximum(norms.squares(miss) + self.rest + cross, 0)
 
     def relative(self, squares: Floats) -> Floats:
         """Squared errors as shares of each run's largest norm. A zero run takes the others'."""

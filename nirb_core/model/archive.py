@@ -18,7 +18,6 @@ from nirb_core.model.migrations import FORMAT_VERSION
 
 FORMAT = "nirb-model"
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_RESULTS = (".h5", ".med", ".cgns", ".vtkhdf", ".e", ".exo")  # HDF5 too, but solvers wrote them
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -43,7 +42,9 @@ def read_archive(path: Path) -> tuple[int, dict[str, Any], Arrays]:
         with h5py.File(path, "r", locking=False) as file:
             if file.attrs.get("format") not in (FORMAT, FORMAT.encode()):
                 raise InputError(f"{path} is an HDF5 file, but not a nirb model")
-            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+            if (version := int(file.attrs["format_version"])) < 1:
+                raise ValueError(f"its format version is {version}")
+            if version > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format version {version}, from a newer nirb; "
                     f"this one reads up to version {FORMAT_VERSION}. Upgrade nirb"
@@ -54,15 +55,23 @@ def read_archive(path: Path) -> tuple[int, dict[str, Any], Arrays]:
             return version, description, arrays
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
         raise damaged(path, error) from error
 
 
 def is_model(path: Path) -> bool:
-    """Whether `path` is meant as a model, be it whole or not."""
-    return path.is_file() and (
-        path.suffix == ".nirb" or (_start(path) == SIGNATURE and path.suffix not in _RESULTS)
-    )
+    """Whether `path` is meant as a model, be it whole or not. Solvers write HDF5 files too."""
+    if not path.is_file() or path.suffix == ".nirb":
+        return path.is_file()
+    if _start(path) != SIGNATURE:
+        return False
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return bool(np.array_equal(file.attrs.get("format"), FORMAT.encode()))
+    except (OSError, RuntimeError, TypeError, ValueError):
+        return False
 
 
 def _start(path: Path) -> bytes:

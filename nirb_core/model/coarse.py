@@ -5,8 +5,8 @@ from os import PathLike
 import attrs
 
 from nirb_core.data.errors import InputError
+from nirb_core.data.mesh import Mesh, renumbering
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.files.read import read_result
 from nirb_core.protocols.recipes import Component, Recipe
 from nirb_core.protocols.registry import installed
 
@@ -26,6 +26,8 @@ class CoarseSource:
 
     def read(self, result: Trajectory | str | PathLike[str]) -> Trajectory:
         """Read a result as the study read its coarse runs; failing that, as it stands."""
+        from nirb_core.files.read import read_result
+
         if isinstance(result, Trajectory):
             return result
         options = self.recipe.options if self.recipe and _reads_files(self.recipe) else {}
@@ -48,3 +50,16 @@ def _reads_files(recipe: Recipe) -> bool:
         return True
     factory = installed().find(recipe.kind, recipe.name, recipe.package).value
     return bool(getattr(factory, "precomputed", False))
+
+
+def on_mesh(run: Trajectory, mesh: Mesh) -> Trajectory:
+    """`run`, if it lies on the `mesh` of training, which may have its cells grouped by type."""
+    if run.mesh.matches(mesh):
+        return run
+    if (rows := renumbering(run.mesh, mesh)) is None:
+        raise InputError(
+            "the coarse run has another mesh, or another numbering, than in training: "
+            f"{run.mesh!r} against {mesh!r}"
+        )
+    cell_data = {name: u[:, rows] for name, u in run.cell_data.items()}
+    return Trajectory(mesh, run.times, run.point_data, cell_data)

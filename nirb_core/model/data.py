@@ -1,17 +1,19 @@
 """All that training produces and a model file holds: plain data, with nothing that runs."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
-from numpy.typing import NDArray
+import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import Design
 from nirb_core.data.mesh import Mesh
-from nirb_core.data.reduced import columns
-from nirb_core.method.rectification import Rectification
+from nirb_core.method.choice import BASIS, LOCAL
+from nirb_core.method.methods import Methods
 from nirb_core.model.fields import FieldLayout, ReducedField
+from nirb_core.model.local import LocalFit
 from nirb_core.model.record import Record
 from nirb_core.model.verdict import Verdict, judge
 from nirb_core.protocols.recipes import Recipe
@@ -35,9 +37,10 @@ class Grids:
 class Origin:
     """How a model was made.
 
-    `labels` names the five components by kind, and `recipes` rebuilds those that plugins offer.
+    `labels` names the components by kind, and `recipes` rebuilds those that plugins offer.
     `files` holds the coarse solver's input files, `code` marks its plugin's source, and `study`
-    is the study file's text.
+    is the study file's text. `marks` is for noticing that a component or an input has changed. If
+    the fine solver `exports` files of its own, `fine_files` holds its inputs.
     """
 
     labels: Mapping[str, str]
@@ -46,6 +49,9 @@ class Origin:
     versions: Mapping[str, Any]
     code: str
     study: str | None = None
+    marks: Mapping[str, Any] = attrs.field(factory=dict)
+    exports: Sequence[str] = ()
+    fine_files: Mapping[str, bytes] = attrs.field(factory=dict)
 
 
 @attrs.frozen(eq=False)
@@ -53,15 +59,24 @@ class ModelData:
     design: Design
     grids: Grids
     fields: tuple[ReducedField, ...]
-    rectification: Rectification
+    methods: Methods
+    local: Mapping[str, LocalFit]
     record: Record
     origin: Origin
 
-    def by_field(self, alpha: NDArray[Any]) -> dict[str, Floats]:
-        """Cut coefficients `(times, N)` into those of each field."""
-        parts = zip(self.fields, columns(len(f.stiffness) for f in self.fields), strict=True)
-        return {field.layout.name: alpha[:, part] for field, part in parts}
+    @functools.cached_property
+    def names(self) -> list[str]:
+        return [layout.name for layout in self.grids.layouts]
+
+    @property
+    def parameters(self) -> Floats:
+        """The training runs' `(runs, d)`."""
+        return np.array([list(mu.values()) for mu in self.design.points])
+
+    @property
+    def needs_solver(self) -> bool:
+        return self.methods.uses(BASIS) or self.methods.uses(LOCAL)
 
     @property
     def verdict(self) -> Verdict:
-        return judge(self.record, self.design, [layout.name for layout in self.grids.layouts])
+        return judge(self.record, self.design, self.names)

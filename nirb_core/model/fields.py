@@ -3,17 +3,19 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nirb_core.data.arrays import Floats, Matrix, frozen
+from nirb_core.data.arrays import Floats, Matrix, frozen, seal
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.reduced import Basis
 from nirb_core.data.trajectory import Location, Trajectory
-from nirb_core.fem.transfer import Sampler
+from nirb_core.files.guards import check_memory
+from nirb_core.method.bands import Band, fit_band
 from nirb_core.method.norms import ModalNorms
 
 
@@ -38,6 +40,10 @@ class ReducedField:
 
     `stiffness` `(N, N)` holds the modes' H¹ products, `integrals` `(N, components)` their
     integrals, and `volume` is the domain's.
+
+    A prediction's coordinates are those of the N modes, and then those of any `local` functions, a
+    `csc_array` `(L, values)`. `integrals` covers both. Only the modes are orthonormal, so with
+    local functions the L² norm is that of `coordinates @ sketch`, to about a tenth.
     """
 
     layout: FieldLayout
@@ -46,6 +52,14 @@ class ReducedField:
     stiffness: Floats
     integrals: Floats
     volume: float
+    local: Matrix = None
+    sketch: Floats | None = None
+    band: Band | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return len(self.integrals)
 
     def coarse_values(self, run: Trajectory) -> Floats:
         """This field in a coarse run, as `(times, coarse values)`."""
@@ -62,46 +76,115 @@ class ReducedField:
         return u.reshape(len(u), -1)
 
     def expand(self, alpha: Floats) -> Floats:
-        """The fine values of the coefficients `(..., N)`."""
-        return (alpha @ self.basis.modes).reshape(*alpha.shape[:-1], *self.layout.shape)
+        """The fine values of the coordinates `(..., size)`, or of the modes' alone."""
+        N = len(self.basis.modes)
+        values = alpha[..., :N] @ self.basis.modes
+        if alpha.shape[-1] > N:
+            rows = alpha[..., N:].reshape(-1, self.size - N)
+            values += (self.local.T @ rows.T).T.reshape(values.shape)
+        return values.reshape(*alpha.shape[:-1], *self.layout.shape)
+
+    def l2(self, alpha: Floats) -> Floats:
+        """The L² norms `(...)` of the coordinates `(..., size)`."""
+        return np.asarray(
+            np.linalg.norm(alpha if self.sketch is None else alpha @ self.sketch, axis=-1)
+        )
 
     def sample(self, matrix: Matrix) -> Floats:
-        """The modes `(N, m, components)` at the m points whose sparse `matrix` this is."""
+        """The functions `(size, m, components)` at the m points whose sparse `matrix` this is."""
         used, columns = np.unique(matrix.indices, return_inverse=True)
         small = type(matrix)((matrix.data, columns, matrix.indptr), (matrix.shape[0], len(used)))
-        N, f = len(self.basis.modes), self.layout
-        values = self.basis.modes.reshape(N, f.shape[0], f.components)[:, used]
-        sampled = small @ values.swapaxes(0, 1).reshape(len(used), N * f.components)
-        return np.asarray(sampled.reshape(matrix.shape[0], N, f.components).swapaxes(0, 1))
+        c = self.layout.components
+        picked = (c * used[:, None] + np.arange(c)).ravel()
+        values = self.basis.modes[:, picked]
+        if self.local is not None:
+            values = np.vstack([values, self.local[:, picked].toarray()])
+        by_point = values.reshape(self.size, len(used), c).swapaxes(0, 1)
+        sampled = small @ by_point.reshape(len(used), self.size * c)
+        return np.asarray(sampled.reshape(matrix.shape[0], self.size, c).swapaxes(0, 1))
 
 
 class FineSpace:
-    """What all predictions of a model share: the fine mesh, the times and the modes."""
+    """What all predictions of a model share: the fine mesh, the times and each field's functions.
 
-    def __init__(self, mesh: Mesh, times: Floats, fields: Sequence[ReducedField]) -> None:
-        self.mesh, self.times = mesh, times
+    `misses` `(runs, times, N)` are the left-out errors, for fields that were stored with no band.
+    """
+
+    moves = False  # whether solutions come on meshes of their own
+
+    def __init__(
+        self, mesh: Mesh, times: Floats, fields: Sequence[ReducedField], misses: Floats
+    ) -> None:
+        self.mesh, self.times, self._misses = mesh, times, misses
         self.fields = {field.layout.name: field for field in fields}
-        self._samplers: dict[Location, Sampler] = {}
+        self._sampler = functools.cache(self._new_sampler)
         self._sampled = functools.lru_cache(maxsize=256)(self._sample)
+        self.band = functools.cache(self._band)
+        self.orthonormal = functools.cache(self._orthonormal)
+
+    @property
+    def reference(self) -> "FineSpace":
+        """The model's own space, of which this may be a moved copy."""
+        return self
 
     def field(self, name: str) -> ReducedField:
         if name not in self.fields:
             raise InputError(unknown("field", name, self.fields))
         return self.fields[name]
 
+    def sampling(self, name: str, points: ArrayLike) -> Matrix:
+        """The sparse matrix `(m, n)` that reads a field at `points` `(m, dim)`."""
+        return self._sampler(self.field(name).layout.location).matrix(points)
+
     def modes_at(self, name: str, points: ArrayLike) -> Floats:
-        """The modes `(N, m, components)` of a field at `points` `(m, dim)`."""
+        """The functions `(size, m, components)` of a field at `points` `(m, dim)`."""
         x = frozen(points, "the list of points")
         return self._sampled(name, x.tobytes(), x.shape)
 
+    def _new_sampler(self, location: Location) -> Any:
+        from nirb_core.fem.transfer import Sampler
+
+        return Sampler(self.mesh, location)
+
     def _sample(self, name: str, points: bytes, shape: tuple[int, ...]) -> Floats:
-        field = self.field(name)
-        if (location := field.layout.location) not in self._samplers:
-            self._samplers[location] = Sampler(self.mesh, location)
-        return field.sample(self._samplers[location].matrix(np.frombuffer(points).reshape(shape)))
+        return self.field(name).sample(self.sampling(name, np.frombuffer(points).reshape(shape)))
+
+    def _band(self, name: str) -> Band:
+        if (field := self.field(name)).band is not None:
+            return field.band
+        part = norms_of(list(self.fields.values())).fields[list(self.fields).index(name)]
+        scaled = (m / (field.l2(m).max() or 1) for m in self._misses[:, :, part])
+        modes = field.basis.modes
+        return fit_band((m @ modes for m in scaled), len(self.times), modes.shape[1])
+
+    def _orthonormal(self, name: str) -> tuple[Basis, Floats | None]:
+        """An L²-orthonormal basis of a field's functions, and the map from coordinates to it.
+
+        With local functions it is dense and dear, so it is made only if a user asks.
+        """
+        from nirb_core.fem.products import inner_products
+
+        if (field := self.field(name)).local is None:
+            return field.basis, None
+        Phi, Psi = field.basis.modes, field.local.astype(float)
+        check_memory(16 * field.size * Phi.shape[1] + 32 * field.size**2)
+        M = inner_products(self.mesh, field.layout.location, field.layout.components).mass
+        cross = Psi @ (M @ Phi.T)
+        gram = (Psi @ M @ Psi.T).toarray()
+        scale = 1 / np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+        energy, U = np.linalg.eigh(scale[:, None] * (gram - cross @ cross.T) * scale)
+        kept = energy > 1e-11  # a Gram matrix resolves no weaker direction
+        U, root = U[:, kept], np.sqrt(energy[kept])
+        V = scale[:, None] * U / root
+        new = (Psi.T @ V).T - V.T @ cross @ Phi
+        # Weak directions come out only nearly orthonormal; a second pass mends that.
+        new -= (M @ new.T).T @ Phi.T @ Phi
+        new = np.linalg.inv(np.linalg.cholesky(new @ (M @ new.T))) @ new
+        change = np.block([[np.eye(len(Phi), len(Phi) + len(new))], [cross, Psi @ (M @ new.T)]])
+        return Basis(seal(np.vstack([Phi, new]))), change
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return FineSpace, (self.mesh, self.times, list(self.fields.values()))
+        return FineSpace, (self.mesh, self.times, list(self.fields.values()), self._misses)
 
 
 def norms_of(fields: Sequence[ReducedField]) -> ModalNorms:

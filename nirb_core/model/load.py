@@ -1,5 +1,6 @@
 """Opening a model file. This runs nothing."""
 
+import functools
 import warnings
 from os import PathLike
 from pathlib import Path
@@ -7,12 +8,13 @@ from typing import Any
 
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.model.coarse import CoarseSource
-from nirb_core.model.data import Origin
+from nirb_core.model.data import ModelData, Origin
+from nirb_core.model.export import Export
 from nirb_core.model.model import Model
 from nirb_core.model.model_file import read_model
-from nirb_core.model.predictor import Predictor
-from nirb_core.protocols.components import Rectifier, TimeInterpolator
-from nirb_core.protocols.recipes import Solver, as_component, create
+from nirb_core.model.predictor import Components, Predictor
+from nirb_core.protocols.components import Prolongator, Rectifier, TimeInterpolator
+from nirb_core.protocols.recipes import Component, Solver, as_component, create
 from nirb_core.running.inputs import rebuild
 from nirb_core.running.store.keys import code_mark
 
@@ -24,31 +26,59 @@ def load(
     interpolator: TimeInterpolator | None = None,
     rectifier: Rectifier | None = None,
     trust: bool = False,
+    method: Prolongator | None = None,
 ) -> Model:
-    """Open a model. Pass again those of its components that no plugin offers.
+    """Open a model. This runs nothing.
 
-    If its coarse solver is an external program, the model runs it only with `trust`.
+    Args:
+        path: The file that `Model.save` or `nirb train` wrote.
+        coarse: The coarse solver, to pass again if no plugin offers it.
+        interpolator: Likewise.
+        rectifier: Likewise.
+        trust: Let the model run the programs and the Python files that it names.
+        method: The prolongator, to pass again if no plugin offers it.
     """
     path = Path(path)
-    model_data = read_model(path)
-    origin = model_data.origin
+    data = read_model(path)
+    make = functools.partial(
+        _components, path, data, trust, coarse, interpolator, rectifier, method
+    )
+    fine = functools.partial(_fine, path, data.origin, trust)
+    export = Export(data.origin.exports, fine) if data.origin.exports else None
+    return Model(Predictor(data, make() if data.needs_solver else make, export))
+
+
+def _components(
+    path: Path, data: ModelData, trust: bool, coarse: Solver | None, *given: object
+) -> Components:
+    origin, kinds = data.origin, ["interpolator", "rectifier", *["method"] * bool(data.local)]
     try:
         if coarse is None:
             source = _coarse(path, origin, trust)
         else:
             source = CoarseSource(as_component("coarse", coarse), origin.recipes.get("coarse"))
-        interpolator = _component("interpolator", interpolator, origin)
-        rectifier = _component("rectifier", rectifier, origin)
+        return Components(
+            source, *(_component(*each, origin) for each in zip(kinds, given, strict=False))
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    return Model(Predictor(model_data, source, interpolator, rectifier))
+
+
+def _fine(path: Path, origin: Origin, trust: bool) -> Component:
+    """The fine solver, which writes a prediction as its own files, and may run programs for it."""
+    if not trust:
+        raise InputError(
+            f"to write this, {path} runs its fine solver ({origin.labels['fine']}). "
+            "If you trust this model, add --trust (in Python: load(path, trust=True))."
+        )
+    return rebuild(origin.recipes["fine"], origin.fine_files, [path.absolute().parent])
 
 
 def _component(kind: str, given: object, origin: Origin) -> Any:
     recipe = origin.recipes.get(kind)
     if given is not None:
         part = as_component(kind, given)
-        if kind == "rectifier" and recipe and part.label != recipe.name:
+        if kind != "interpolator" and recipe and part.label != recipe.name:
             raise InputError(f"the model holds the fit of {recipe.name!r}, not of {part.label!r}")
         return part.value
     if recipe is None:

@@ -11,7 +11,7 @@ from nirb_core.data.errors import InputError
 from nirb_core.method.interpolators import Quadratic
 from nirb_core.model.fields import FineSpace
 from nirb_core.model.solution import Solution
-from nirb_core.running.consistency import time_slack
+from nirb_core.running.times import time_slack
 
 
 @attrs.frozen

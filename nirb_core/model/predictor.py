@@ -1,10 +1,12 @@
-"""The online stage: the paper's steps 5 and 6. `Model` is its public face."""
+"""The online stage: the paper's steps 5 and 6, and their alternatives. `Model` is its face."""
 
-import math
+import functools
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from os import PathLike
+from typing import TYPE_CHECKING, NamedTuple
 
+import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats, seal
@@ -12,50 +14,153 @@ from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverErro
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import Point, checked_point, show
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.model.coarse import CoarseSource
+from nirb_core.method.choice import BASIS
+from nirb_core.method.distances import separations, unit_cube
+from nirb_core.model.coarse import CoarseSource, on_mesh
 from nirb_core.model.data import ModelData
+from nirb_core.model.export import Export
 from nirb_core.model.fields import FineSpace, norms_of
+from nirb_core.model.plausibility import Plausibility
 from nirb_core.model.solution import Solution
 from nirb_core.model.time_transfer import TimeTransfer
-from nirb_core.model.verdict import Errors
-from nirb_core.protocols.components import Rectifier, TimeInterpolator
+from nirb_core.protocols.components import Prolongator, Rectifier, TimeInterpolator
 from nirb_core.running.progress import track
-from nirb_core.running.runner import Runner
 from nirb_core.running.solve import solve_once
 
-_BATCH_VALUES = 2_000_000  # coefficients rectified together, which share one reading of the state
-_GROWTH = (
-    10  # outside the trained range the estimate grows by this many times itself for each width
-)
+if TYPE_CHECKING:
+    from nirb_core.running.runner import Runner
+
+_BATCH_VALUES = 2_000_000  # coordinates worked on together, which share one reading of the state
+# Outside the trained range the estimate grows by this many times itself for each width.
+_GROWTH = 10
+
+
+@attrs.frozen
+class Components:
+    """What a model needs, beside its data, to get a coarse run and to improve it."""
+
+    coarse: CoarseSource
+    interpolator: TimeInterpolator
+    rectifier: Rectifier
+    prolongator: Prolongator | None = None
+
+
+class Reduced(NamedTuple):
+    """A coarse run as the `plain` NIRB coefficients `(times, N)`, and as `local` coordinates."""
+
+    plain: Floats
+    local: Mapping[str, Floats]
 
 
 class Predictor:
-    """A model's `data`, with the components that put it to work."""
+    """A model's `data`, put to work. A model that needs no solver makes its `components` only to
+    be validated, so it may give a function for them.
+    """
 
     def __init__(
         self,
         data: ModelData,
-        coarse: CoarseSource,
-        interpolator: TimeInterpolator,
-        rectifier: Rectifier,
+        components: Components | Callable[[], Components],
+        export: Export | None = None,
     ) -> None:
-        self.data, self.coarse, self.rectifier = data, coarse, rectifier
+        self.data, self._components, self.export = data, components, export
         self.space, self.times = data.design.space, data.grids.times
-        self.time_transfer = TimeTransfer(interpolator, self.times, data.grids.coarse_times)
         self.norms = norms_of(data.fields)
-        self.fine_space = FineSpace(data.grids.mesh, self.times, data.fields)
+        self.fine_space = FineSpace(data.grids.mesh, self.times, data.fields, data.record.misses)
+        self.needs_solver = data.needs_solver
         self._checked: Mesh | None = None  # a solver's last mesh, which it usually returns again
 
     def predict(
         self, mu: Point, coarse_result: Trajectory | str | PathLike[str] | None = None
     ) -> Solution:
-        """Solve coarsely; project on the basis at the fine times; rectify."""
+        """Solve coarsely; project on the basis, at the fine times; rectify."""
         (mu,) = self.checked([mu])
+        if not self.needs_solver:
+            return self.combine([mu], [])[0]
         if coarse_result is None:
-            run = solve_once(self.coarse.solver(), mu)
+            run = solve_once(self.components.coarse.solver(), mu)
+            return self.combine([mu], [self.reduce(run, mu)])[0]
+        reduced = self.reduce(self.components.coarse.read(coarse_result), mu)
+        departure = self._departure(reduced, mu)
+        (solution,) = self.combine([mu], [reduced])
+        return attrs.evolve(solution, errors=np.hypot(solution.errors, departure))
+
+    def reduce(self, run: Trajectory, mu: Point) -> Reduced:
+        """Step 5: all that the methods take from a coarse run."""
+        data = self.data
+        if run.mesh is not self._checked:
+            run = on_mesh(run, data.grids.coarse_mesh)
+            self._checked = run.mesh
+        alpha = np.concatenate([f.coarse_values(run) @ f.projector for f in data.fields], 1)
+        plain, local = self.time_transfer.weights(run.times) @ alpha, {}
+        for name, fit in data.local.items():
+            local[name] = fit.apply(self.components.prolongator, self.fine_space, name, run, mu)
+        return Reduced(plain, local)
+
+    def combine(self, points: Sequence[Point], runs: Sequence[Reduced]) -> list[Solution]:
+        """Step 6, with each field as the mix of methods chosen for it. `runs` are used up."""
+        data, parameters = self.data, np.array([list(mu.values()) for mu in points])
+        plain = None
+        if data.methods.uses(BASIS):
+            plain = runs[0].plain[None] if len(runs) == 1 else np.array([r.plain for r in runs])
+        rectifier = self.components.rectifier if plain is not None else None
+        modal, errors = data.methods.apply(rectifier, self.norms, plain, parameters)
+        solutions = []
+        for k, mu in enumerate(points):
+            coordinates = {name: alpha[k] for name, alpha in zip(data.names, modal, strict=True)}
+            for name, local in runs[k].local.items() if runs else ():
+                coordinates[name] = seal(np.hstack([coordinates[name], local]))
+            growth = 1 + _GROWTH * sum(self.space.excess(mu).values())
+            solutions.append(
+                Solution(mu, coordinates, growth * errors[k], self.fine_space, self.export)
+            )
+        return solutions
+
+    def stream(
+        self, points: Sequence[Point], runner: "Runner"
+    ) -> Iterator[tuple[int, Solution | NirbError]]:
+        """The index of each point with its solution, or why it has none; in any order."""
+        points = self.checked(points)
+        size = len(self.times) * sum(field.size for field in self.data.fields)
+        batch = max(_BATCH_VALUES // size, 1)
+        waiting: dict[int, Reduced] = {}
+        with track("predictions", len(points)) as advance:
+            if not self.needs_solver:
+                batch = min(batch, 128)  # each point also holds a row of the kernel
+                for start in range(0, len(points), batch):
+                    for item in enumerate(self.combine(points[start : start + batch], []), start):
+                        advance()
+                        yield item
+                return
+            runs = runner.stream(self.components.coarse.solver(), points)
+            for done, (k, run) in enumerate(runs, 1):
+                advance()
+                try:
+                    if isinstance(run, NirbError):
+                        raise run
+                    waiting[k] = self.reduce(run, points[k])
+                except InputError as error:
+                    yield k, InputError(f"at {show(points[k])}: {error}")
+                except SolverError as error:
+                    yield k, error
+                if waiting and (len(waiting) == batch or done == len(points)):
+                    yield from self._finish(points, waiting)
+                    waiting = {}
+
+    def _finish(
+        self, points: Sequence[Point], runs: Mapping[int, Reduced]
+    ) -> Iterator[tuple[int, Solution | NirbError]]:
+        """A batch that fails is taken run by run, so that one bad run costs no other its result."""
+        try:
+            solutions = self.combine([points[k] for k in runs], [*runs.values()])
+        except NirbError as error:
+            for k, run in runs.items():
+                if len(runs) > 1:
+                    yield from self._finish(points, {k: run})
+                else:
+                    yield k, NirbError(f"at {show(points[k])}: {error}")
         else:
-            run = self.coarse.read(coarse_result)
-        return self.rectify([mu], self.project(run)[None])[0]
+            yield from zip(runs, solutions, strict=True)
 
     def checked(self, points: Iterable[Point]) -> list[Point]:
         """`points` in the order of the space, with a warning if any is outside it."""
@@ -67,49 +172,47 @@ class Predictor:
             warnings.warn(message, NirbWarning, stacklevel=4)
         return valid
 
-    def stream(
-        self, points: Sequence[Point], runner: Runner
-    ) -> Iterator[tuple[int, Solution | NirbError]]:
-        """The index of each point with its prediction, or why it has none; in any order."""
-        points = self.checked(points)
-        shape = len(self.times), self.norms.fields[-1].stop
-        A = np.empty((np.clip(_BATCH_VALUES // math.prod(shape), 1, len(points)), *shape))
-        waiting: list[int] = []
-        with track("predictions", len(points)) as advance:
-            for done, (k, run) in enumerate(runner.stream(self.coarse.solver(), points), 1):
-                advance()
-                try:
-                    if isinstance(run, NirbError):
-                        raise run
-                    A[len(waiting)] = self.project(run)
-                    waiting.append(k)
-                except InputError as error:
-                    yield k, InputError(f"at {show(points[k])}: {error}")
-                except SolverError as error:
-                    yield k, error
-                if waiting and (len(waiting) == len(A) or done == len(points)):
-                    results = self.rectify([points[k] for k in waiting], A[: len(waiting)])
-                    yield from zip(waiting, results, strict=True)
-                    A, waiting = np.empty_like(A), []
+    def error_patterns(self, at: Solution, count: int) -> tuple[list[dict[str, Floats]], Floats]:
+        """The `count` nearest runs' left-out errors as coordinates, and weights that sum to 1.
 
-    def project(self, run: Trajectory) -> Floats:
-        """The plain NIRB coefficients `(times, N)` of a coarse run."""
-        expected = self.data.grids.coarse_mesh
-        if run.mesh is not self._checked and not run.mesh.matches(expected):
-            raise InputError(
-                f"the coarse run has another mesh, or another numbering, than in training: "
-                f"{run.mesh!r} against {expected!r}"
+        Each field's is scaled to the error that is estimated for it `at` this solution.
+        """
+        data, parameters = self.data, np.array([list(at.mu.values())])
+        apart = separations(unit_cube(data.parameters), parameters)[0].sum(axis=1)
+        nearest = np.argsort(apart)[:count]
+        weights = 1 / (apart[nearest] + 1e-4)
+        patterns: list[dict[str, Floats]] = [{} for _ in nearest]
+        for field, part in zip(data.fields, self.norms.fields, strict=True):
+            name = field.layout.name
+            error = at.field_estimates[name].l2 * field.l2(at.coordinates[name]).max()
+            for pattern, miss in zip(patterns, data.record.misses[nearest, :, part], strict=True):
+                miss = miss * (error / (np.linalg.norm(miss, axis=1).max() or 1))
+                pattern[name] = np.pad(miss, [(0, 0), (0, field.size - miss.shape[1])])
+        return patterns, weights / weights.sum()
+
+    @functools.cached_property
+    def components(self) -> Components:
+        return self._components() if callable(self._components) else self._components
+
+    @functools.cached_property
+    def time_transfer(self) -> TimeTransfer:
+        return TimeTransfer(self.components.interpolator, self.times, self.data.grids.coarse_times)
+
+    @functools.cached_property
+    def _plausibility(self) -> Plausibility | None:
+        rectification, parameters = self.data.methods.rectification, self.data.parameters
+        enough = rectification is not None and len(parameters) > 2
+        return Plausibility(rectification.kernel, parameters) if rectification and enough else None
+
+    def _departure(self, run: Reduced, mu: Point) -> float:
+        if self.space.excess(mu) or self._plausibility is None:  # nothing is known to expect
+            return 0.0
+        plain = self.norms.confine(run.plain[None])[0]
+        if departure := self._plausibility.departure(plain, np.array(list(mu.values()))):
+            message = (
+                f"the coarse result differs by {departure:.2g} times its expected size from what "
+                f"the training runs lead to expect at {show(mu)}. Check that it was solved at "
+                "these parameters, and in the same units; the estimate counts that difference"
             )
-        self._checked = run.mesh
-        alpha = np.concatenate([f.coarse_values(run) @ f.projector for f in self.data.fields], 1)
-        return np.asarray(self.time_transfer.weights(run.times) @ alpha)
-
-    def rectify(self, points: Sequence[Point], A: Floats) -> list[Solution]:
-        parameters = np.array([list(mu.values()) for mu in points])
-        B, estimates = self.data.rectification.apply(self.rectifier, self.norms, A, parameters)
-        predictions = []
-        for mu, alpha, estimate in zip(points, seal(B), estimates, strict=True):
-            growth = 1 + _GROWTH * sum(self.space.excess(mu).values())
-            errors = Errors(*(growth * estimate).tolist())
-            predictions.append(Solution(mu, self.data.by_field(alpha), errors, self.fine_space))
-        return predictions
+            warnings.warn(message, NirbWarning, stacklevel=4)
+        return departure

@@ -1,5 +1,7 @@
 """What training saw, kept for the verdict, the report and calibration."""
 
+from collections.abc import Sequence
+
 import attrs
 
 from nirb_core.data.arrays import Floats
@@ -14,6 +16,10 @@ class Record:
     `decay` holds each field's singular values. `sample` holds each field's fine, coarse and
     rectified values `(3, n)` for the run and the step `sample_at`. `seconds` are those of a fine
     solve, a coarse solve and the rest of a prediction, NaN for runs made elsewhere.
+
+    For each field, `weights` `(fields, 3)` is the mix of methods, and `alternatives` `(fields, 4)`
+    the median `h1` error of the coarse run and of each method, NaN if it was not tried. `reason`
+    says why that mix, and `notes` what else a user should know.
     """
 
     coarse: Floats
@@ -25,3 +31,7 @@ class Record:
     sample: list[Floats]
     sample_at: tuple[int, int]
     seconds: Floats
+    weights: Floats
+    alternatives: Floats
+    reason: str
+    notes: Sequence[str]

@@ -3,12 +3,11 @@
 import warnings
 
 import numpy as np
-from scipy import sparse
 
 from nirb_core.data.arrays import Floats, Matrix
-from nirb_core.data.errors import InputError, NirbError, NirbWarning
+from nirb_core.data.errors import InputError, NirbError, NirbWarning, call_plugin
 from nirb_core.protocols.components import TimeInterpolator
-from nirb_core.running.consistency import same_times
+from nirb_core.running.times import same_times
 
 _OTHER_STEPS = (
     "the coarse run has other times than those of training ({} steps against {}). The correction "
@@ -40,9 +39,11 @@ class TimeTransfer:
         return weights
 
     def _build(self, source: Floats) -> Matrix:
+        from scipy import sparse
+
         if len(source) == 1:
             return np.ones((1, 1))
-        weights = self._interpolator.weights(source, self._times)
+        weights = call_plugin(self._interpolator, "weights", source, self._times)
         expected, what = (len(self._times), len(source)), f"the weights of {self._interpolator!r}"
         if np.shape(weights) != expected:
             raise NirbError(f"{what} have shape {np.shape(weights)}, not {expected}")

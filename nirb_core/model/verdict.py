@@ -1,15 +1,17 @@
 """How good a model is, judged from its own training runs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from nirb_core.data.parameters import Point, show
+from nirb_core.method.choice import LOCAL, METHODS
 from nirb_core.model.record import Record
 
+# Below these, a slightly finer coarse solve would serve about as well as a model.
 POOR_GAIN = 5
 POOR_SPEED_UP = 3
 UNLIKE = 0.85  # a relative l2 error; a run that is zero everywhere has 1
@@ -30,6 +32,9 @@ class Verdict:
     """The `median` and the `worst` leave-one-out error, and the median error of the `coarse` solve.
 
     `gain` is the ratio of the two medians in `h1`. `speed_up` is None for runs made elsewhere.
+    For each field, `methods` gives the weight of each method that it uses, and `alternatives` the
+    median leave-one-out `h1` error of the coarse run and of each method that was tried. `advice`
+    holds sentences on what to mend, if anything.
     """
 
     median: Errors
@@ -38,6 +43,9 @@ class Verdict:
     gain: float
     speed_up: float | None
     advice: tuple[str, ...]
+    methods: Mapping[str, Mapping[str, float]] = attrs.field(hash=False)
+    alternatives: Mapping[str, Mapping[str, float]] = attrs.field(hash=False)
+    reason: str
 
     def __str__(self) -> str:
         speed = "unknown" if self.speed_up is None else f"{as_factor(self.speed_up)} times"
@@ -46,7 +54,13 @@ class Verdict:
             f"Gain over the coarse solve ({self.coarse.h1:.1e}): {as_factor(self.gain)} times",
             f"Speed-up over the fine solve: {speed}",
         ]
-        return "\n".join([*lines, *self.advice])
+        for name, weights in self.methods.items():
+            mix = " + ".join(m if w == 1 else f"{w:g} {m}" for m, w in weights.items())
+            errors = ", ".join(f"{m} {e:.1e}" for m, e in self.alternatives[name].items())
+            lines.append(
+                f"Method for {name}: {mix}" + (f" (h1 of each: {errors})" if errors else "")
+            )
+        return "\n".join([*lines, self.reason, *self.advice])
 
     def __repr__(self) -> str:
         return f"Verdict(median h1 {self.median.h1:.1e}, gain {as_factor(self.gain)})"
@@ -66,7 +80,8 @@ def judge(record: Record, points: Sequence[Point], names: Sequence[str]) -> Verd
     fine_seconds, *online = record.seconds.tolist()
     speed_up = fine_seconds / sum(online)
     apart = record.coarse[..., 0].max(axis=1)
-    advice = []
+    local = bool(record.weights[:, LOCAL].any())
+    advice = [*record.notes]
     if coarse.l2 > UNLIKE:
         advice.append(
             f"The coarse runs are unlike the fine ones (l2 error {coarse.l2:.2g}). Check that both "
@@ -82,7 +97,7 @@ def judge(record: Record, points: Sequence[Point], names: Sequence[str]) -> Verd
     if len(held_out) < 3:
         advice.append("So few runs say little about the error: train on more.")
     elif gain < POOR_GAIN:
-        advice.append(f"The gain is poor. {_mend(median, coarse, projection)}")
+        advice.append(f"The gain is poor. {_mend(median, coarse, projection, local)}")
     elif median.h1 > 0.5:
         advice.append("Whatever the gain, an error of this size makes the model useless.")
     elif held_out[:, 1].max() > coarse.h1:
@@ -95,20 +110,27 @@ def judge(record: Record, points: Sequence[Point], names: Sequence[str]) -> Verd
     for name, error in zip(names, record.field_l2, strict=True):
         if error > max(20 * median.l2, 1e-6):
             advice.append(
-                f"Larger fields hide {name} in these errors and in the estimate: its own l2 error "
-                f"is {error:.1e}, where all fields together have {median.l2:.1e}."
+                f"Larger fields hide {name} in these errors and in the joint estimate: its own l2 "
+                f"error is {error:.1e}, where all fields together have {median.l2:.1e}."
             )
     if speed_up < POOR_SPEED_UP:
         advice.append("The speed-up is poor. Make the coarse solve cheaper, or let it write less.")
     worst = Errors(*held_out.max(axis=0).tolist())
     known = None if math.isnan(speed_up) else speed_up
-    return Verdict(median, worst, coarse, gain, known, tuple(advice))
+    methods, alternatives = {}, {}
+    for name, weights, errors in zip(names, record.weights, record.alternatives, strict=True):
+        methods[name] = {m: w for m, w in zip(METHODS, weights.tolist(), strict=True) if w}
+        each = zip(("coarse", *METHODS), errors.tolist(), strict=True)
+        alternatives[name] = {m: error for m, error in each if not math.isnan(error)}
+    return Verdict(
+        median, worst, coarse, gain, known, tuple(advice), methods, alternatives, record.reason
+    )
 
 
-def _mend(median: Errors, coarse: Errors, projection: Errors) -> str:
+def _mend(median: Errors, coarse: Errors, projection: Errors, local: bool) -> str:
     if coarse.h1 < 1e-6:
         return "The two solvers give nearly the same result: check that their settings differ."
-    if projection.h1 > 0.5 * median.h1:
+    if projection.h1 > 0.5 * median.h1 and not local:
         return "The basis is too small for the fine runs: raise max_modes or lower tolerance."
     if coarse.h1 > 0.5:
         return "The coarse runs miss most of the solution: refine their mesh or their time step."

@@ -14,7 +14,16 @@ from nirb_core.files.text import read_text
 from nirb_core.model.archive import is_model
 
 MAX_STUDY_BYTES = 16 * 2**20
-TABLES = ("parameters", "training", "fine", "coarse", "basis", "interpolator", "rectifier")
+TABLES = (
+    "parameters",
+    "training",
+    "fine",
+    "coarse",
+    "method",
+    "basis",
+    "interpolator",
+    "rectifier",
+)
 _HINTS = {
     r"\\": "Write paths with / or between single quotes.",
     "[“”‘’„]": "Use straight quotation marks.",

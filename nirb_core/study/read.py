@@ -9,9 +9,9 @@ from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.protocols.recipes import Component, create
 from nirb_core.study.design import read_design, read_space, within
-from nirb_core.study.document import Document, pop_use
+from nirb_core.study.document import Document, check_keys, pop_use
 from nirb_core.study.study import Study, StudyFile
-from nirb_core.training.setup import DEFAULTS, Setup, component
+from nirb_core.training.setup import CHOICES, DEFAULTS, Setup, check_method, component
 
 
 def read_study(path: str | PathLike[str]) -> Study:
@@ -26,7 +26,13 @@ def read_study(path: str | PathLike[str]) -> Study:
 def read_study_file(path: str | PathLike[str]) -> StudyFile:
     document = Document.read(Path(path))
     space = space_of(document)
-    setup = Setup(*(component_of(document, kind) for kind in ("fine", "coarse", *DEFAULTS)))
+    kinds = [k for k in ("fine", "coarse", *DEFAULTS) if k in document.tables or k not in DEFAULTS]
+    given = dict.fromkeys(DEFAULTS) | {kind: component_of(document, kind) for kind in kinds}
+    method = _method(document)
+    try:
+        setup = Setup.of(method, **given)
+    except InputError as error:
+        raise InputError(f"{document.path}: {error}") from error
     return StudyFile(document, space, _design(document, space, setup), setup)
 
 
@@ -40,6 +46,17 @@ def component_of(document: Document, kind: str) -> Component:
         return component(kind, None)
     with document.table(kind) as table:
         return create(kind, pop_use(table, DEFAULTS.get(kind)), table, document.folder)
+
+
+def _method(document: Document) -> Component | str:
+    if "method" not in document.tables:
+        return "auto"
+    with document.table("method") as table:
+        if (use := pop_use(table, "auto")) in CHOICES:
+            check_keys(table, ())
+            return use
+        check_method(use)
+        return create("method", use, table, document.folder)
 
 
 def _design(document: Document, space: ParameterSpace, setup: Setup) -> Sequence[Point] | Adaptive:

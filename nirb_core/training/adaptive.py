@@ -8,18 +8,20 @@ import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
-from nirb_core.data.designs import Adaptive, sobol_unit
+from nirb_core.data.designs import Adaptive, chebyshev_sobol
 from nirb_core.data.errors import NirbWarning
 from nirb_core.data.parameters import Point, distinct
 from nirb_core.data.reduced import Coefficients
 from nirb_core.fem.products import inner_products
 from nirb_core.method.bases.frame import compress
+from nirb_core.method.distances import separations
 from nirb_core.method.interpolators import Linear
-from nirb_core.method.rectifiers.kernel import describe, separations, window_weights
-from nirb_core.model.model import Model
+from nirb_core.method.rectifiers.kernel import describe, window_weights
+from nirb_core.model.model import Model, predictor_of
 from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
+from nirb_core.running.times import none_cut_short
 from nirb_core.training.bases import Snapshots
 from nirb_core.training.offline import offline
 from nirb_core.training.pairs import Pairs, run_pairs
@@ -85,17 +87,17 @@ _ROUND = 4  # fine runs between two looks at the estimate; fixed, so that jobs c
 _MOST_CORNERS = 64
 
 
-def run_adaptive(runner: Runner, setup: Setup, design: Adaptive) -> Pairs:
+def run_adaptive(runner: Runner, setup: Setup, design: Adaptive, skip_failed: bool) -> Pairs:
     """The order of the runs does not depend on `size`, so a larger size only adds runs."""
     points = _candidates(design)
-    candidates = runner.run(setup.coarse, points, "coarse candidates", same_times=False)
+    candidates = runner.run(setup.coarse, points, "coarse candidates", times=none_cut_short)
     failures = [f"coarse solver: {message}" for _, message in candidates.failures]
     if not candidates:
         raise combined(failures, len(points))
     chosen = [candidates.points[k] for k in rank(candidates, design.size)]
     rounds = range(2 * _ROUND, len(chosen), _ROUND) if design.target is not None else ()
     for size in [*rounds, len(chosen)]:
-        pairs = run_pairs(runner, setup.fine, setup.coarse, chosen[:size])
+        pairs = run_pairs(runner, setup.fine, setup.coarse, chosen[:size], skip_failed=skip_failed)
         if design.target is None:
             break
         worst = _worst_estimate(offline(setup, pairs, design.space, None), candidates)
@@ -115,11 +117,13 @@ def _candidates(design: Adaptive) -> list[Point]:
     """Sobol points drawn towards the faces of the box, where errors peak; and its corners."""
     dim = len(design.space.ranges)
     corners = list(itertools.product([0.0, 1.0], repeat=dim)) if 2**dim <= _MOST_CORNERS else []
-    inner = (1 - np.cos(np.pi * sobol_unit(dim, design.candidates, design.seed))) / 2
+    inner = chebyshev_sobol(dim, design.candidates, design.seed)
     points = design.space.from_unit(np.vstack([inner, *corners]))
     return distinct(points)
 
 
 def _worst_estimate(model: Model, candidates: Runs) -> float:
     pairs = zip(candidates.points, candidates, strict=True)
-    return max(model.predict(mu, coarse_result=run).estimate.h1 for mu, run in pairs)
+    predictor = predictor_of(model)
+    solutions = (predictor.combine([mu], [predictor.reduce(run, mu)])[0] for mu, run in pairs)
+    return max(solution.estimate.h1 for solution in solutions)

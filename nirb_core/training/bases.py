@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
-from nirb_core.data.errors import NirbError, SolverError
+from nirb_core.data.errors import NirbError, SolverError, call_plugin
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.reduced import Basis
 from nirb_core.method.blocks import blocks, gram
@@ -20,19 +20,20 @@ from nirb_core.training.grids import Operators
 
 @attrs.frozen
 class Snapshots(Sequence[Floats]):
-    """One field of each run, as `(times, values)`, read when it is indexed."""
+    """One field of each run, as `(times, *shape)`, read when it is indexed."""
 
     runs: Runs
     name: str
+    shape: tuple[int, ...] = (-1,)
 
     def __len__(self) -> int:
         return len(self.runs)
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            return Snapshots(self.runs.take(range(len(self))[index]), self.name)
+            return Snapshots(self.runs.take(range(len(self))[index]), self.name, self.shape)
         u = self.runs.field(range(len(self))[index], self.name)
-        return u.reshape(len(u), -1)
+        return u.reshape(len(u), *self.shape)
 
     def __iter__(self) -> Iterator[Floats]:
         return (self[k] for k in range(len(self)))  # Sequence's own keeps the last run alive
@@ -44,7 +45,7 @@ def reduce_fields(
     fields = []
     with track("bases", len(operators)) as advance:
         for layout, ops in zip(grids.layouts, operators, strict=True):
-            basis = builder.build(Snapshots(fine, layout.name), ops.products)
+            basis = call_plugin(builder, "build", Snapshots(fine, layout.name), ops.products)
             basis = checked_basis(basis, ops.products, len(grids.times), builder)
             fields.append(reduced_field(layout, basis, ops))
             advance()

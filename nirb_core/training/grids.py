@@ -14,8 +14,8 @@ from nirb_core.fem.products import inner_products
 from nirb_core.fem.transfer import transfer
 from nirb_core.model.data import Grids
 from nirb_core.model.fields import FieldLayout
-from nirb_core.running.consistency import same_times
 from nirb_core.running.runs import Runs
+from nirb_core.running.times import same_times
 
 
 @attrs.frozen(eq=False)

@@ -1,44 +1,114 @@
-"""Taking the record of a training."""
+"""What the runs left out show of the chosen mix: the record for the verdict, and the bands."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
-from nirb_core.method.norms import ProjectedRuns
+from nirb_core.method.bands import fit_band
+from nirb_core.method.choice import FEWEST_RUNS, LOCAL, PARAMETERS, mixed_errors
+from nirb_core.method.methods import Candidates
+from nirb_core.method.norms import ModalNorms, of_fields, with_total
 from nirb_core.model.fields import ReducedField, norms_of
 from nirb_core.model.record import Record
 from nirb_core.model.time_transfer import TimeTransfer
+from nirb_core.running.runs import Runs
 from nirb_core.training.grids import Operators
+from nirb_core.training.local import LocalTrial
 from nirb_core.training.pairs import Pairs
+
+
+def held_out_coordinates(
+    candidates: Candidates, weights: Floats, norms: ModalNorms, trials: Mapping[int, LocalTrial]
+) -> list[Floats]:
+    """Each field's `(runs, times, size)`, as its mix predicts each run from the others."""
+    coordinates = []
+    for f, (theta, part) in enumerate(zip(weights, norms.fields, strict=True)):
+        alpha = np.tensordot(theta[:LOCAL], candidates.held_out[..., part], 1)
+        if theta[LOCAL]:
+            alpha = np.concatenate([alpha, theta[LOCAL] * trials[f].held_out], axis=2)
+        coordinates.append(alpha)
+    return coordinates
+
+
+def held_out_squares(candidates: Candidates, weights: Floats) -> Floats:
+    """The squared errors `(runs, times, columns)` of those predictions."""
+    runs, each = candidates.runs, zip(np.nan_to_num(candidates.products), weights, strict=True)
+    relative = np.stack([mixed_errors(products, theta) for products, theta in each], axis=2)
+    return with_total((relative / of_fields(runs.relative(np.ones_like(runs.size)))) ** 2)
+
+
+def with_band(field: ReducedField, fine: Runs, held_out: Floats, l2: Floats) -> ReducedField:
+    """`l2` `(runs,)` is the largest L² norm of each run's left-out error."""
+
+    def residual(k: int) -> Floats:
+        u = fine.field(k, field.layout.name)
+        r = field.expand(held_out[k] / (l2[k] or 1))
+        for row, exact in zip(r, u, strict=True):
+            row -= exact / (l2[k] or 1)
+        return r.reshape(len(r), -1)
+
+    # More runs would change no band, and each is read once more.
+    chosen = np.unique(np.linspace(0, len(fine) - 1, 24).round().astype(int))
+    band = fit_band(map(residual, chosen), held_out.shape[1], field.basis.modes.shape[1])
+    return attrs.evolve(field, band=band)
 
 
 def take_record(
     pairs: Pairs,
-    runs: ProjectedRuns,
-    held_out: Floats,
     fields: Sequence[ReducedField],
     operators: Sequence[Operators],
     time_transfer: TimeTransfer,
-    online: float,
+    candidates: Candidates,
+    weights: Floats,
+    held_out: Sequence[Floats],
 ) -> Record:
-    norms = norms_of(fields)
-    errors = runs.relative(runs.errors(held_out, norms))
+    """Its online seconds, its reason and its notes are still to be given."""
+    runs, norms = candidates.runs, norms_of(fields)
+    errors = runs.relative(held_out_squares(candidates, weights))
     # The sample is a typical run, at its worst step.
     k = int(np.argsort(errors[:, :, 1].max(axis=1))[len(errors) // 2])
     n, coarse = int(errors[k, :, 1].argmax()), pairs.coarse[k]
-    sample, decay = [], []
-    for field, ops, part in zip(fields, operators, norms.fields, strict=True):
+    sample, decay, misses = [], [], runs.fine.copy()
+    for field, ops, part, alpha in zip(fields, operators, norms.fields, held_out, strict=True):
         v = time_transfer.weights(coarse.times)[n : n + 1] @ field.coarse_values(coarse)
         u = pairs.fine.field(k, field.layout.name)[n].flatten()
-        sample.append(np.stack([u, ops.transfer @ v[0], held_out[k, n, part] @ field.basis.modes]))
+        sample.append(np.stack([u, ops.transfer @ v[0], field.expand(alpha[k, n]).ravel()]))
         decay.append(np.linalg.svd(np.concatenate(runs.fine[:, :, part]), compute_uv=False))
-    seconds = np.array([np.median(pairs.fine.seconds), np.median(pairs.coarse.seconds), online])
-    projection = runs.relative(runs.errors(norms.confine(runs.fine), norms))
-    before, misses = runs.relative(runs.coarse_error), runs.fine - held_out
-    peaks = [
-        [np.linalg.norm(Z[..., f], axis=2).max(axis=1) for f in norms.fields]
-        for Z in (misses, runs.fine)
-    ]
-    field_l2 = np.median(np.divide(peaks[0], np.where(peaks[1], peaks[1], np.inf)), axis=1)
-    return Record(before, projection, errors, misses, field_l2, decay, sample, (k, n), seconds)
+        Phi = field.basis.modes
+        misses[..., part] -= alpha[..., : len(Phi)]
+        if field.local is not None:
+            misses[..., part] -= alpha[..., len(Phi) :] @ (
+                field.local @ (ops.products.mass @ Phi.T)
+            )
+    before = runs.relative(runs.coarse_error)
+    methods = np.sqrt(np.abs(np.einsum("frtmm->frtm", candidates.products[:, :, :, 1])))
+    coarse_h1 = np.median(of_fields(before)[..., 1].max(axis=1), axis=0)
+    return Record(
+        coarse=before[..., :2],
+        projection=runs.relative(runs.errors(norms.confine(runs.fine), norms))[..., :2],
+        held_out=errors[..., :2],
+        misses=misses,
+        field_l2=np.median(of_fields(errors)[..., 0].max(axis=1), axis=0),
+        decay=decay,
+        sample=sample,
+        sample_at=(k, n),
+        seconds=np.array([np.median(pairs.fine.seconds), np.median(pairs.coarse.seconds), 0]),
+        weights=weights,
+        alternatives=np.column_stack([coarse_h1, np.median(methods.max(axis=2), axis=1)]),
+        reason="",
+        notes=(),
+    )
+
+
+def reason_for(weights: Floats, allowed: Sequence[int], runs: int) -> str:
+    if len(allowed) == 1:
+        return "The method was named, and not chosen from the data."
+    if runs < FEWEST_RUNS:
+        return "The runs are too few to choose a method from."
+    if (weights[:, PARAMETERS] == 1).all():
+        return (
+            "The coarse run adds nothing to what the parameters tell, so the model needs no solver."
+        )
+    return "That has the least leave-one-out error, where a dearer method must win by a margin."

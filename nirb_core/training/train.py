@@ -7,7 +7,7 @@ from typing import Any
 from nirb_core.data.designs import Adaptive, listed
 from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.model.model import Model
-from nirb_core.protocols.components import BasisBuilder, Rectifier, TimeInterpolator
+from nirb_core.protocols.components import BasisBuilder, Prolongator, Rectifier, TimeInterpolator
 from nirb_core.protocols.recipes import Solver
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
@@ -22,6 +22,7 @@ def train(
     coarse: Solver,
     points: Iterable[Point] | Adaptive,
     *,
+    method: Prolongator | str = "auto",
     basis: BasisBuilder | str | None = None,
     interpolator: TimeInterpolator | str | None = None,
     rectifier: Rectifier | str | None = None,
@@ -33,11 +34,29 @@ def train(
 ) -> Model:
     """Run both solvers at `points`, and learn to turn a coarse run into a fine one.
 
-    Runs are kept in the folder `store`, if given, and never repeated. They are made by `jobs`
-    processes, or by an `executor`: a `concurrent.futures.Executor`, a Dask client or its address.
+    Args:
+        fine: The slow solver: an object with `solve(mu)`, such a function, or a registered name.
+        coarse: The cheap solver, likewise.
+        points: The parameters to run: a list of mappings, `sobol`, `grid` or `Adaptive`.
+        method: "auto" chooses for each field, by leaving runs out, among "basis" (global modes and
+            a rectifier), "parameters" (no solver online) and "local", or mixes them. It may also
+            be a `Prolongator`, or its registered name.
+        basis: A basis builder or its name; by default "pod-greedy". It makes "auto" mean "basis".
+        interpolator: A time interpolator or its name; by default "quadratic".
+        rectifier: A rectifier or its name; by default "windowed". It makes "auto" mean "basis".
+        store: A folder that keeps the runs, so that none is repeated. By default none is kept.
+        jobs: How many processes solve.
+        executor: In place of `jobs`: a `concurrent.futures.Executor`, a Dask client or its address.
+        skip_failed: Go on without the points at which a solver fails.
+        progress: Draw progress bars on stderr.
     """
     setup = Setup.of(
-        fine=fine, coarse=coarse, basis=basis, interpolator=interpolator, rectifier=rectifier
+        method,
+        fine=fine,
+        coarse=coarse,
+        basis=basis,
+        interpolator=interpolator,
+        rectifier=rectifier,
     )
     with showing(progress), Runner(store, jobs, executor) as runner:
         return offline(setup, *run_design(runner, setup, points, skip_failed), study=None)
@@ -49,9 +68,11 @@ def run_design(
     """The training runs, and the range that they stand for."""
     runner.identify(setup.fine, setup.coarse)
     if isinstance(points, Adaptive):
-        return run_adaptive(runner, setup, points).accepted(skip_failed), points.space
+        return run_adaptive(runner, setup, points, skip_failed).accepted(skip_failed), points.space
     design = listed(points)
-    pairs = run_pairs(runner, setup.fine, setup.coarse, design).accepted(skip_failed)
+    pairs = run_pairs(runner, setup.fine, setup.coarse, design, skip_failed=skip_failed).accepted(
+        skip_failed
+    )
     if pairs.failures and design.space == ParameterSpace.around(design, design.space.log):
         return pairs, ParameterSpace.around(pairs.fine.points, design.space.log)
     return pairs, design.space

@@ -8,10 +8,12 @@ the samples.
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.data.reduced import Coefficients
+from nirb_core.method.distances import separations, unit_cube
 from nirb_core.method.rectifiers.differences import factorise, samples
 from nirb_core.method.rectifiers.metric import balanced, run_sizes, score
 
@@ -25,6 +27,9 @@ SHIFTS = (0.0, 0.04)  # as shares of the steps
 LOCALITIES = (0.0, 0.15)
 DELTAS = 10.0 ** np.arange(-15, 0)
 MOST_RUNS_TO_COPY = 64  # the cost grows with the cube of the samples
+
+
+_SPOILT = 2.5  # a smaller ratio of two left-out errors can be chance
 
 
 class Shape(NamedTuple):
@@ -54,26 +59,7 @@ def describe(training: Coefficients) -> State:
     clock = steps / max(steps[-1], 1) + change / (change[-1] or 1)
     spaced = np.interp(np.linspace(0, clock[-1], count), clock, steps)
     knots = np.unique(spaced.round().astype(int)) if len(steps) > count else steps
-    return {"features": W @ strongest, "knots": knots, **_unit_cube(training.parameters)}
-
-
-def _unit_cube(parameters: Floats) -> State:
-    """The runs' `positions`, and the map to them: by the logarithm where they span a decade."""
-    low, high = parameters.min(axis=0), parameters.max(axis=0)
-    log = (low > 0) & (high >= 10 * low)
-    state = {"log": log, "floor": np.where(log, 1e-6 * low, 1), "width": np.ones(len(low))}
-    state["width"] = np.where(high > low, np.ptp(_positions(state, parameters), axis=0), 1)
-    return {**state, "positions": _positions(state, parameters)}
-
-
-def _positions(state: State, parameters: Floats) -> Floats:
-    values = np.where(state["log"], np.log(np.maximum(parameters, state["floor"])), parameters)
-    return np.asarray(values / state["width"])
-
-
-def separations(state: State, parameters: Floats) -> Floats:
-    """The squared distances `(count, runs, d)` to the training runs, in widths of their range."""
-    return np.asarray((_positions(state, parameters)[:, None] - state["positions"]) ** 2)
+    return {"features": W @ strongest, "knots": knots, **unit_cube(training.parameters)}
 
 
 def window_weights(knots: Indices, window: float, count: int) -> Floats:
@@ -150,10 +136,55 @@ def fit_kernel(
     training: Coefficients, window: float | None = None, delta: float | None = None
 ) -> State:
     """The regression's state. Leave-one-out chooses the settings that are None."""
-    common = describe(training)
-    best = _search(Problem(training, common), window, delta)
+    keep = _informative(training)
+    seen = training if keep is None else _restricted(training, keep)
+    common = dict(describe(seen))
+    best = _search(Problem(seen, common), window, delta)
+    if keep is not None:
+        common["features"] = keep @ common["features"]
     error = best.score**2  # the score is the root of a typical error
     return {**common, **best.state, **factorise(training, common["knots"], best.shape.shift, error)}
+
+
+def _informative(training: Coefficients) -> Floats | None:
+    """The projector `(N, N)` on the coefficients that say something of a run; None if all do.
+
+    A constant field says nothing. Nor does a field's mean where it is arbitrary, as a pressure's
+    often is: that shows when all the rest is predicted far better without it.
+    """
+    whole = np.eye(len(training.stiffness))
+    keep, means = whole.copy(), []
+    for field in training.fields:
+        B = training.fine[..., field]
+        if B.size and np.abs(B - B[0, 0]).max() < 1e-9 * np.abs(B).max():
+            keep[field, field] = 0
+            continue
+        lam, U = np.linalg.eigh(training.stiffness[field, field])
+        # A mode is a mean if its λ is far below all others; a vector has up to three such.
+        for count in range(1, min(len(lam), 4)):
+            if abs(lam[count - 1]) < 1e-4 * lam[count]:
+                means.append(whole[:, field] @ U[:, :count] @ U[:, :count].T @ whole[field])
+                break
+    if not keep.any():
+        return None
+    for mean in means if len(training.fine) > 3 else ():
+        rest = _restricted(training, keep - mean)
+        with_mean = attrs.evolve(rest, coarse=training.coarse @ keep, fine=training.fine @ keep)
+        if _trial(with_mean, rest) > _SPOILT * _trial(rest, rest):
+            keep = keep - mean
+    return None if np.array_equal(keep, whole) else keep
+
+
+def _restricted(training: Coefficients, keep: Floats) -> Coefficients:
+    return attrs.evolve(training, coarse=training.coarse @ keep, fine=training.fine @ keep)
+
+
+def _trial(compared: Coefficients, predicted: Coefficients) -> float:
+    """The typical left-out error of `predicted`, with runs `compared` by a middling kernel."""
+    problem = Problem(predicted, common := describe(compared))
+    problem.X = compared.coarse @ common["features"]
+    shape = Shape(WINDOWS[2], 0, (0.0,) * compared.parameters.shape[1])
+    return problem.solve(shape, DELTAS[::2]).score ** 2 + 1e-7
 
 
 def _search(problem: Problem, window: float | None, delta: float | None) -> Fit:

@@ -1,0 +1,67 @@
+"""Pointwise error bands, calibrated on the runs left out.
+
+The half-width at level p is q(p) · e · τ(t) · s(x, t). e is the prediction's estimated absolute L²
+error. τ s is the root mean square of the left-out errors, each scaled to e = 1: τ at every step, s
+for a few stretches of time. q(p) is the quantile of those errors in units of τ s, with each run
+measured against the pattern of the others.
+"""
+
+from collections.abc import Iterable
+
+import attrs
+import numpy as np
+
+from nirb_core.data.arrays import Floats, Indices
+
+_STRETCHES = 4  # of time; s takes that many fields' room in a model
+_PROBES = 1500  # values of a field at which q is measured
+_SCATTER = 0.6  # log deviation of the estimate about the true error: within 3 at about 95%
+_FLOOR = 0.1  # of the mean s; a new run may err where no training run did
+LEVELS = 1 - np.geomspace(1, 1e-4, 65)
+
+
+@attrs.frozen(eq=False)
+class Band:
+    """`tau` `(times,)`, `spread` `(stretches, values)`, and q at the `LEVELS`."""
+
+    tau: Floats
+    spread: Floats
+    quantiles: Floats
+
+    def half_width(self, level: float, spread: Floats) -> Floats:
+        """For e = 1, `(times, values)`, where `spread` is the own or one interpolated from it."""
+        q = np.interp(-np.log1p(-level), -np.log1p(-LEVELS), self.quantiles)
+        return np.asarray(q * self.tau[:, None] * spread[_stretches(len(self.tau))])
+
+
+def fit_band(residuals: Iterable[Floats], times: int, values: int) -> Band:
+    """From each run's left-out error `(times, values)`, divided by its largest L² norm."""
+    random, stretch = np.random.default_rng(0), _stretches(times)
+    probes = random.permutation(values)[:_PROBES]
+    starts = np.unique(stretch, return_index=True)[1]
+    by_time, by_place, probed = np.zeros(times), np.zeros((len(starts), values)), []
+    for residual in residuals:
+        by_time += np.vecdot(residual, residual) / values
+        for row, block in zip(by_place, np.split(residual, starts[1:]), strict=True):
+            row += np.einsum("tv,tv->v", block, block)
+        probed.append(np.abs(residual[:, probes]).astype(np.float32))
+        del residual, block
+    tau = np.sqrt(by_time / len(probed) + 1e-6 * by_time.mean() / len(probed) + 1e-300)
+
+    def pattern(sums: Floats, runs: int) -> Floats:
+        s2 = np.maximum(sums, 0) / (max(runs, 1) * np.add.reduceat(tau**2, starts))[:, None]
+        return np.asarray(np.sqrt(s2 + _FLOOR**2))
+
+    ratios = []
+    for R in probed:
+        own = np.add.reduceat(R.astype(float) ** 2, starts) if len(probed) > 1 else 0
+        ratio = R / (tau[:, None] * pattern(by_place[:, probes] - own, len(probed) - 1)[stretch])
+        ratios.append(random.choice(ratio.ravel(), 4000))
+    scattered = np.array(ratios) * random.lognormal(0, _SCATTER, (len(ratios), 4000))
+    return Band(
+        tau, pattern(by_place, len(probed)).astype(np.float32), np.quantile(scattered, LEVELS)
+    )
+
+
+def _stretches(times: int) -> Indices:
+    return np.arange(times) * min(_STRETCHES, times) // times

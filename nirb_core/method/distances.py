@@ -1,0 +1,45 @@
+"""Distances between parameter points, in widths of the training runs' range."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nirb_core.data.arrays import Floats, State
+
+_TWIN_SPACING = 0.02  # of the spacing of an even design: an even design has no runs this close
+_TWIN_VALUES = 0.01  # nor are 0 and 0.001 twins in a range of 0 to 1: they differ by decades
+
+
+def unit_cube(parameters: Floats) -> State:
+    """The runs' `positions`, and the map to them: by the logarithm where they span a decade."""
+    low, high = parameters.min(axis=0), parameters.max(axis=0)
+    log = (low > 0) & (high >= 10 * low)
+    state = {"log": log, "floor": np.where(log, 1e-6 * low, 1), "width": np.ones(len(low))}
+    state["width"] = np.where(high > low, np.ptp(_positions(state, parameters), axis=0), 1)
+    return {**state, "positions": _positions(state, parameters)}
+
+
+def _positions(state: State, parameters: Floats) -> Floats:
+    values = np.where(state["log"], np.log(np.maximum(parameters, state["floor"])), parameters)
+    return np.asarray(values / state["width"])
+
+
+def separations(state: State, parameters: Floats) -> Floats:
+    """The squared distances `(count, runs, d)` to the training runs, in widths of their range."""
+    return np.asarray((_positions(state, parameters)[:, None] - state["positions"]) ** 2)
+
+
+def nearness(apart: Floats, power: int = 2) -> Floats:
+    """Shepard's weights `(count, runs)` for these `separations`, by an inverse `power`."""
+    squares = apart.sum(axis=2) + 1e-20
+    near = (squares.min(axis=1, keepdims=True) / squares) ** (power // 2)
+    return np.asarray(near / near.sum(axis=1, keepdims=True))
+
+
+def twins(parameters: Floats, others: Floats) -> NDArray[np.bool_]:
+    """Which of `others` `(count, d)` all but repeat which of `parameters`: `(count, runs)`."""
+    runs, d = len(parameters), int(np.count_nonzero(np.ptp(parameters, axis=0))) or 1
+    apart = np.sqrt(separations(unit_cube(parameters), others).sum(axis=2))
+    alike = np.abs(others[:, None] - parameters) <= _TWIN_VALUES * np.abs(
+        parameters
+    ) + 1e-9 * np.ptp(parameters, axis=0)
+    return np.asarray((apart < _TWIN_SPACING / runs ** (1 / d)) & alike.all(axis=2))

@@ -1,0 +1,172 @@
+"""Gaussian-process regression over the parameters, with one Matérn kernel for many outputs.
+
+    y(μ) = k(μ) @ dual + offset,    kᵢ(μ) = P(r) exp(−r),    r = |z(μ) − centresᵢ|,
+
+where z stretches a Box–Cox transform of each parameter. The mean is a constant of flat prior. The
+transforms, the length scales, the order and the noise are the likeliest ones. Libraries offer no
+such transforms, and would add a second to the start of every prediction.
+"""
+
+import math
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from nirb_core.data.arrays import Floats
+from nirb_core.method.blocks import triangular
+
+_ORDERS = (4, 2, 1, 10)  # p, for ν = p + 1/2; at 10 the kernel is all but Gaussian
+_PRIOR = 0.15  # draws the length scales together, and the transforms towards the square root
+_LEAST_NOISE = -13  # log10 of a variance for each run; less would make the kernel singular
+_MOST_TO_SEARCH = 192  # runs; the cost of a trial grows with the cube
+
+
+@attrs.frozen(eq=False)
+class GaussianProcess:
+    """`shift`, `unit`, `power` and `stretch` `(d,)` make z; `matern` is P, highest power first.
+
+    `factor` `(runs, runs)` is L in Q = LLᵀ, the precision of the runs' values once their mean is
+    taken out; `prior` `(runs + 2,)` holds the kernel's row means, their mean, and the noise.
+    """
+
+    shift: Floats
+    unit: Floats
+    power: Floats
+    stretch: Floats
+    centres: Floats
+    matern: Floats
+    factor: Floats
+    prior: Floats
+
+    def kernel(self, parameters: Floats) -> Floats:
+        """k `(count, runs)` at `parameters` `(count, d)`."""
+        r = np.sqrt(np.square(self._z(parameters)[:, None] - self.centres).sum(axis=2))
+        return np.asarray(np.polyval(self.matern, r) * np.exp(-r))
+
+    def gradient(self, parameters: Floats) -> Floats:
+        """∂k/∂μ `(count, runs, d)`."""
+        offsets = self._z(parameters)[:, None] - self.centres
+        r = np.sqrt(np.square(offsets).sum(axis=2))
+        # k′(r) / r is P′ − P over r, and that has no constant term.
+        slope = np.polyval(np.polysub(np.polyder(self.matern), self.matern)[:-1], r) * np.exp(-r)
+        dz = self.stretch / self.unit * self._scaled(parameters) ** (self.power - 1)
+        return np.asarray(slope[:, :, None] * offsets * dz[:, None])
+
+    def solve(self, values: Floats) -> tuple[Floats, Floats]:
+        """`dual` `(runs, outputs)` and `offset` `(outputs,)` for the runs' `values`."""
+        dual = self.factor @ (self.factor.T @ values)
+        return dual, values.mean(axis=0) - self.prior[:-2] @ dual
+
+    def deviation(self, kernel: Floats) -> Floats:
+        """The predictive standard deviation `(count,)` for these rows of k, up to one factor."""
+        if not self.factor.size:  # dropped, where the runs are so many that it hardly varies
+            return np.ones(len(kernel))
+        z = (kernel - self.prior[:-2]) @ self.factor
+        variance = 1 - 2 * kernel.mean(axis=1) + self.prior[-2] - np.vecdot(z, z)
+        return np.asarray(np.sqrt(np.maximum(variance, 0) + self.prior[-1]))
+
+    def held_out(self, values: Floats) -> tuple[Floats, Floats]:
+        """Each run's `values` `(runs, ...)` as the others predict them, and the deviation there."""
+        if len(values) == 1:
+            return 0 * values, np.ones(1)
+        flat = values.reshape(len(values), -1)
+        precision = np.vecdot(self.factor, self.factor)
+        misses = self.factor @ (self.factor.T @ (flat - flat.mean(axis=0))) / precision[:, None]
+        return (flat - misses).reshape(values.shape), precision**-0.5
+
+    def _scaled(self, parameters: Floats) -> Floats:
+        return np.maximum((parameters - self.shift) / self.unit, 1e-6)
+
+    def _z(self, parameters: Floats) -> Floats:
+        x = np.log(self._scaled(parameters))
+        return np.asarray(self.stretch * np.expm1(self.power * x) / self.power)
+
+
+def fit_gaussian_process(parameters: Floats, values: Floats) -> GaussianProcess:
+    """The likeliest kernel for `values` `(runs, outputs)`, in whose plain norm errors count."""
+    d, few = parameters.shape[1], slice(_MOST_TO_SEARCH)
+    # Log length scales, powers, log10 of the noise; and the steps by which each first moves.
+    settings = np.array([*[0.0] * d, *[0.5] * d, _LEAST_NOISE])
+    together, noise = np.append(np.repeat([1.0, 0], d), 0), np.eye(2 * d + 1)[-1:] * 3
+    varied = np.tile(np.ptp(parameters, axis=0) > 0, 2)
+    singly = (np.eye(2 * d + 1) * np.append(np.repeat([1.0, 0.5], d), 0))[:-1][varied]
+    order = _ORDERS[0]
+    if len(parameters) > 2 and np.ptp(values, axis=0).any():
+        cost = _cost(parameters, parameters[few], values[few])
+        settings = _descend(cost, order, settings, np.vstack([together, singly]))[1]
+        if len(parameters) > _MOST_TO_SEARCH:
+            cost, singly = _cost(parameters, parameters, values), singly[:0]
+        moves = np.vstack([together / 2, noise])
+        trials = {p: _descend(cost, p, settings, moves) for p in _ORDERS}
+        order = min(trials, key=lambda p: trials[p][0])
+        settings = _descend(cost, order, trials[order][1], np.vstack([moves / 2, singly / 2]))[1]
+    return _process(parameters, parameters, order, settings)[0]
+
+
+_Cost = Callable[[int, Floats], float]
+
+
+def _cost(span: Floats, parameters: Floats, values: Floats) -> _Cost:
+    """Minus the log posterior of an order and settings."""
+    runs, d = parameters.shape
+    Y = triangular(values - values.mean(axis=0))
+    Y /= np.abs(Y).max() or 1
+
+    def cost(order: int, settings: Floats) -> float:
+        scales, powers = settings[:d], settings[d:-1]
+        if np.abs(scales).max() > 4 or np.abs(powers - 0.5).max() > 1.5:
+            return math.inf
+        if not _LEAST_NOISE <= settings[-1] <= -2:
+            return math.inf
+        process, log_determinant = _process(span, parameters, order, settings)
+        misfit = np.square(process.factor.T @ Y).sum() + 1e-300
+        prior = _PRIOR * (d * scales.var() / 2 + np.square(powers - 0.5).sum())
+        return float((runs - 1) / 2 * math.log(misfit) + log_determinant / 2 + prior)
+
+    return cost
+
+
+def _descend(cost: _Cost, order: int, settings: Floats, moves: Floats) -> tuple[float, Floats]:
+    """A pattern search. On its lattice, round-off and the runs' order change no result."""
+    best, tried, moved = cost(order, settings), {settings.tobytes()}, True
+    while moved:
+        moved = False
+        for move in (*moves, *-moves):
+            while (trial := settings + move).tobytes() not in tried:
+                tried.add(trial.tobytes())
+                if (value := cost(order, trial)) < best - 0.02:  # less is worth no further trials
+                    best, settings, moved = value, trial, True
+    return best, settings
+
+
+def _process(
+    span: Floats, parameters: Floats, order: int, settings: Floats
+) -> tuple[GaussianProcess, float]:
+    """The process on `parameters`, scaled to the range of `span`; and log det of its covariance."""
+    from scipy.linalg import lapack
+
+    runs, d = parameters.shape
+    low, width = span.min(axis=0), np.ptp(span, axis=0)
+    # A range that is not positive is moved to [1, 2], where a power still bends it a little.
+    unit = np.where(low > 0, low, np.where(width > 0, width, 1))
+    power = np.where(settings[d:-1] == 0, 1e-9, settings[d:-1])
+    extent = np.expm1(power * np.log1p(width / unit)) / power
+    stretch = (
+        math.sqrt(2 * order + 1) / 3 * np.exp(settings[:d]) / np.where(width > 0, extent, np.inf)
+    )
+    centres = stretch * np.expm1(power * np.log((parameters - (low - unit)) / unit)) / power
+    matern = [math.comb(order, j) * 2**j / math.perm(2 * order, j) for j in range(order, -1, -1)]
+    empty = np.empty(0)
+    process = GaussianProcess(
+        low - unit, unit, power, stretch, centres, np.array(matern), empty, empty
+    )
+    K, noise = process.kernel(parameters), runs * 10 ** settings[-1]
+    means = K.mean(axis=0)
+    # The mean's own direction gets the variance 1 here, and is then taken out of the factor.
+    K += means.mean() + 1 / runs - means - means[:, None] + noise * np.eye(runs)
+    U = np.linalg.cholesky(K).T
+    factor = lapack.dtrtri(U)[0]
+    prior = np.append(means, [means.mean(), noise])
+    process = attrs.evolve(process, factor=factor - factor.mean(axis=0), prior=prior)
+    return process, float(2 * np.log(np.diag(U)).sum())

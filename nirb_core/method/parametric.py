@@ -1,0 +1,112 @@
+"""The parameters-only method: the fine runs' coefficients, interpolated with no coarse run."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from nirb_core.data.arrays import Floats, State
+from nirb_core.data.reduced import Coefficients
+from nirb_core.method.blocks import triangular
+from nirb_core.method.gaussian_process import GaussianProcess, fit_gaussian_process
+from nirb_core.method.rectifiers.metric import sobolev_metric
+
+
+@attrs.frozen(eq=False)
+class ParameterMap:
+    """One field's coefficients as a function of the parameters:
+
+        α(μ) = temporal @ Σⱼ sⱼ(μ) core[j],    s(μ) = k(μ) @ dual + offset.
+
+    `core` is `(r, q, N)`. `temporal` `(times, q)` keeps a map of many runs small; None stands for
+    the identity.
+    """
+
+    process: GaussianProcess
+    dual: Floats
+    offset: Floats
+    core: Floats
+    temporal: Floats | None = None
+
+    def at(self, kernel: Floats) -> Floats:
+        """The coefficients `(count, times, N)` for these rows of the process's kernel."""
+        return self.expand(kernel @ self.dual + self.offset)
+
+    def expand(self, scores: Floats) -> Floats:
+        alpha = np.tensordot(scores, self.core, 1)
+        return np.asarray(alpha if self.temporal is None else self.temporal @ alpha)
+
+    def folded(self, functional: Floats) -> Floats:
+        """G `(r, times, outputs)`, for which s(μ) · G is α(μ) @ `functional` `(N, outputs)`."""
+        G = self.core @ functional
+        return np.asarray(G if self.temporal is None else self.temporal @ G)
+
+
+def fit_map(
+    parameters: Floats,
+    values: Floats,
+    metric: Floats,
+    tolerance: float = 0,
+    most: int | None = None,
+) -> ParameterMap:
+    """Interpolate `values` `(runs, q, N)`, whose errors count by the length of `values @ metric`.
+
+    Directions are kept until a typical run is within `tolerance`, or up to `most` of them.
+    """
+    mean = values.mean(axis=0)
+    centred = values - mean
+    weighted = (centred @ metric).reshape(len(values), -1)
+    U, sigma, _ = np.linalg.svd(triangular(weighted), full_matrices=False)
+    tails = np.sqrt(np.cumsum(sigma[::-1] ** 2)[::-1] / len(values))
+    r = int(np.count_nonzero((sigma > 1e-12 * sigma[:1]) & (tails > tolerance)))
+    r = min(r, most or r)
+    process = fit_gaussian_process(parameters, U[:, :r] * sigma[:r])
+    dual, offset = process.solve(U[:, :r])
+    core = np.concatenate([mean[None], np.tensordot(U[:, :r].T, centred, 1)])
+    # The mean is the first direction, with the constant score 1.
+    return ParameterMap(process, np.pad(dual, [(0, 0), (1, 0)]), np.append(1, offset), core)
+
+
+def fit_maps(training: Coefficients) -> list[ParameterMap]:
+    """A map for each field of the fine runs."""
+    return [
+        fit_map(training.parameters, B, sobolev_metric(B, training.stiffness[field, field], 1))
+        for field in training.fields
+        for B in [training.fine[..., field]]
+    ]
+
+
+def state_of(maps: Sequence[ParameterMap]) -> State:
+    return {
+        f"{f}/{key}": value
+        for f, each in enumerate(maps)
+        for key, value in {**attrs.asdict(each.process), **attrs.asdict(each)}.items()
+        if isinstance(value, np.ndarray)
+    }
+
+
+def maps_of(state: State) -> list[ParameterMap]:
+    """The inverse of `state_of`."""
+    groups: dict[str, dict[str, Floats]] = {}
+    for name, array in state.items():
+        field, _, key = name.partition("/")
+        groups.setdefault(field, {})[key] = array
+    keys = attrs.fields_dict(GaussianProcess)
+    return [
+        ParameterMap(GaussianProcess(**{key: group.pop(key) for key in keys}), **group)
+        for group in groups.values()
+    ]
+
+
+@attrs.frozen
+class Parametric:
+    """A rectifier that ignores the coarse run: Gaussian-process regression of the fine runs.
+
+    `train(method="parameters")` uses it without solving anything online.
+    """
+
+    def fit(self, training: Coefficients, /) -> State:
+        return state_of(fit_maps(training))
+
+    def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
+        return np.concatenate([m.at(m.process.kernel(parameters)) for m in maps_of(state)], axis=2)

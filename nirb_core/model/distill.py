@@ -1,0 +1,217 @@
+"""Distillation: many cheap two-grid predictions teach a model that needs no solver."""
+
+import itertools
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+
+from nirb_core.data.arrays import Floats, seal
+from nirb_core.data.checks import check_count
+from nirb_core.data.designs import chebyshev_sobol
+from nirb_core.data.errors import NirbWarning
+from nirb_core.data.mesh import Mesh
+from nirb_core.data.parameters import distinct
+from nirb_core.data.reduced import Basis, columns
+from nirb_core.method.bases.builder import rotated
+from nirb_core.method.bases.frame import compress
+from nirb_core.method.blocks import squared_norms, triangular
+from nirb_core.method.choice import PARAMETERS, Mixture
+from nirb_core.method.distances import unit_cube
+from nirb_core.method.methods import Methods
+from nirb_core.method.norms import of_fields
+from nirb_core.method.parametric import ParameterMap, fit_map
+from nirb_core.method.rectifiers.metric import sobolev_metric
+from nirb_core.model.fields import ReducedField, norms_of
+from nirb_core.model.predictor import Predictor
+from nirb_core.model.record import Record
+from nirb_core.model.solution import Solution
+from nirb_core.running.failures import combined, listing
+from nirb_core.running.progress import track
+
+if TYPE_CHECKING:
+    from nirb_core.running.runner import Runner
+    from nirb_core.running.runs import Runs
+
+MOST_RUNS = 4096  # the cost grows with the cube of their number
+_PILOT = 64  # predictions from which the time histories, and any new modes, are taken
+_MOST_MODES = 128  # in place of local functions; features that need more do not distil
+_MOST_DIRECTIONS = 192  # each costs every output time; the weaker ones cannot be interpolated
+_COMPRESSION = 0.1  # of the teacher's error, which compression may add
+_POOR, _HARMLESS = 3, 0.02  # times the teacher's h1 error; and an error that is small regardless
+
+
+def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
+    """A model of `teacher`'s predictions at `runs` points. One that needs no solver is its own."""
+    check_count("runs", runs, 8, MOST_RUNS)
+    if not teacher.needs_solver:
+        return teacher
+    coarse = _coarse_runs(teacher, runs, runner)
+
+    def solutions(count: int) -> Iterator[Solution]:
+        for mu, run in itertools.islice(zip(coarse.points, coarse, strict=True), count):
+            yield teacher.combine([mu], [teacher.reduce(run, mu)])[0]
+
+    pilot = list(solutions(_PILOT))
+    students = [_Student(teacher, name, pilot) for name in teacher.data.names]
+    estimates = []
+    with track("predictions", len(coarse)) as advance:
+        for solution in solutions(len(coarse)):
+            estimates.append(of_fields(solution.errors))
+            for student in students:
+                student.add(solution)
+            advance()
+    parameters = np.array([list(mu.values()) for mu in coarse.points])
+    with track("interpolation", len(students)) as advance:
+        maps = []
+        for student in students:
+            maps.append(student.fit(parameters))
+            advance()
+
+    errors, sizes = (np.stack([getattr(s, k) for s in students], 1) for k in ("errors", "sizes"))
+    shares = sizes / (sizes.sum(axis=1, keepdims=True) + 1e-300)
+    weights = np.tile(np.eye(3)[PARAMETERS], (len(students), 1))
+    mixture = Mixture(
+        weights,
+        unit_cube(parameters),
+        errors,
+        np.array(estimates),
+        0 * errors,
+        shares,
+        np.ones((len(students), 2)),
+    )
+    record = _record(teacher.data.record, students, errors, shares, weights)
+    fields = tuple(student.field for student in students)
+    data = attrs.evolve(
+        teacher.data, fields=fields, methods=Methods(None, maps, mixture), local={}, record=record
+    )
+    student_model = Predictor(data, teacher.components, teacher.export)
+    start = time.perf_counter()
+    student_model.combine(coarse.points[:1], [])
+    record.seconds[1:] = 0, time.perf_counter() - start
+    return student_model
+
+
+def _coarse_runs(teacher: Predictor, count: int, runner: "Runner") -> "Runs":
+    """Interpolation errs most at the faces of the box, so the points are drawn towards them."""
+    space, solver = teacher.space, teacher.components.coarse.solver()
+    points = distinct(space.from_unit(chebyshev_sobol(len(space.ranges), count, seed=0)))
+    runs = runner.run(solver, points, "coarse runs")
+    messages = [message for _, message in runs.failures]
+    if len(messages) > len(points) / 10:
+        raise combined(messages, len(points), "So many gaps cannot be interpolated across.")
+    if messages:
+        message = f"interpolating across the gaps, since {listing(messages, len(points))}"
+        warnings.warn(message, NirbWarning, stacklevel=4)
+    return runs
+
+
+class _Student:
+    """One field's predictions, gathered small; then their interpolant, and its errors.
+
+    `errors` are relative and `sizes` squared, both `(runs, 2)`. `old_modes` takes coefficients in
+    the teacher's modes to those in `field`'s.
+    """
+
+    def __init__(self, teacher: Predictor, name: str, pilot: Sequence[Solution]) -> None:
+        self._name, self.field = name, teacher.fine_space.fields[name]
+        self._change, self._beyond = None, np.zeros(2)
+        self.old_modes = np.eye(len(self.field.stiffness))
+        if self.field.local is not None:
+            self._take_new_modes(teacher.fine_space.mesh, [s.coordinates[name] for s in pilot])
+        self._norms = norms_of([self.field])
+        B = np.array([self._coefficients(solution) for solution in pilot])
+        self._metric = sobolev_metric(B, self.field.stiffness, order=1)
+        error = np.median([min(s.field_estimates[name]) for s in pilot])
+        self._tolerance = _COMPRESSION * float(np.clip(error, 1e-7, 1e-2))
+        histories = triangular((B @ self._metric).swapaxes(0, 1).reshape(B.shape[1], -1))
+        U, sigma, _ = np.linalg.svd(histories, full_matrices=False)
+        self._temporal = U[:, : 1 + np.count_nonzero(sigma > self._tolerance * np.sqrt(len(B)))]
+        self._values: list[Floats] = []
+        self._squares: list[Floats] = []
+
+    def add(self, solution: Solution) -> None:
+        alpha = self._coefficients(solution)
+        self._values.append(self._temporal.T @ alpha)
+        rest = alpha - self._temporal @ self._values[-1]
+        self._squares.append(self._norms.squares(np.stack([alpha, rest])).max(axis=1)[:, :2])
+
+    def fit(self, parameters: Floats) -> ParameterMap:
+        values, tolerance = np.array(self._values), self._tolerance * np.sqrt(len(self._temporal))
+        fitted = fit_map(parameters, values, self._metric, tolerance, _MOST_DIRECTIONS)
+        process = fitted.process
+        # Left out, a run is missed by the interpolation, and by the directions that were dropped.
+        kept = fitted.at(process.kernel(parameters))
+        misses = values - process.held_out(kept)[0]
+        squares = np.array([self._norms.squares(self._temporal @ m).max(0)[:2] for m in misses])
+        self.sizes, rest = np.array(self._squares).swapaxes(0, 1)
+        floor = 1e-14 * self.sizes.max() + 1e-300  # for a field that is zero, or uniform
+        self.errors = np.sqrt((squares + rest) / np.maximum(self.sizes, floor) + self._beyond)
+        process = attrs.evolve(process, factor=np.empty((0, 0)))
+        return attrs.evolve(fitted, process=process, temporal=self._temporal)
+
+    def _coefficients(self, solution: Solution) -> Floats:
+        alpha = solution.coordinates[self._name]
+        return alpha if self._change is None else alpha @ self._change
+
+    def _take_new_modes(self, mesh: Mesh, pilot: Sequence[Floats]) -> None:
+        """Global modes in place of local functions, from most of `pilot`; the rest tries them."""
+        from nirb_core.fem.products import inner_products
+
+        old, tried = self.field, max(len(pilot) // 8, 1)
+        products = inner_products(mesh, old.layout.location, old.layout.components)
+        runs = (old.expand(alpha).reshape(len(alpha), -1) for alpha in pilot[tried:])
+        frame = compress(runs, products, 1e-4, _MOST_MODES)
+        strongest = np.linalg.svd(np.vstack(frame.spatial), full_matrices=False)[2][:_MOST_MODES]
+        V = rotated(strongest, frame.stiffness)
+        Phi = V @ frame.vectors
+        MPhi = products.mass @ Phi.T
+        self.old_modes = old.basis.modes @ MPhi
+        self._change = np.vstack([self.old_modes, old.local @ MPhi])
+        beyond = []
+        for alpha in pilot[:tried]:
+            u = old.expand(alpha).reshape(len(alpha), -1)
+            r, matrices = u - u @ MPhi @ Phi, (products.mass, products.stiffness)
+            beyond.append(
+                [squared_norms(r, G).max() / (squared_norms(u, G).max() or 1) for G in matrices]
+            )
+        self._beyond = np.median(beyond, axis=0)
+        self.field = ReducedField(
+            old.layout,
+            Basis(seal(Phi)),
+            old.projector @ self.old_modes,
+            V @ frame.stiffness @ V.T,
+            MPhi.reshape(old.layout.shape[0], -1, len(Phi)).sum(axis=0).T,
+            old.volume,
+            band=old.band,
+        )
+
+
+def _record(
+    taught: Record, students: Sequence[_Student], errors: Floats, shares: Floats, weights: Floats
+) -> Record:
+    """The teacher's record, with the typical error of distillation added to each run's."""
+    added = np.median(np.sqrt((shares * errors**2).sum(axis=1)), axis=0)
+    before, notes = np.median(taught.held_out[..., 1].max(axis=1)), list(taught.notes)
+    if added[1] > max(_POOR * before, _HARMLESS):
+        notes.append(
+            f"This problem does not distil well: the h1 error grows from {before:.1e} to about "
+            f"{np.hypot(before, added[1]):.1e}. Features that move with the parameters do that, as "
+            "do many parameters. Use more runs or narrower ranges, or keep the two-grid model."
+        )
+        warnings.warn(notes[-1], NirbWarning, stacklevel=4)
+    parts = zip(columns(len(s.old_modes) for s in students), students, strict=True)
+    return attrs.evolve(
+        taught,
+        held_out=np.hypot(taught.held_out, added),
+        misses=np.concatenate([taught.misses[..., f] @ s.old_modes for f, s in parts], axis=2),
+        field_l2=np.hypot(taught.field_l2, np.median(errors[..., 0], axis=0)),
+        seconds=taught.seconds.copy(),
+        weights=weights,
+        alternatives=np.full_like(taught.alternatives, np.nan),
+        reason=f"It is distilled from {len(errors):,} two-grid predictions, and needs no solver.",
+        notes=tuple(notes),
+    )

@@ -1,0 +1,35 @@
+"""Writing a prediction as the fine solver's own files, such as a case that it can start from.
+
+A fine solver offers that with `exports`, a tuple of suffixes, and `export(path, run, mu)`.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from os import PathLike
+from pathlib import Path
+
+import attrs
+
+from nirb_core.data.errors import call_plugin
+from nirb_core.data.parameters import Point
+from nirb_core.data.trajectory import Trajectory
+from nirb_core.protocols.recipes import Component
+
+
+@attrs.frozen
+class Export:
+    """`solver` gives the fine solver, or raises the reason why it may not be used."""
+
+    suffixes: Sequence[str]
+    solver: Callable[[], Component]
+
+    def handles(self, path: str | PathLike[str]) -> bool:
+        return Path(path).suffix.lower() in self.suffixes
+
+    def write(self, path: str | PathLike[str], run: Trajectory, mu: Point) -> None:
+        call_plugin(self.solver().value, "export", Path(path), run, dict(mu))
+
+
+def export_of(solver: Component) -> Export | None:
+    suffixes = tuple(getattr(solver.value, "exports", ()))
+    return Export(suffixes, functools.partial(attrs.evolve, solver)) if suffixes else None
