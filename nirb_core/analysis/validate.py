@@ -65,9 +65,14 @@ def validate_with(
         warnings.warn(message, NirbWarning, stacklevel=3)
     source = predictor.components.coarse
     if predictor.needs_solver or (source.part and not source.part.precomputed):
-        pairs = run_pairs(runner, fine, source.solver(), design, skip_failed=skip_failed).accepted(
-            skip_failed
-        )
+        pairs = run_pairs(
+            runner,
+            fine,
+            source.solver(),
+            design,
+            skip_failed=skip_failed,
+            vet=lambda first, _: _check_alike(first, predictor.data.grids),
+        ).accepted(skip_failed)
         cases = measure(predictor, pairs.fine, pairs.coarse)
     else:
         runs = runner.run(fine, distinct(design), "fine runs", same_times=True)

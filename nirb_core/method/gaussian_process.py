@@ -19,6 +19,7 @@ from nirb_core.method.blocks import triangular
 _ORDERS = (4, 2, 1, 10)  # p, for ν = p + 1/2; at 10 the kernel is all but Gaussian
 _PRIOR = 0.15  # draws the length scales together, and the transforms towards the square root
 _LEAST_NOISE = -13  # log10 of a variance for each run; less would make the kernel singular
+_SMOOTHING = 0.02  # solvers are deterministic: noise may explain no more of their variation
 _MOST_TO_SEARCH = 192  # runs; the cost of a trial grows with the cube
 
 
@@ -111,7 +112,7 @@ def _cost(span: Floats, parameters: Floats, values: Floats) -> _Cost:
     """Minus the log posterior of an order and settings."""
     runs, d = parameters.shape
     Y = triangular(values - values.mean(axis=0))
-    Y /= np.abs(Y).max() or 1
+    Y /= np.linalg.norm(Y) or 1
 
     def cost(order: int, settings: Floats) -> float:
         scales, powers = settings[:d], settings[d:-1]
@@ -120,7 +121,13 @@ def _cost(span: Floats, parameters: Floats, values: Floats) -> _Cost:
         if not _LEAST_NOISE <= settings[-1] <= -2:
             return math.inf
         process, log_determinant = _process(span, parameters, order, settings)
-        misfit = np.square(process.factor.T @ Y).sum() + 1e-300
+        white = process.factor.T @ Y
+        if (
+            settings[-1] > _LEAST_NOISE
+            and process.prior[-1] * np.linalg.norm(process.factor @ white) > _SMOOTHING
+        ):
+            return math.inf
+        misfit = np.square(white).sum() + 1e-300
         prior = _PRIOR * (d * scales.var() / 2 + np.square(powers - 0.5).sum())
         return float((runs - 1) / 2 * math.log(misfit) + log_determinant / 2 + prior)
 

@@ -57,7 +57,7 @@ def fit_rectification(
     weights, variance = regress_held_out(kernel)
     alpha = correct(kernel, training.coarse.copy(), weights)
     alpha = without_own_modes(alpha, training.fine, norms)
-    estimator = calibrate_estimate(kernel, runs, norms, alpha, variance)
+    estimator = checked_state(calibrate_estimate(kernel, runs, norms, alpha, variance), estimate)
     if not shared:
         alpha = _held_out_by_refitting(rectifier, runs, norms)
     return Rectification(None if shared else state, kernel, estimator), alpha

@@ -118,7 +118,8 @@ class _Student:
 
     def __init__(self, teacher: Predictor, name: str, pilot: Sequence[Solution]) -> None:
         self._name, self.field = name, teacher.fine_space.fields[name]
-        self._change, self._beyond = None, np.zeros(2)
+        self._change: Floats | None = None
+        self._beyond = np.zeros(2)
         self.old_modes = np.eye(len(self.field.stiffness))
         if self.field.local is not None:
             self._take_new_modes(teacher.fine_space.mesh, [s.coordinates[name] for s in pilot])

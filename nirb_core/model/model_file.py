@@ -137,9 +137,12 @@ def _assemble(about: dict[str, Any], arrays: Arrays) -> ModelData:
         reason=about["reason"],
         notes=tuple(about["notes"]),
     )
+    files: dict[str, Any] = {
+        k: {n: a.tobytes() for n, a in groups[k].items()} for k in ("files", "fine_files")
+    }
     origin = Origin(
         recipes={kind: Recipe(**recipe) for kind, recipe in about["recipes"].items()},
-        **{k: {n: a.tobytes() for n, a in groups[k].items()} for k in ("files", "fine_files")},
+        **files,
         **{key: about[key] for key in _ORIGIN},
     )
     states = [groups.get(key) for key in ("rectifier", "kernel", "estimator")]
