@@ -1,0 +1,136 @@
+"""A CalculiX deck as a solver."""
+
+import os
+import re
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from nirb_calculix_adapter.deck import JOB, Deck, filled
+from nirb_core import Command, InputError, SolverError, Trajectory
+
+_OUTPUT = re.compile(r"^\s*\*\s*(NODE|EL|ELEMENT|CONTACT)\s*(FILE|OUTPUT)", re.I | re.M)
+_ERROR = re.compile(r"^\s*\*ERROR.*(?:\n {4,}\S.*){0,3}", re.M)
+
+
+def _path(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _absolute(folder: Path | str) -> Path:
+    return Path(folder).absolute()
+
+
+def _replacements(table: Any) -> dict[str, dict[str, str]]:
+    if not isinstance(table, Mapping) or not all(
+        isinstance(name, str)
+        and isinstance(pairs, Mapping)
+        and all(old and isinstance(old, str) and isinstance(new, str) for old, new in pairs.items())
+        for name, pairs in table.items()
+    ):
+        example = '{ "job.inp" = { "50.,0." = "{k},0." } }'
+        raise InputError(f"replace must be a table such as {example}, not {table!r}")
+    return {name: dict(pairs) for name, pairs in table.items()}
+
+
+@attrs.frozen
+class CalculiX:
+    """Runs a copy of a CalculiX deck, and reads its .frd file as point data.
+
+    A value is written with as many digits as fit in the 20 characters that CalculiX reads.
+
+    Args:
+        deck: The .inp file, from `study_dir`. In it and in its includes, `@{name}` or
+            `@{name:.12g}` stands for a parameter.
+        replace: `{"FILE": {"old": "new"}}`, for literal text that occurs once in the deck or in an
+            include. In the new text, `{name}` stands for a parameter.
+        fields: The fields to keep, by their names in the .frd file, such as NDTEMP and DISP.
+            Default: all that every time holds.
+        timeout: Seconds allowed for one run. Default: no limit.
+        env: Variables to add to the environment.
+        depends: Further files, folders or globs that the run needs, from `study_dir`.
+        executable: The program. Default: `ccx` on the PATH.
+        study_dir: Default: the current folder.
+    """
+
+    deck: str = attrs.field(converter=_path)
+    replace: Mapping[str, Mapping[str, str]] = attrs.field(factory=dict, converter=_replacements)
+    fields: Sequence[str] | Mapping[str, str] | None = None
+    timeout: float | None = attrs.field(default=None, eq=False)
+    env: Mapping[str, str] = attrs.field(factory=dict)
+    depends: Sequence[str] = ()
+    executable: str = attrs.field(default="ccx", converter=_path)
+    study_dir: Path = attrs.field(factory=Path.cwd, converter=_absolute, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        for key in ("deck", "executable"):
+            if not isinstance(value := getattr(self, key), str) or not value or "\0" in value:
+                raise InputError(f"{key} must be a path, not {value!r}")
+        self._command()
+
+    @property
+    def program(self) -> str:
+        """What is run."""
+        return f"(on a copy of {self.deck!r})\n{self._command().program}"
+
+    def inputs(self) -> list[Path]:
+        """The deck, its includes, the other files that it names, and `depends`."""
+        return sorted({*self._deck().inputs(), *self._command().inputs()})
+
+    def solve(self, mu: Mapping[str, float]) -> Trajectory:
+        """Run the deck at the parameters `mu`, and return each increment that it wrote."""
+        command, deck = self._command(), self._deck()
+        used: set[str] = set()
+
+        def fill(text: str, width: int | None) -> str:
+            return command.fill(text, mu, self.deck, used=used, marked=True, width=width)
+
+        text = filled(deck.text, fill)
+        for name, value in command.env.items():
+            command.fill(value, mu, f"env.{name}", used=used)
+        if unused := [name for name in mu if name not in used]:
+            raise InputError(
+                f"the parameter {unused[0]!r} never reaches CalculiX: write @{{{unused[0]}}} in "
+                f"{self.deck}, or {{{unused[0]}}} in a new text of replace"
+            )
+        if not _OUTPUT.search(text):
+            raise InputError(
+                f"{self.deck} writes no field: its step needs *NODE FILE or *NODE OUTPUT. To add "
+                'that, replace "*END STEP" with "*NODE OUTPUT\\nU\\n*END STEP" (NT for temperature)'
+            )
+        folder = (self.study_dir / self.deck).parent
+        declared = Command(["none"], "none", depends=self.depends, study_dir=self.study_dir)
+        files: dict[str, Path | bytes] = {os.path.relpath(p, folder): p for p in declared.inputs()}
+        files |= {name: path for name, path in deck.others.items() if not Path(name).is_absolute()}
+        files[f"{JOB}.inp"] = os.fsencode(text + "\n")
+        try:
+            return command.solve_with(mu, files=files, used=used, check=_check_log)
+        except SolverError as error:
+            if "could not start" in str(error) and not shutil.which("ccx"):
+                error.args = (
+                    f"{error}\nOn Debian or Ubuntu, run: sudo apt-get install calculix-ccx. "
+                    "Elsewhere, give the key executable the program's full path.",
+                )
+            raise
+
+    def _deck(self) -> Deck:
+        return Deck(self.study_dir / self.deck, self.replace, self.study_dir)
+
+    def _command(self) -> Command:
+        program = self.executable
+        if "/" in program and not program.startswith(("/", "{study_dir}")):
+            program = f"{{study_dir}}/{program}"
+        keys = ("fields", "timeout", "env", "depends", "study_dir")
+        return Command([program, "-i", JOB], f"{JOB}.frd", **{k: getattr(self, k) for k in keys})
+
+
+def _check_log(folder: Path) -> None:
+    """CalculiX exits with 0 after many of its errors."""
+    log = (folder / "nirb.log").read_text(errors="replace")
+    if error := _ERROR.search(log):
+        raise SolverError(f"CalculiX exited with 0 after an error: {' '.join(error[0].split())!r}.")
+    if "Job finished" not in log:
+        raise SolverError("CalculiX exited with 0 before the job was finished.")

@@ -1,0 +1,243 @@
+"""OpenFOAM's file format: where each entry of a dictionary stands, and the numbers of a list.
+
+VTK's reader gives single precision and takes longer to import than a coarse run takes; foamlib
+would be a dependency, and leaves the mesh's cells to its caller.
+"""
+
+import gzip
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from nirb_core import InputError
+
+Array: TypeAlias = NDArray[Any]
+
+COMPONENTS = {"scalar": 1, "vector": 3, "sphericalTensor": 1, "symmTensor": 6, "tensor": 9}
+MAX_DEPTH = 64  # of dictionaries, includes and macros; real cases stay below ten
+
+_COMMENT = rb"//[^\n]*|/\*.*?(?:\*/|\Z)"
+_STRING = rb'"(?:[^"\\]|\\.)*+"'
+_GAP = re.compile(rb"(?:\s+|%s)*+" % _COMMENT, re.DOTALL)
+_KEY = re.compile(rb'%s|\$\{[^{}]*\}|(?:[^\s{};"/]|/(?![/*]))++' % _STRING, re.DOTALL)
+_IN_VALUE = re.compile(
+    rb'[;{}]|%s|%s|"|#\{.*?(?:#\}|\Z)|List<(?P<kind>\w+)>\s*(?P<count>\d{1,18})\s*\('
+    % (_STRING, _COMMENT),
+    re.DOTALL,
+)
+_COUNT = re.compile(rb"(\d{0,18})\s*([({])")
+_END_OF_LISTS = re.compile(rb"\)\s*\)")
+_BLANKS = bytes.maketrans(b"()", b"  ")
+
+
+def stored(path: Path) -> Path | None:
+    """The file that OpenFOAM would open for `path`: itself, or its compressed twin."""
+    return next((p for p in (path, path.with_name(path.name + ".gz")) if p.is_file()), None)
+
+
+def content(path: Path, size: int = -1) -> bytes:
+    """The file's bytes, or the first `size`, uncompressed."""
+    if (found := stored(path)) is None:
+        raise InputError(f"{path} is missing")
+    try:
+        with gzip.open(found) if found.suffix == ".gz" else found.open("rb") as file:
+            return file.read(size)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"cannot read {found}: {error}") from error
+
+
+def uncommented(data: bytes) -> bytes:
+    pattern = rb"(%s)|%s" % (_STRING, _COMMENT)
+    return re.sub(pattern, lambda m: m[1] or b" ", data, flags=re.DOTALL) if b"/" in data else data
+
+
+def included(name: str, beside: Path, case: Path) -> Path:
+    """The file that `#include name` means, in a file of the folder `beside`."""
+    name = re.sub(r"^<(constant|system)>", r"<case>/\1", name.strip('"'))
+    rest = re.sub(r"^(<case>|\$FOAM_CASE|\$\{FOAM_CASE\})/", "", name)
+    return Path(os.path.normpath((beside if rest == name else case) / rest))
+
+
+@attrs.frozen
+class Entry:
+    """A keyword, whose value is `data[start:end]`: without its semicolon, or with its braces."""
+
+    key: str
+    start: int
+    end: int
+    children: "list[Entry] | None" = None
+
+
+class FoamFile:
+    """A file's bytes, its `header`, and the place `body` at which that ends."""
+
+    def __init__(self, data: bytes, name: object) -> None:
+        self.data, self.name = data, name
+        self.header: dict[str, str] = {}
+        self.body = 0
+        if data.startswith(b"FoamFile", self._skip(0)):
+            first = next(self.entries())
+            self.header = {e.key: self.text(e).strip('"') for e in first.children or ()}
+            self.body = first.end
+
+    @classmethod
+    def read(cls, path: Path) -> "FoamFile":
+        return cls(content(path), path)
+
+    @property
+    def binary(self) -> bool:
+        return self.header.get("format") == "binary"
+
+    def dtype(self, kind: str) -> np.dtype[Any]:
+        """How a binary file stores a "label" or a "scalar"."""
+        arch = self.header.get("arch", "")
+        bits = re.search(rf"{kind}=(\d+)", arch)
+        size = {"32": 4, "64": 8}.get(bits[1] if bits else "32" if kind == "label" else "64")
+        if size is None:
+            raise InputError(f"{self.name}: numbers of the form {arch!r} are not read")
+        return np.dtype(f"{'>' if 'MSB' in arch else '<'}{'i' if kind == 'label' else 'f'}{size}")
+
+    def text(self, entry: Entry) -> str:
+        return uncommented(self.data[entry.start : entry.end]).decode(errors="replace").strip()
+
+    def value(self, *keys: str) -> str | None:
+        """The text of an entry, by its keys from the top. Of several, the last counts."""
+        entries, entry = list(self.entries()), None
+        for key in keys:
+            if (entry := next((e for e in reversed(entries) if e.key == key), None)) is None:
+                return None
+            entries = entry.children or []
+        return entry and self.text(entry)
+
+    def entries(self) -> Iterator[Entry]:
+        """The entries at the top, in order. A directive such as `#include "a"` is one too."""
+        at = self._next_key(0)
+        while at < len(self.data):
+            entry, at = self._entry(at, 0)
+            yield entry
+
+    def list_at(self, at: int, kind: str, limit: int = 0) -> tuple[Array, int]:
+        """The list of `kind` that starts at `at`, as `(count, components)`, and where it ends.
+
+        A list may give one value for all its items only up to `limit` of them.
+        """
+        if not (opening := _COUNT.match(self.data, self._skip(at))):
+            raise self.error(at, "a list is missing")
+        at, count, width = opening.end(), int(opening[1] or -1), COMPONENTS.get(kind, 1)
+        if opening[2] == b"{":
+            if (end := self.data.find(b"}", at)) < 0 or not 0 <= count <= limit:
+                raise self.error(at, "a list is cut short, or too long")
+            one = self.numbers(at, end, kind, 1)
+            return np.repeat(one, count, axis=0), end + 1
+        if self.binary and count > 0:
+            end = self._binary_end(at, kind, count)
+            dtype = self.dtype("label" if kind == "label" else "scalar")
+            values = np.frombuffer(self.data, dtype, count * width, at).reshape(count, width)
+            return values.astype(np.int64 if kind == "label" else np.float64), end + 1
+        if self.data.startswith(b"(", self._skip(at)):
+            closing = _END_OF_LISTS.search(self.data, at)
+            end = closing.end() - 1 if closing else -1
+        else:
+            end = self.data.find(b")", at)
+        if end < 0:
+            raise self.error(at, "a list is cut short")
+        return self.numbers(at, end, kind, count), end + 1
+
+    def numbers(self, start: int, end: int, kind: str, count: int) -> Array:
+        """`count` items of `kind` written as text (any number of them, if it is negative)."""
+        words = uncommented(self.data[start:end]).translate(_BLANKS).split()
+        try:
+            values = np.array(words, np.int64 if kind == "label" else np.float64)
+            return values.reshape(count, COMPONENTS.get(kind, 1))
+        except (ValueError, OverflowError):
+            wanted = f"{count} " * (count >= 0) + f"of the kind {kind}"
+            raise self.error(start, f"these are not plain numbers, {wanted}") from None
+
+    def faces(self) -> tuple[Array, Array]:
+        """Of a file of faces: where each starts among the corners `(faces + 1,)`, and those."""
+        if self.header.get("class") == "faceCompactList":
+            starts, at = self.list_at(self.body, "label")
+            return starts[:, 0], self.list_at(at, "label")[0][:, 0]
+        if self.binary:
+            raise InputError(f"{self.name} is an old binary faceList: run foamFormatConvert")
+        # Each face is "size(corners)". A mark in place of its bracket shows where it starts.
+        text = uncommented(self.data[self.body :]).strip().rstrip(b";")
+        count, _, text = text.partition(b"(")
+        try:
+            words = np.array(text.replace(b"(", b" -1 ").translate(_BLANKS).split(), np.int64)
+            marks = np.flatnonzero(words == -1)
+            sizes = np.diff(marks, append=len(words) + 1) - 2
+            whole = int(count) == len(marks) and np.array_equal(words[marks - 1], sizes)
+        except (ValueError, OverflowError):
+            whole = False
+        if not whole or text.count(b")") != len(marks) + 1:
+            raise self.error(self.body, "the list of faces is cut short or damaged")
+        return np.append(0, np.cumsum(sizes)), np.delete(words, np.append(marks, marks - 1))
+
+    def error(self, at: int, cause: str) -> InputError:
+        line = self.data.count(b"\n", 0, at) + 1
+        return InputError(f"{self.name}, line {line}: {cause}")
+
+    def _skip(self, at: int) -> int:
+        gap = _GAP.match(self.data, at)
+        return gap.end() if gap else at
+
+    def _next_key(self, at: int) -> int:
+        while self.data.startswith(b";", at := self._skip(at)):
+            at += 1
+        return at
+
+    def _entry(self, at: int, depth: int) -> tuple[Entry, int]:
+        """The entry at `at`, and where the next one starts."""
+        if depth > MAX_DEPTH or not (word := _KEY.match(self.data, at)):
+            raise self.error(at, "a keyword is missing, or dictionaries are nested too deeply")
+        key, start = word[0].decode(errors="replace"), self._skip(word.end())
+        if self.data.startswith(b"{", start):
+            children, at = [], self._next_key(start + 1)
+            while not self.data.startswith(b"}", at):
+                child, at = self._entry(at, depth + 1)
+                children.append(child)
+            return Entry(key, start, at + 1, children), self._next_key(at + 1)
+        if key.startswith("#"):
+            end = self._directive_end(key, word.end())
+            return Entry(key, min(start, end), end), self._next_key(end)
+        if key.startswith("$") and self.data.startswith(b"}", start):  # "{ $p }"
+            return Entry(key, start, start), start
+        end = self._value_end(start)
+        return Entry(key, start, end), self._next_key(end)
+
+    def _directive_end(self, key: str, at: int) -> int:
+        """A directive has no semicolon: it takes a name, a bracket, or the rest of its line."""
+        if key in ("#else", "#endif"):
+            return at
+        argument = (
+            rb"\s*(?:%s|\([^()]*\))|\s*[^\s(]+\s*\((?:[^()]|\([^()]*\))*+\)|[^\n}]*" % _STRING
+        )
+        found = re.compile(rb"[^\n]*" if key.startswith("#if") else argument).match(self.data, at)
+        return found.end() if found else at
+
+    def _value_end(self, start: int) -> int:
+        at, depth = start, 0
+        while (mark := _IN_VALUE.search(self.data, at)) and mark[0] != b'"' and depth >= 0:
+            at = mark.end()
+            if mark[0] == b";" and not depth:
+                return mark.start()
+            depth += (mark[0] == b"{") - (mark[0] == b"}")
+            kind = (mark["kind"] or b"").decode()
+            if self.binary and (kind in COMPONENTS or kind == "label"):
+                at = self._binary_end(at, kind, int(mark["count"]))
+        raise self.error(start, "an entry has no end: a semicolon is missing, or the file is cut")
+
+    def _binary_end(self, at: int, kind: str, count: int) -> int:
+        size = self.dtype("label" if kind == "label" else "scalar").itemsize
+        end = at + count * COMPONENTS.get(kind, 1) * size
+        if self.data[end : end + 1] != b")":
+            raise self.error(at, f"a binary list of {count} is cut short or damaged")
+        return end
