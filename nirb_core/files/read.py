@@ -29,7 +29,10 @@ from nirb_core.files.steps.whole import call_reader, keyed_fields, whole_steps
 
 logger = logging.getLogger(__name__)
 
-_ADVICE = {".h5": "an .h5 file is not read on its own: name the .xdmf file that describes it"}
+_ADVICE = {
+    ".h5": "an .h5 file is not read on its own: name the .xdmf file that describes it",
+    **dict.fromkeys((".mesh", ".meshb"), "it is a Medit mesh, which holds no fields"),
+}
 _RESAMPLING_LIMIT = 0.05  # worse than the coarse solves that the method sets out to correct
 
 

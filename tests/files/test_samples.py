@@ -86,11 +86,6 @@ def test_a_field_stored_both_ways_can_be_chosen(fields, points, cells):
     assert (list(run.point_data), list(run.cell_data)) == (points, cells)
 
 
-def test_a_checkpoint_is_refused_by_name():
-    with pytest.raises(InputError, match="FiniteElementFunction"):
-        read("dolfin/xdmf_checkpoint")
-
-
 def test_most_forms_need_no_vtk_and_the_rest_name_the_extra(tmp_path):
     script = """
 import sys

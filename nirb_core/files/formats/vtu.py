@@ -3,9 +3,9 @@
 meshio drops all pieces but one and refuses dolfinx's files, and vtk is too large to require.
 """
 
+import re
 import zlib
 from binascii import a2b_base64
-from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -19,11 +19,12 @@ from nirb_core.data.errors import InputError
 from nirb_core.data.trajectory import Location
 from nirb_core.files.formats import through_vtk
 from nirb_core.files.formats.vtk_cells import listed_faces, streamed_faces, vtk_grid
-from nirb_core.files.guards import check_memory
+from nirb_core.files.guards import MAX_INDEX_BYTES, check_memory
 from nirb_core.files.publish import COMPONENTS
 from nirb_core.files.steps.pieces import Array, Grid, Grids, Key, Piece, Step, numbers, time_in
 
 _SECTIONS: dict[Location, str] = {"point": "PointData", "cell": "CellData"}
+_HEAD_BYTES = 4096  # the grid's own tag is the second in the file
 _COMPRESSORS = ("", "vtkZLibDataCompressor")
 _LISTED_FACES = ("face_connectivity", "face_offsets", "polyhedron_to_faces", "polyhedron_offsets")
 _CELL_ARRAYS = ("connectivity", "offsets", "types", "faces", "faceoffsets", *_LISTED_FACES)
@@ -45,14 +46,12 @@ def inner_steps(path: Path) -> list[Step]:
 
 
 def _time_values(path: Path) -> list[float]:
-    parser = ElementTree.XMLPullParser(["start"])
-    with path.open("rb") as file, suppress(ElementTree.ParseError):  # reading it will say why
-        while chunk := file.read(512):
-            parser.feed(chunk)
-            for *_, element in parser.read_events():
-                if isinstance(element, Element) and element.tag != "VTKFile":
-                    return list(numbers(element.get("TimeValues", "")).tolist())
-    return []
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+        if not (start := re.search(rb"""\sTimeValues\s*=\s*["']""", head)):
+            return []
+        text = head[start.end() :] + file.read(MAX_INDEX_BYTES)
+    return list(numbers(re.split(rb"""["']""", text, maxsplit=1)[0]).tolist())
 
 
 def read_vtk_xml(path: Path, grids: Grids) -> list[Piece]:

@@ -37,7 +37,7 @@ def collect(steps: Sequence[Step], fields: Fields) -> Collected:
 
 def _is_open_ended(path: Path) -> bool:
     """Nothing marks the end of these, so a cut between two fields leaves a valid file."""
-    return path.suffix.lower() in (".vtk", ".msh")
+    return path.suffix.lower() in (".vtk", ".msh", ".pos")
 
 
 def _lacks(step: int, name: str) -> str:

@@ -1,5 +1,6 @@
 """A mesh that is everywhere at least as fine as each of several meshes of one domain."""
 
+import math
 from collections.abc import Sequence
 from itertools import combinations
 
@@ -24,7 +25,8 @@ _SIMPLICES = {
 # A pass at least halves a cell, so this many reach a millionth of a triangle's side.
 _PASSES = 40
 # Cells, for those of all the meshes together: stretched cells could otherwise ask for any number.
-_GROWTH = 4
+_GROWTH = 8
+_MAX_PARTS = 64  # that one stretched cell asks to be cut into; more would pass that limit anyway
 
 
 def common_mesh(meshes: Sequence[Mesh]) -> Mesh:
@@ -56,7 +58,7 @@ def _bisected(base: Mesh, others: Sequence[Mesh]) -> Mesh:
         return base
     dim, (linear, quadratic, edges) = base.dim, _SIMPLICES[base.dim]
     places, wanted = map(np.concatenate, zip(*map(_wanted_volumes, others), strict=True))
-    budget = _GROWTH * (base.n_cells + len(wanted))
+    budget = _GROWTH * (base.n_cells + sum(mesh.n_cells for mesh in others))
     corners = np.vstack([block[:, : dim + 1] for block in base.cells.values()])
     used, corners = np.unique(corners, return_inverse=True)
     points, cells = base.points[used], corners.reshape(-1, dim + 1)
@@ -84,13 +86,22 @@ def _bisected(base: Mesh, others: Sequence[Mesh]) -> Mesh:
 
 
 def _wanted_volumes(mesh: Mesh) -> tuple[Floats, Floats]:
-    """Each simplex's centroid, and its volume, less if it is stretched: it is fine across."""
+    """Places in the simplices, and the volume wanted there.
+
+    A stretched simplex is fine across, so it asks for smaller cells, and all along its length.
+    """
     x = mesh.points[np.vstack([block[:, : mesh.dim + 1] for block in mesh.cells.values()])]
     scaled = np.abs(np.linalg.det(x[:, 1:] - x[:, :1]))
     lengths = [np.linalg.norm(a - b, axis=1) for a, b in combinations(x.swapaxes(0, 1), 2)]
     # 1 for the simplices that cut up a square or a cube.
     plumpness = scaled ** (1 / mesh.dim) * np.sqrt(mesh.dim) / np.max(lengths, axis=0)
-    return x.mean(axis=1), scaled / (1, 2, 6)[mesh.dim - 1] * np.minimum(plumpness, 1)
+    shares = np.clip(plumpness**mesh.dim, 1 / _MAX_PARTS, 1)
+    counts = np.floor(2 / shares).astype(np.int64) - 1
+    owners = np.arange(len(x)).repeat(counts)
+    weights = np.random.default_rng(0).dirichlet(np.ones(mesh.dim + 1), len(owners))
+    weights[counts.cumsum() - 1] = 1 / (mesh.dim + 1)
+    volumes = scaled / math.factorial(mesh.dim) * shares
+    return np.einsum("ij,ijk->ik", weights, x[owners]), volumes[owners]
 
 
 def _overlaid(base: Mesh, other: Mesh) -> Mesh:
