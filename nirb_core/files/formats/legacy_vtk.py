@@ -128,7 +128,7 @@ class Scanner:
         key, name = key.upper(), unquote(name)
         colour = "unsigned_char" if self.binary else "float"
         if key == "FIELD":
-            arrays = {}
+            arrays: dict[str, Array] = {}
             for _ in range(int(rest[0])):
                 if (words := self.heading()) != ["NULL_ARRAY"]:
                     name, components, rows, kind = words

@@ -65,11 +65,13 @@ def reader_steps(
     with errors_raised():
         reader.UpdateInformation()
     times = reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS()) or [None]
-    # Times stored in single precision go through their shortest decimal, so that 0.1 stays 0.1.
-    single = times[0] is not None and np.array_equal(times, np.float32(times))
-    short = [float(str(np.float32(t))) for t in times] if single else times
-    pairs = zip(times, short, strict=True)
-    return [Step(path, partial(_load, reader, convert, asked), time) for asked, time in pairs]
+    return [Step(path, partial(_load, reader, convert, t), t and _as_typed(t)) for t in times]
+
+
+def _as_typed(time: float) -> float:
+    """0.1, where single precision has made it 0.10000000149."""
+    short = float(f"{time:.6g}")
+    return short if float(np.float32(short)) == time else time
 
 
 def _load(

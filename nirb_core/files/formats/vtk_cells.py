@@ -140,7 +140,8 @@ def streamed_faces(stream: Array, starts: Array, ends: Array) -> Faces:
 
 def listed_faces(corners: Array, face_ends: Array, faces: Array, cell_ends: Array) -> Faces:
     """From one list of faces, and each cell's numbers in it, as VTK has them since 9.4."""
-    counts, sizes = (np.diff(ends.astype(np.int64), prepend=0) for ends in (cell_ends, face_ends))
+    counts: Indices = np.diff(cell_ends.astype(np.int64), prepend=0)
+    sizes: Indices = np.diff(face_ends.astype(np.int64), prepend=0)
     for lengths, listed in (counts, faces), (sizes, corners):
         if (lengths < 0).any() or lengths.sum() != len(listed):
             raise InputError(_MISFIT)
