@@ -49,5 +49,4 @@ class Heat:
         u = [((x >= 0.25) & (x <= 0.75)).astype(float)]
         for _ in range(self.n):
             u.append(step @ (u[-1] + flux))
-        # Each level ends one of its own steps after t = 1: as in the paper, they are laid over each other.
-        return nirb.Trajectory(nirb.Mesh.grid(x), x, {"u": u[1:]})
+        return nirb.Trajectory(nirb.Mesh.grid(x), h * np.arange(self.n + 1), {"u": u})
