@@ -4,18 +4,24 @@ With `burgers` or `heat` as an argument, prints that table alone and leaves the 
 """
 
 import sys
+import warnings
 
 import attrs
 import numpy as np
 from pages import fill, table
+from scipy.interpolate import CubicSpline
 from scipy.stats import qmc
 
 import nirb_core as nirb
 
+HEAT_RANGES = {"left": (0, 1), "right": (-1, 0), "alpha": (0.01, 0.1)}
+HEAT_BUDGET = {8: 100, 16: 50, 32: 20, 64: 5}  # points of the grid → runs
+FOLDS = 5
+
 
 @attrs.frozen
 class Burgers:
-    """u_t + u u_x = 0 on [−3, 3], periodic: n cells, backward differences, n backward Euler steps."""
+    """u_t + u u_x = 0, periodic on [−3, 3]: n upwind cells, and n backward Euler steps to t = 1."""
 
     n: int
 
@@ -35,7 +41,7 @@ class Burgers:
 
 @attrs.frozen
 class Heat:
-    """u_t = α u_xx on [0, 1] with given end slopes: n points, n backward Euler steps of 1/(n − 1)."""
+    """u_t = α u_xx on [0, 1], given the end slopes: n points, n implicit steps of 1/(n − 1)."""
 
     n: int
 
@@ -50,3 +56,114 @@ class Heat:
         for _ in range(self.n):
             u.append(step @ (u[-1] + flux))
         return nirb.Trajectory(nirb.Mesh.grid(x), h * np.arange(self.n + 1), {"u": u})
+
+
+class Surrogate:
+    """A model in a solver's place, so that it can be the coarse level of the next model."""
+
+    def __init__(self, model):
+        self.model, self.runs = model, {}
+
+    def solve(self, mu):
+        if (key := tuple(sorted(mu.items()))) not in self.runs:
+            self.runs[key] = self.model.predict(mu).trajectory()
+        return self.runs[key]
+
+
+@attrs.frozen
+class Extrapolated:
+    """Richardson's step from 16 and 32 points to 64, for a scheme of first order."""
+
+    low: Surrogate
+    high: Surrogate
+
+    def solve(self, mu):
+        x, times = np.linspace(0, 1, 64), np.arange(65) / 63
+        low, high = (
+            CubicSpline(run.times, CubicSpline(run.mesh.points[:, 0], run["u"], axis=1)(x))(times)
+            for run in (self.low.solve(mu), self.high.solve(mu))
+        )
+        u = high + (high - low) * (1 / 63 - 1 / 31) / (1 / 31 - 1 / 15)
+        return nirb.Trajectory(nirb.Mesh.grid(x), times, {"u": u})
+
+
+def burgers():
+    """The relative l2 error, largest over the steps, and worst on a 21 × 21 grid."""
+
+    def square(n):
+        return nirb.grid({"a": np.linspace(0.7, 0.9, n), "w": np.linspace(0.9, 1.1, n)})
+
+    fine = Burgers(1000)
+    models = {
+        "nirb, with a coarse run of 50 cells and steps": "basis",
+        "nirb, with no solver": "parameters",
+        "nirb, as it chooses": "auto",
+    }
+    models = {k: nirb.train(fine, Burgers(50), square(3), method=m) for k, m in models.items()}
+    worst = dict.fromkeys(models, 0)
+    for mu in square(21):
+        u = fine.solve(mu)["u"]
+        for name, model in models.items():
+            errors = np.linalg.norm(model.predict(mu).trajectory()["u"] - u, axis=1)
+            worst[name] = max(worst[name], (errors / np.linalg.norm(u, axis=1)).max())
+    rows = [["gLaSDI, as published", 25, "2.08%"], *([k, 9, f"{e:.3%}"] for k, e in worst.items())]
+    return table(["1-D Burgers", "Fine runs", "Worst error"], rows)
+
+
+def heat():
+    """The relative RMS error at 128 random points, with each entry of u standardised."""
+    rng = np.random.default_rng(2022)
+    pool, unseen = (
+        [
+            dict(zip(HEAT_RANGES, x, strict=True))
+            for x in qmc.scale(X, *np.transpose([*HEAT_RANGES.values()]))
+        ]
+        for X in (qmc.LatinHypercube(3, seed=rng).random(128), rng.random((128, 3)))
+    )
+    u = np.array([Heat(64).solve(mu)["u"][1:] for mu in pool + unseen])
+    truth, mean, spread = u[len(pool) :], u.mean(axis=0), u.std(axis=0)
+
+    def error(model):
+        predicted = np.array([model.predict(mu).trajectory()["u"][1:] for mu in unseen])
+        return np.linalg.norm((predicted - truth) / spread) / np.linalg.norm(
+            (truth - mean) / spread
+        )
+
+    folds = []
+    for _ in range(FOLDS):
+        order = rng.permutation(len(pool))
+        points = {n: [pool[k] for k in order[:runs]] for n, runs in HEAT_BUDGET.items()}
+        # Each level learns from the model of the one below, so no prediction solves the equation.
+        level = {8: Surrogate(nirb.train(Heat(8), Heat(8), points[8], method="parameters"))}
+        for n in 16, 32:
+            level[n] = Surrogate(nirb.train(Heat(n), level[n // 2], points[n]))
+        coarse = level[32], Extrapolated(level[16], level[32])
+        folds.append([error(nirb.train(Heat(64), solver, points[64])) for solver in coarse])
+    names = "nirb, a chain of models", "nirb, the chain with a Richardson step"
+    rows = [
+        [name, f"{np.mean(errors):.3f}", f"{min(errors):.3f} to {max(errors):.3f}"]
+        for name, errors in zip(names, zip(*folds, strict=True), strict=True)
+    ]
+    published = ["IFC's two variants, as published", "about 0.074 and 0.04", ""]
+    return table(
+        ["Heat, from 100, 50, 20 and 5 runs", "Mean error", f"Over {FOLDS} designs"],
+        [published, *rows],
+    )
+
+
+def main(names):
+    warnings.filterwarnings(
+        "ignore", ".*outside", nirb.NirbWarning
+    )  # five runs span little of the box
+    benchmarks = {"burgers": burgers, "heat": heat}
+    for name in set(names) - set(benchmarks):
+        sys.exit(f"no benchmark {name!r}; choose from {', '.join(benchmarks)}")
+    tables = "\n\n".join(benchmarks[name]() for name in names or benchmarks)
+    if names:
+        print(tables)
+    else:
+        fill("benchmarks.md", "published", tables)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
