@@ -167,7 +167,7 @@ class _Stream:
     def rest(self) -> Array:
         """All that is left, as integers."""
         left = len(self.text) // 4 if self.numbers is None else len(self.numbers)
-        return self.records(1, ("int", left))[0][0]
+        return self.records(1, ("int", left))[0].ravel()
 
     @property
     def ended(self) -> bool:
@@ -187,7 +187,7 @@ class _Tags:
         places = np.searchsorted(self.sorted, tags).clip(max=len(self.sorted) - 1)
         if (wrong := self.sorted[places] != tags).any():
             raise InputError(f"it uses the tag {tags[wrong][0]}, which its mesh does not define")
-        return self.order[places]
+        return np.asarray(self.order[places])
 
 
 class _Mesh(NamedTuple):

@@ -57,15 +57,15 @@ def med_steps(path: Path) -> list[Step]:
                     warn(path, f"{name!r} is left out: it has no values on the mesh's main cells")
                 for place, groups in supports.items():
                     read = partial(_values, path, name, grid, groups, place)
-                    views.append(View(grid, (place, name), time, number, read))
+                    views.append(View(grid, (place, name), time, max(number, 0), read))
     if not views:
         raise InputError(f"{path}: it holds no fields")
     # A field without steps, such as a material's, holds at every step of the others.
-    steps = {(view.time, view.number) for view in views if view.time is not None} or {(None, 0)}
+    steps = {(view.time, view.number) for view in views if view.time is not None}
     every = [
         view._replace(time=time, number=number)
         for view in views
-        for time, number in (steps if view.time is None else [(view.time, view.number)])
+        for time, number in (steps if steps and view.time is None else [(view.time, view.number)])
     ]
     return view_steps(path, every)
 
@@ -86,7 +86,7 @@ def _grid(file: Any, name: str, number: int, iteration: int) -> Grid:
     latest = (past or steps[:1])[::-1]
     coordinates = next(step["NOE/COO"] for step in latest if "NOE/COO" in step)
     points = _array(coordinates).reshape(int(mesh.attrs["ESP"]), -1).T
-    cells = next((step["MAI"] for step in latest if len(step.get("MAI", ()))), {})
+    cells: Any = next((step["MAI"] for step in latest if len(step.get("MAI", ()))), {})
     for code in set(cells) - set(_CELLS):
         raise InputError(f"cells of MED type {code} are not supported")
     blocks, count = [], 0
