@@ -10,13 +10,15 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from nirb_core.analysis.least_squares import STEP, Minimum, descend, minima, own_effects
+from nirb_core.analysis.least_squares import Minimum, descend, jacobian, minima, own_effects
 from nirb_core.analysis.measurements import Measurements, read_measurements
-from nirb_core.analysis.whitening import whitener
-from nirb_core.data.arrays import Floats
+from nirb_core.analysis.posterior import emcee_module, sample
+from nirb_core.analysis.whitening import Whitener, whitener
+from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.checks import check_count
-from nirb_core.data.errors import InputError, NirbWarning
+from nirb_core.data.errors import InputError, NirbError, NirbWarning
 from nirb_core.data.parameters import ParameterSpace, Point, checked_point, show
+from nirb_core.model.function import STEP
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.solution import Solution
 from nirb_core.model.verdict import Errors
@@ -25,15 +27,22 @@ from nirb_core.running.progress import showing, track
 from nirb_core.running.runner import Runner
 
 VAGUE = 0.25  # a parameter is unidentified if the data leave it this share of its range, or more
+_DISTINCT = 0.02  # of a range: fits that end closer than this have found the same minimum
 
 
 @attrs.frozen(repr=False)
 class Calibration:
-    """The fit `mu`, the `rms` of its misfit, and the model's error `estimate` there.
+    """The result of `calibrate`. Print it.
 
-    `standard_errors` allow for the measurements' noise and for the model's own error.
-    The data cannot tell the values of the `unidentified` parameters. Those `at_bounds` ended at
-    the edge of the trained range, and may belong beyond it.
+    Attributes:
+        mu: The best fit, with the fixed parameters.
+        standard_errors: Of each fitted parameter, from the noise and from the model's own error.
+        unidentified: The parameters whose values the data cannot tell.
+        at_bounds: Those that ended at the edge of the trained range, and may belong beyond it.
+        rms: The root mean square of the misfit.
+        estimate: The model's estimated error at `mu`.
+        samples: With `posterior=True`, 4,096 or so nearly independent values of each fitted
+            parameter, row by row; else None.
     """
 
     mu: Point
@@ -42,12 +51,28 @@ class Calibration:
     at_bounds: tuple[str, ...]
     rms: float
     estimate: Errors
+    samples: Mapping[str, Floats] | None = attrs.field(default=None, eq=False)
+
+    def plot(self) -> Any:
+        """The posterior's corner plot as a matplotlib figure. It needs the extra "posterior".
+
+        Dashes bound 90% of each parameter, and contours 50% and 90% of each pair.
+        """
+        from nirb_core.analysis.decision_plots import corner_plot
+
+        if self.samples is None:
+            raise InputError("there are no samples to plot: call calibrate with posterior=True")
+        return corner_plot(self.samples, self.mu)
 
     def __str__(self) -> str:
         lines = []
         for name, value in self.mu.items():
             error = self.standard_errors.get(name)
             line = f"{name} = {value:.6g} " + ("(fixed)" if error is None else f"± {error:.2g}")
+            if self.samples and name in self.samples:
+                line += "  90% in [{:.6g}, {:.6g}]".format(
+                    *np.quantile(self.samples[name], [0.05, 0.95])
+                )
             if name in self.unidentified:
                 line += "  the data cannot identify it"
             elif name in self.at_bounds:
@@ -69,13 +94,25 @@ def calibrate(
     starts: int = 4,
     seed: int = 0,
     progress: bool = False,
+    posterior: bool = False,
 ) -> Calibration:
-    """Fit the parameters that are not `fixed`, within the trained range, by least squares.
+    """Fit parameters to measurements, within the trained range, by generalised least squares.
 
-    `measurements` is a CSV file or a mapping of its columns: `time`, `x`, `y`, `z`, `field` and
-    `value`; optionally `sigma`, and `component` for a vector.
+    Args:
+        model: Any model.
+        measurements: A CSV file, or a mapping of its columns: `time`, `x`, `y`, `z`, `field` and
+            `value`; optionally `sigma`, and `component` for a vector.
+        fixed: The values of parameters that are known.
+        starts: How many descents start, from the best of some Sobol points.
+        seed: Of those points, and of the posterior's samples.
+        progress: Whether to draw progress bars on stderr.
+        posterior: Whether to sample the posterior too, which needs the extra "posterior". The
+            prior is uniform over the trained range, in the logarithm on a log scale. The
+            likelihood holds the noise and the model's own error.
     """
     check_count("starts", starts, 1, 1000)
+    if posterior:
+        emcee_module()  # before any long work
     predictor = predictor_of(model)
     data, space = read_measurements(predictor.fine_space, measurements), model.space
     base = checked_point(
@@ -86,16 +123,24 @@ def calibrate(
         raise InputError("every parameter is fixed, so there is nothing to fit")
     free = ParameterSpace(ranges, space.log & set(ranges))
     failures: list[str] = []
+    spare = math.inf if data.has_sigma else len(data.values) - len(ranges)
+    if posterior and spare < 1:
+        raise InputError(
+            f"{len(data.values)} measurements of {len(ranges)} parameters cannot show their own "
+            "noise: a posterior needs the column sigma, or more of them"
+        )
 
     def residuals(unit: Floats) -> Floats:
         """A row is NaN where the coarse solver fails, and the fit then keeps away."""
         rows = np.full((len(unit), len(data.values)), np.nan)
         with Runner() as runner:
             for k, result in predictor.stream([base | mu for mu in free.from_unit(unit)], runner):
-                if isinstance(result, Solution):
-                    rows[k] = data.misfit(result.coordinates)
-                else:
-                    failures.append(str(result))
+                try:
+                    if not isinstance(result, Solution):
+                        raise result
+                    rows[k] = data.misfit(result)  # a moving mesh may leave a sensor outside
+                except NirbError as error:
+                    failures.append(str(error))
         if len(unit) > 1 and np.isnan(rows).all():
             raise combined(failures[-len(unit) :], len(unit))
         return rows
@@ -103,22 +148,29 @@ def calibrate(
     def predict(fit: Minimum) -> Solution:
         return predictor.predict(base | free.from_unit(fit.x[None])[0])
 
-    def reweighted(fit: Minimum) -> Minimum:
-        at = predict(fit)
-        whiten = whitener(predictor.data, data, at, data.misfit(at.coordinates), len(ranges))
-        return descend(lambda unit: whiten(residuals(unit)), fit.x)
+    def weighted(unit: Floats) -> Floats:
+        return whiten(residuals(unit))
 
-    with showing(progress), track("fits", starts + 1) as advance:
+    samples = None
+    with showing(progress), track("fits", starts + 1 + posterior) as advance:
         plain = minima(residuals, len(ranges), starts, seed, advance)
-        best = reweighted(reweighted(plain[0]))
+        best = plain[0]
+        for _ in range(2):  # the weights depend a little on the fit
+            whiten: Whitener = whitener(predictor, data, predict(best), jacobian(residuals, best.x))
+            best = descend(weighted, best.x)
         advance()
+        if posterior:
+            others = [descend(weighted, fit.x) for fit in _distinct(plain)[1:]]
+            points = free.from_unit(sample(weighted, [best, *others], spare, seed))
+            samples = {name: frozen([mu[name] for mu in points]) for name in ranges}
+            advance()
     if failures:
         message = f"the fit kept away from {len(failures)} failed runs, the first: {failures[0]}"
         warnings.warn(message, NirbWarning, stacklevel=2)
     prediction, effects = predict(best), own_effects(best.jacobian)
     vague = (effects * VAGUE <= 1) | _blurred(plain, data, prediction.estimate.l2)
 
-    misfit = data.misfit(prediction.coordinates)
+    misfit = data.misfit(prediction)
     allowed = 3 * np.hypot(1, prediction.estimate.l2 * _rms(data.values / data.scales))
     if data.has_sigma and _rms(misfit) > allowed:
         message = (
@@ -127,10 +179,10 @@ def calibrate(
         )
         warnings.warn(message, NirbWarning, stacklevel=2)
 
-    errors, enough = {}, data.has_sigma or len(data.values) > len(ranges)
+    errors = {}
     for (name, (low, high)), effect in zip(ranges.items(), effects, strict=True):
         slope = prediction.mu[name] * math.log(high / low) if name in free.log else high - low
-        errors[name] = float(slope / effect) if effect > 0 and enough else math.inf
+        errors[name] = float(slope / effect) if effect > 0 and spare > 0 else math.inf
     names = np.array(list(ranges))
     return Calibration(
         prediction.mu,
@@ -139,7 +191,16 @@ def calibrate(
         tuple(names[np.minimum(best.x, 1 - best.x) < STEP / 10].tolist()),
         _rms(misfit * data.scales),
         prediction.estimate,
+        samples,
     )
+
+
+def _distinct(fits: list[Minimum]) -> list[Minimum]:
+    return [
+        fit
+        for k, fit in enumerate(fits)
+        if all(np.abs(fit.x - other.x).max() > _DISTINCT for other in fits[:k])
+    ]
 
 
 def _blurred(fits: list[Minimum], data: Measurements, estimate: float) -> NDArray[np.bool_]:

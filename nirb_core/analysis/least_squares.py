@@ -1,5 +1,6 @@
 """Bounded least squares in the unit cube from several starts, and how well the data fix the fit."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -7,9 +8,9 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import sobol_unit
+from nirb_core.model.function import STEP
 
-STEP = 1e-3  # for central differences: well above the rounding of values in a solver's files
-_SCREENED = 8  # points tried for each start
+_SCREENED = 8  # points tried for each start: they cost about one step of a descent
 
 Residuals: TypeAlias = Callable[[Floats], Floats]  # points (k, dim) → rows (k, m)
 
@@ -35,15 +36,19 @@ def minima(
 def descend(residuals: Residuals, start: Floats) -> Minimum:
     from scipy.optimize import least_squares
 
-    def jacobian(x: Floats) -> Floats:
-        low, high = (np.clip(x + sign * STEP * np.eye(len(x)), 0, 1) for sign in (-1, 1))
-        before, after = np.split(residuals(np.vstack([low, high])), 2)
-        slopes = (after - before).T / np.diag(high - low)
-        return np.asarray(np.nan_to_num(slopes))  # next to a failed run, that unknown stays put
-
+    # Finer than any model is accurate; the gradient's size depends on the units, so it never stops.
     options = {"xtol": 1e-7, "ftol": 1e-7, "gtol": 1e-14, "max_nfev": 60}
-    fit = least_squares(lambda x: residuals(x[None])[0], start, jacobian, (0, 1), **options)
+    slopes = functools.partial(jacobian, residuals)
+    fit = least_squares(lambda x: residuals(x[None])[0], start, slopes, (0, 1), **options)
     return Minimum(fit.x, fit.fun, fit.jac)
+
+
+def jacobian(residuals: Residuals, x: Floats) -> Floats:
+    """`(m, dim)`, by differences that are all solved in one batch."""
+    low, high = (np.clip(x + sign * STEP * np.eye(len(x)), 0, 1) for sign in (-1, 1))
+    before, after = np.split(residuals(np.vstack([low, high])), 2)
+    slopes = (after - before).T / np.diag(high - low)
+    return np.asarray(np.nan_to_num(slopes))  # next to a failed run, that unknown stays put
 
 
 def own_effects(jacobian: Floats) -> Floats:

@@ -12,33 +12,53 @@ from nirb_core.data.errors import InputError, unknown
 from nirb_core.files.tables.table import read_table
 from nirb_core.model.fields import FineSpace
 from nirb_core.model.outputs import at_times
+from nirb_core.model.solution import Solution
 
 _NUMBERS = ("time", "x", "y", "z", "value", "sigma", "component")
 
 
 @attrs.frozen(eq=False)
-class Measurements:
-    """`values` at `times`. Their `scales` are their sigma, or else their field's spread.
+class Group:
+    """The measurements `rows` of one field: where they are, and their `weights` in time."""
 
-    Each of `groups` holds a field's name, its rows, their time weights and their modes `(rows, N)`.
-    """
+    field: str
+    rows: Indices
+    points: Floats
+    components: Indices
+    weights: Matrix
+
+    def functionals(self, space: FineSpace) -> Floats:
+        """Each row's value for each of the field's coordinates, `(rows, size)`."""
+        places, index = np.unique(self.points, axis=0, return_inverse=True)
+        return space.modes_at(self.field, places)[:, index.ravel(), self.components].T
+
+
+@attrs.frozen(eq=False)
+class Measurements:
+    """`values` at `times`. Their `scales` are their sigma, or else their field's spread."""
 
     values: Floats
     times: Floats
     scales: Floats
     has_sigma: bool
-    groups: list[tuple[str, Indices, Matrix, Floats]]
+    groups: list[Group]
+    _functionals: dict[FineSpace, list[Floats]] = attrs.field(factory=dict, init=False)
 
-    def of(self, coefficients: Mapping[str, Floats]) -> Floats:
+    def of(self, coordinates: Mapping[str, Floats], space: FineSpace) -> Floats:
         """What the instruments would have shown."""
+        if space not in self._functionals:
+            self._functionals.clear()  # a mesh that moves is another space at each point
+            self._functionals[space] = [group.functionals(space) for group in self.groups]
         values = np.empty(len(self.values))
-        for name, rows, weights, modes in self.groups:
-            values[rows] = np.vecdot(weights @ coefficients[name], modes)
+        for group, F in zip(self.groups, self._functionals[space], strict=True):
+            values[group.rows] = np.vecdot(group.weights @ coordinates[group.field], F)
         return values
 
-    def misfit(self, coefficients: Mapping[str, Floats]) -> Floats:
+    def misfit(self, solution: Solution) -> Floats:
         """That minus what they did show, in units of `scales`."""
-        return np.asarray((self.of(coefficients) - self.values) / self.scales)
+        return np.asarray(
+            (self.of(solution.coordinates, solution.space) - self.values) / self.scales
+        )
 
 
 def read_measurements(
@@ -88,18 +108,22 @@ def _locate(space: FineSpace, columns: Mapping[str, Any], where: list[str]) -> M
     if sigma is not None and (sigma <= 0).any():
         raise InputError(f"{where[int((sigma <= 0).argmax())]}: sigma must be above 0")
 
-    def group(name: str, rows: Indices) -> tuple[str, Indices, Matrix, Floats]:
-        modes = space.modes_at(name, points[rows])
-        choices = list(range(modes.shape[2]))
+    def group(name: str, rows: Indices) -> Group:
+        choices = list(range(space.field(name).layout.components))
         if component is None and len(choices) > 1:
-            raise InputError(f"{name!r} is a vector: add a column 'component', one of {choices}")
+            raise InputError(
+                f"the component of {name!r}, a vector, is missing: add a column 'component', "
+                f"and fill it with one of {choices}"
+            )
         c = np.zeros(len(rows)) if component is None else component[rows]
         c = np.nan_to_num(c) if len(choices) == 1 else c  # a scalar's cell may be empty
         if not np.isin(c, choices).all():
             raise InputError(f"the component of {name!r} must be one of {choices}")
-        return name, rows, at_times(space, times[rows]), modes[:, range(len(c)), c.astype(int)].T
+        if not space.moves:
+            space.sampling(name, points[rows])  # refuses a point outside the mesh
+        return Group(name, rows, points[rows], c.astype(int), at_times(space, times[rows]))
 
-    def checked(name: str, rows: Indices) -> tuple[str, Indices, Matrix, Floats]:
+    def checked(name: str, rows: Indices) -> Group:
         try:
             return group(name, rows)
         except InputError as error:
@@ -112,7 +136,7 @@ def _locate(space: FineSpace, columns: Mapping[str, Any], where: list[str]) -> M
         checked(name, np.flatnonzero(names == name)) for name in dict.fromkeys(names.tolist())
     ]
     values, sizes = np.asarray(columns["value"]), np.empty(count)
-    for _, rows, _, _ in groups:
+    for rows in (each.rows for each in groups):
         size, spread = np.sqrt(np.mean(values[rows] ** 2)), values[rows].std()
         # An offset, as of kelvin or pascal, says nothing of a sensor's accuracy.
         sizes[rows] = spread if len(rows) > 2 and spread > 1e-9 * size else size or 1

@@ -1,6 +1,6 @@
-"""The mean and the variance of many predictions, gathered in coefficients."""
+"""The mean and the variance of many predictions."""
 
-import functools
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,15 +9,21 @@ from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files.streamed import Streamed
-from nirb_core.model.fields import FineSpace
+from nirb_core.model.fields import FineSpace, ReducedField
 from nirb_core.model.prediction import Prediction, solution_of
 from nirb_core.model.solution import Solution
 
-_BATCH = 32
+_BATCH = 32  # predictions that share one pass over the sums
+_SMALL = 128  # coordinates: up to here their products take 130 kB a step, whatever the mesh
 
 
 def statistics(predictions: Iterable[Prediction]) -> Trajectory:
-    """The fields `NAME_mean` and `NAME_variance` of one model's predictions, equally weighted."""
+    """The fields `NAME_mean` and `NAME_variance`. The variance divides by the predictions' number.
+
+    Args:
+        predictions: Those of one model, equally weighted; a generator will do. If the mesh moves
+            with the parameters, each value is followed as it moves, and shown on the model's mesh.
+    """
     moments = Moments()
     for prediction in predictions:
         moments.add(solution_of(prediction))
@@ -30,59 +36,71 @@ def statistics(predictions: Iterable[Prediction]) -> Trajectory:
 
 
 class Moments:
-    """Sums about the first prediction, which keeps a small variance from cancelling away."""
+    """Gathers the solutions of one model as they come."""
 
     def __init__(self) -> None:
         self._space: FineSpace | None = None
-        self._count = 0
-        self._waiting: list[Solution] = []
-        self._origin: dict[str, Floats] = {}
-        self._sums: dict[str, list[Floats]] = {}
+        self._sums: dict[str, _Sums] = {}
 
     def add(self, solution: Solution) -> None:
-        self._space = self._space or solution.space
-        if solution.space is not self._space:
+        space = solution.space.reference
+        if self._space is None:
+            self._space = space
+            self._sums = {n: _Sums(space.field(n), a) for n, a in solution.coordinates.items()}
+        if space is not self._space:
             raise InputError("statistics need the predictions of one model")
-        self._waiting.append(solution)
-        if len(self._waiting) == _BATCH:
-            self._absorb(self._space)
+        for name, sums in self._sums.items():
+            sums.add(solution.coordinates[name])
 
     def result(self) -> Streamed:
         if (space := self._space) is None:
             raise InputError("statistics need at least one prediction")
-        self._absorb(space)
         result = Streamed(space.mesh, space.times)
-        for name, field in space.fields.items():
-            for suffix, moment in (("mean", self._mean), ("variance", self._variance)):
-                result.add(
-                    f"{name}_{suffix}",
-                    field.layout.location,
-                    field.layout.shape,
-                    functools.partial(moment, space, name),
-                )
+        for name, sums in self._sums.items():
+            layout = space.field(name).layout
+            sums.absorb()
+            result.add(f"{name}_mean", layout.location, layout.shape, sums.mean)
+            result.add(f"{name}_variance", layout.location, layout.shape, sums.variance)
         return result
 
-    def _absorb(self, space: FineSpace) -> None:
-        for name, field in space.fields.items() if self._waiting else ():
-            alpha = np.stack([p.coordinates[name] for p in self._waiting], axis=1)
-            if field.basis.steps is not None:  # a step's own modes are far fewer
-                alpha = alpha @ field.basis.steps.mT
-            alpha = alpha - self._origin.setdefault(name, alpha[:, :1].copy())
-            first, second = self._sums.get(name, (0, 0))
-            self._sums[name] = [first + alpha.sum(axis=1, keepdims=True), second + alpha.mT @ alpha]
-        self._count += len(self._waiting)
-        self._waiting = []
 
-    def _mean(self, space: FineSpace, name: str, steps: slice) -> Floats:
-        alpha = self._origin[name][steps] + self._sums[name][0][steps] / self._count
-        V = space.fields[name].basis.steps
-        return space.fields[name].expand((alpha if V is None else alpha @ V[steps])[:, 0])
+class _Sums:
+    """One field's sums about its first prediction, which keeps a small variance from cancelling.
 
-    def _variance(self, space: FineSpace, name: str, steps: slice) -> Floats:
-        first, second = (total[steps] / self._count for total in self._sums[name])
-        energy, U = np.linalg.eigh(second - first.mT @ first)
+    Few coordinates are summed with their products, and no field is built until the end. Of many,
+    those products would outgrow the field, so the squares of its values are summed.
+    """
+
+    def __init__(self, field: ReducedField, origin: Floats) -> None:
+        times, size = origin.shape
+        self._field, self._origin, self._count = field, origin, 0
+        self._products = size <= _SMALL or size**2 <= math.prod(field.layout.shape)
+        self._first = np.zeros((times, size))
+        self._second = np.zeros((times, *((size, size) if self._products else field.layout.shape)))
+        self._waiting: list[Floats] = []
+
+    def add(self, alpha: Floats) -> None:
+        self._count += 1
+        self._first += (deviation := alpha - self._origin)
+        if not self._products:
+            self._second += self._field.expand(deviation) ** 2
+            return
+        self._waiting.append(deviation)
+        if len(self._waiting) == _BATCH:
+            self.absorb()
+
+    def absorb(self) -> None:
+        if self._waiting:
+            deviations, self._waiting = np.stack(self._waiting, axis=1), []
+            self._second += deviations.mT @ deviations
+
+    def mean(self, steps: slice) -> Floats:
+        return self._field.expand(self._origin[steps] + self._first[steps] / self._count)
+
+    def variance(self, steps: slice) -> Floats:
+        first, second = self._first[steps] / self._count, self._second[steps] / self._count
+        if not self._products:
+            return np.maximum(second - self._field.expand(first) ** 2, 0)
+        energy, U = np.linalg.eigh(second - first[:, :, None] * first[:, None])
         spread = (U * np.sqrt(np.maximum(energy, 0))[:, None]).mT
-        field = space.fields[name]
-        if field.basis.steps is not None:
-            spread = spread @ field.basis.steps[steps]
-        return np.array([(field.expand(rows) ** 2).sum(axis=0) for rows in spread])
+        return np.array([(self._field.expand(rows) ** 2).sum(axis=0) for rows in spread])

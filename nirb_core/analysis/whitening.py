@@ -1,7 +1,9 @@
-"""Weights for a fit that allow for the model's own error, as well as for noise.
+"""The covariance of a fit's misfit: the measurements' noise, and the model's own error.
 
 The model's error is far from random: it has the patterns of the nearby runs' leave-one-out errors.
-A plain fit would explain those by moving a weak parameter a long way.
+A plain fit would explain those by moving a weak parameter a long way, so they are discounted. But
+a new error has patterns of its own too. What these do to the fit is found by cross-validation:
+each run's error is fitted with the patterns of the others alone.
 """
 
 import attrs
@@ -9,15 +11,16 @@ import numpy as np
 
 from nirb_core.analysis.measurements import Measurements
 from nirb_core.data.arrays import Floats
-from nirb_core.method.distances import separations
-from nirb_core.model.data import ModelData
+from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
 
-_RUNS = 16  # the nearest ones
+_RUNS = 16  # the nearest ones; the others would weigh next to nothing
 _PIECES = 25  # a pattern may also return with another size in each of these stretches of time
-_PATTERNLESS = 0.01  # the share of the variance that follows no pattern
-_MOST_VALUES = 5e7
+_PATTERNLESS = 0.01  # the share of the variance that follows no pattern; it keeps Σ well posed
+_MOST_VALUES = 5e7  # in the patterns: 400 MB
 _FEWEST = 4  # measurements for each unknown, from which a field's own noise can be told
+_CHANCE = 3  # standard deviations by which the noise seen may exceed sigma before sigma is doubted
+PRIOR_PRECISION = 12  # of a uniform prior on a range of width 1
 
 
 @attrs.frozen(eq=False)
@@ -33,41 +36,57 @@ class Whitener:
         return np.asarray(rows - (rows @ self.U * (1 - 1 / np.hypot(1, self.sigma))) @ self.U.T)
 
 
-def whitener(
-    model_data: ModelData, data: Measurements, at: Solution, misfit: Floats, unknowns: int
-) -> Whitener:
-    """For misfits in units of `data.scales`, near the prediction `at`."""
-    F = _patterns(model_data, data, at)
-    own = np.vecdot(F, F)
-    least = 1.0 if data.has_sigma else 1e-12
-    noise = np.full(len(own), _noise(F, misfit, unknowns))
-    for _, rows, _, _ in () if data.has_sigma else data.groups:
-        if _FEWEST * unknowns <= len(rows) < len(own):  # each field has sensors of its own
-            noise[rows] = _noise(F[rows], misfit[rows], unknowns)
-    spread = np.sqrt(np.maximum(noise, least) ** 2 + _PATTERNLESS * own)
-    return Whitener(spread, *np.linalg.svd(F / spread[:, None], full_matrices=False)[:2])
-
-
-def _patterns(model_data: ModelData, data: Measurements, at: Solution) -> Floats:
-    """F `(measurements, patterns)`, where FFᵀ is the covariance of the model's error."""
-    apart = separations(model_data.rectification.kernel, np.array([list(at.mu.values())]))[0].sum(
-        axis=1
-    )
+def whitener(predictor: Predictor, data: Measurements, at: Solution, jacobian: Floats) -> Whitener:
+    """For misfits in units of `data.scales` near the solution `at`, where they have `jacobian`."""
     count = int(np.clip(_MOST_VALUES / (_PIECES * len(data.values)), 1, _RUNS))
-    nearest = np.argsort(apart)[:count]
-    weights = 1 / (apart[nearest] + 1e-4)
-    sizes = np.maximum(model_data.record.held_out[nearest, :, 0].max(axis=1), 1e-16)
-    factors = at.estimate.l2 / sizes * np.sqrt(weights / weights.sum() / 2)
-    misses = np.column_stack(
-        [data.of(model_data.by_field(model_data.record.misses[k])) for k in nearest]
-    )
-    misses *= factors / data.scales[:, None]
+    patterns, weights = predictor.error_patterns(at, count)
+    misses = np.column_stack([data.of(miss, at.space) for miss in patterns]) / data.scales[:, None]
+    F = _recurring(misses * np.sqrt(weights), data.times, at.space.times)
+    noise = _noises(F, data, data.misfit(at), jacobian.shape[1])
+    spread = np.sqrt(noise**2 + _PATTERNLESS * np.vecdot(F, F))[:, None]
+    shifts = _shifts(F / spread, jacobian / spread, misses / spread)
+    # An error that looks like a change of the parameters moves no fit, and only widens it.
+    F = np.hstack([F, jacobian @ shifts * np.sqrt(weights)])
+    return Whitener(spread[:, 0], *np.linalg.svd(F / spread, full_matrices=False)[:2])
 
-    times = model_data.grids.times
-    place = (data.times - times[0]) / (np.ptp(times) or 1) * _PIECES
+
+def _recurring(misses: Floats, when: Floats, times: Floats) -> Floats:
+    """F `(measurements, patterns)`: half of each miss as it is, and half stretch by stretch."""
+    if np.ptp(when) == 0:
+        return misses
+    place = (when - times[0]) / np.ptp(times) * _PIECES
     bumps = np.exp(-2 * (place[:, None] - np.arange(_PIECES + 1)) ** 2)
     bumps = np.column_stack([np.ones(len(bumps)), bumps / np.linalg.norm(bumps, axis=1)[:, None]])
-    return np.asarray((misses[:, :, None] * bumps[:, None]).reshape(len(misses), -1))
+    return np.asarray((misses[:, :, None] * bumps[:, None]).reshape(len(misses), -1) / np.sqrt(2))
+
+
+def _shifts(F: Floats, J: Floats, misses: Floats) -> Floats:
+    """How far `(unknowns, runs)` each run's miss moves a fit that knows only the others' patterns.
+
+    Σ is I + FFᵀ here, and is inverted by Woodbury's identity.
+    """
+    d, runs = J.shape[1], misses.shape[1]
+    Z, owner = np.hstack([J, misses]), np.arange(runs).repeat(F.shape[1] // runs)
+    gram, FZ, ZZ, shifts = np.eye(len(owner)) + F.T @ F, F.T @ Z, Z.T @ Z, np.empty((d, runs))
+    for k in range(runs):
+        others = owner != k
+        normal = ZZ[:d] - np.linalg.solve(gram[others][:, others], FZ[others, :d]).T @ FZ[others]
+        shifts[:, k] = np.linalg.lstsq(
+            normal[:, :d] + PRIOR_PRECISION * np.eye(d), normal[:, d + k]
+        )[0]
+    return shifts
+
+
+def _noises(F: Floats, data: Measurements, misfit: Floats, unknowns: int) -> Floats:
+    """The deviation of each measurement's noise: its sigma, unless the misfit belies that."""
+    noise = np.full(len(misfit), _noise(F, misfit, unknowns))
+    if data.has_sigma:
+        spare = len(misfit) - unknowns
+        return noise if spare > 0 and noise[0] > 1 + _CHANCE / np.sqrt(2 * spare) else noise**0
+    for group in data.groups:
+        if _FEWEST * unknowns <= len(rows := group.rows) < len(misfit):  # it has its own sensors
+            noise[rows] = _noise(F[rows], misfit[rows], unknowns)
+    return np.maximum(noise, 1e-12)
 
 
 def _noise(F: Floats, misfit: Floats, unknowns: int) -> float:

@@ -1,6 +1,6 @@
-"""The options that ask for values at points, integrals and means."""
+"""The options that ask for values at points, integrals, means and extremes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -10,44 +10,54 @@ from nirb_core.data.errors import InputError
 
 if TYPE_CHECKING:
     from nirb_core.model.model import Model
-    from nirb_core.model.outputs import Output
+    from nirb_core.model.outputs import Outputs
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {
-    "--probe": ("FIELD@X,Y", "A field's value at a point."),
-    "--integral": ("FIELD", "A field's integral over the domain."),
-    "--mean": ("FIELD", "A field's mean over the domain."),
-    "--time": ("T", "When to take these outputs: a time, 'last' or 'all'."),
+    "probe": ("FIELD@X,Y", "A field's value at a point."),
+    "integral": ("FIELD", "A field's integral over the domain."),
+    "mean": ("FIELD", "A field's mean over the domain."),
+    "max": ("FIELD", "A field's largest value; that of its magnitude for '|FIELD|'."),
+    "min": ("FIELD", "A field's least value."),
+    "time": ("T", "When to take these outputs: a time, 'last' or 'all'."),
 }
 
 
 def options(command: _F) -> _F:
-    for flag, (value, meaning) in reversed(_OPTIONS.items()):
-        command = click.option(flag, multiple=True, metavar=value, help=meaning)(command)
+    for name, (value, meaning) in reversed(_OPTIONS.items()):
+        command = click.option(f"--{name}", multiple=True, metavar=value, help=meaning)(command)
     return command
 
 
-def parse(
-    model: "Model",
-    probe: tuple[str, ...],
-    integral: tuple[str, ...],
-    mean: tuple[str, ...],
-    time: tuple[str, ...],
-) -> tuple[list["Output"], list[float]]:
-    from nirb_core.model.outputs import Output
+def level(default: float | None) -> Callable[[_F], _F]:
+    probability = click.FloatRange(0, 1, min_open=True, max_open=True)
+    meaning = "Add each output's band at this probability."
+    return click.option(
+        "--level", type=probability, default=default, show_default=True, help=meaning
+    )
 
-    outputs = []
-    for text in probe:
+
+def asked(wanted: Mapping[str, tuple[str, ...]]) -> bool:
+    return any(words for name, words in wanted.items() if name != "time")
+
+
+def parse(model: "Model", wanted: Mapping[str, tuple[str, ...]], when: str) -> "Outputs":
+    """The outputs of these options. The defaults are each field's mean, and the time `when`."""
+    from nirb_core.model.model import predictor_of
+    from nirb_core.model.outputs import KINDS, Outputs, parse_output
+
+    space = predictor_of(model).fine_space
+    for text in wanted["probe"]:
         field, found, place = text.rpartition("@")
         if not found:
             raise InputError(f"write --probe FIELD@X,Y, as in u@0.5,0.5; not {text!r}")
-        point = tuple(parse_number(x, f"a coordinate in {text!r}") for x in place.split(","))
-        if not (dim := model.mesh.dim) <= len(point) <= 3:
+        if not (dim := space.mesh.dim) <= len(place.split(",")) <= 3:
             form = f"{field}@{','.join('XYZ'[:dim])}"
             raise InputError(f"the mesh is {dim}-D: write --probe {form}, not {text!r}")
-        outputs.append(Output("probe", field, point))
-    outputs += [Output("integral", field) for field in integral]
-    outputs += [Output("mean", field) for field in mean]
+    words = [*wanted["probe"], *(f"{kind}({field})" for kind in KINDS for field in wanted[kind])]
+    outputs = [parse_output(word, space) for word in words or map("mean({})".format, space.fields)]
     named = {"all": model.times.tolist(), "last": model.times[-1:].tolist()}
-    times = [t for w in time or ["all"] for t in named.get(w) or [parse_number(w, "--time")]]
-    return list(dict.fromkeys(outputs)), times
+    times = [
+        t for w in wanted["time"] or [when] for t in named.get(w) or [parse_number(w, "--time")]
+    ]
+    return Outputs(space, list(dict.fromkeys(outputs)), times)

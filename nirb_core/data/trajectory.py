@@ -1,6 +1,7 @@
 """Fields on a mesh over time: what a solver returns."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, Literal, TypeAlias
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nirb_core.data.arrays import Floats, frozen
+from nirb_core.data.checks import is_number
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.mesh import Mesh
 
@@ -18,10 +20,14 @@ Location: TypeAlias = Literal["point", "cell"]
 
 @attrs.frozen(init=False, eq=False, repr=False)
 class Trajectory:
-    """One run: increasing `times`, and fields of shape `(times, n)` or `(times, n, components)`.
+    """One run: fields on a mesh over time. A stationary solution has one time.
 
-    `n` counts the points for `point_data` and the cells for `cell_data`. Every value is finite.
-    A stationary solution is a trajectory with one time.
+    Args:
+        mesh: Where the fields live.
+        times: Increasing times `(times,)`.
+        point_data: `{name: values}`, each `(times, points)` or `(times, points, components)`.
+            Every value must be finite.
+        cell_data: The same, with a value for each cell.
     """
 
     mesh: Mesh
@@ -56,6 +62,49 @@ class Trajectory:
         if name not in self.fields:
             raise InputError(unknown("field", name, self.fields))
         return self.cell_data[name] if name in self.cell_data else self.point_data[name]
+
+    def to_pyvista(self, time: int | float = -1) -> Any:
+        """One step as a `pyvista.UnstructuredGrid`. It needs the extra "pyvista".
+
+        The step's time is in `field_data["TimeValue"]`. Vectors keep their number of components.
+
+        Args:
+            time: An `int` is a step's index, by default the last. A `float` is a step's time.
+        """
+        from nirb_core.data.conversions import pyvista_grid
+
+        n, grid = self._step(time), pyvista_grid(self.mesh)
+        for arrays, data in (grid.point_data, self.point_data), (grid.cell_data, self.cell_data):
+            for name, u in data.items():
+                arrays[name] = np.array(u[n])  # VTK would write into a read-only array
+        grid.field_data["TimeValue"] = [self.times[n]]
+        return grid
+
+    def to_xarray(self) -> Any:
+        """All steps as an `xarray.Dataset`. It needs the extra "xarray".
+
+        A field has the dimensions `time`, then `point` or `cell`, and a vector `NAME_component`.
+        Points have the coordinates `x`, `y` and `z`, and cells `cell_x`, `cell_y` and `cell_z`,
+        the mean of their nodes. A dimension or a coordinate named like a field gets a final `_`,
+        and point data named like cell data gets `_point`.
+        """
+        from nirb_core.data.conversions import xarray_dataset
+
+        return xarray_dataset(self.mesh, self.times, self.point_data, self.cell_data)
+
+    def _step(self, time: int | float) -> int:
+        t = self.times
+        if not is_number(time):
+            raise InputError(f"time must be a step's index or its time, not {time!r}")
+        if isinstance(time, numbers.Integral):
+            if not -len(t) <= time < len(t):
+                hint = f"for the time {time}, write {time}.0"
+                raise InputError(f"there is no step {time} among {len(t)}; {hint}")
+            return int(time)
+        n = int(np.abs(t - time).argmin())
+        if abs(t[n] - time) > 1e-5 * np.abs(t).max():  # the six digits of many a file
+            raise InputError(f"no step has the time {time:g}; the nearest is at {t[n]:.9g}")
+        return n
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Trajectory, (self.mesh, self.times, dict(self.point_data), dict(self.cell_data))

@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 from nirb_core.data.arrays import Floats, frozen, seal
 from nirb_core.data.parameters import Point, show
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.files.streamed import Streamed
-from nirb_core.files.write import write_result
 from nirb_core.model.solution import Solution
 from nirb_core.model.verdict import Errors
 
@@ -28,10 +26,10 @@ class Prediction:
         """The parameters."""
         return self._solution.mu
 
-    @property
+    @functools.cached_property
     def coefficients(self) -> Mapping[str, Floats]:
         """Each field's coefficients `(times, N)` in its basis, `Model.bases`."""
-        return self._solution.coordinates
+        return self._solution.coefficients()
 
     @property
     def estimate(self) -> Errors:
@@ -39,12 +37,17 @@ class Prediction:
         return self._solution.estimate
 
     @property
+    def field_estimates(self) -> Mapping[str, Errors]:
+        """Each field's estimated errors, relative to its own size."""
+        return self._solution.field_estimates
+
+    @property
     def times(self) -> Floats:
         """The model's times `(times,)`."""
         return self._solution.space.times
 
     def trajectory(self) -> Trajectory:
-        """All fields on the fine mesh."""
+        """All fields at all times, on the fine mesh of these parameters."""
         space = self._solution.space
         data: dict[str, dict[str, Floats]] = {"point": {}, "cell": {}}
         for name, field in space.fields.items():
@@ -52,8 +55,19 @@ class Prediction:
         return Trajectory(space.mesh, self.times, data["point"], data["cell"])
 
     def write(self, path: str | PathLike[str]) -> None:
-        """Write all fields to `path`, a step at a time: `.pvd`, `.xdmf`, `.npz` or a plugin's."""
-        space = self._solution.space
+        """Write all fields, a step at a time.
+
+        Args:
+            path: It ends in `.pvd`, `.xdmf`, `.npz`, or a suffix that a plugin or the fine solver
+                writes, such as `case.foam`.
+        """
+        from nirb_core.files.streamed import Streamed
+        from nirb_core.files.write import write_result
+
+        space, export = self._solution.space, self._solution.export
+        if export and export.handles(path):
+            export.write(path, self.trajectory(), self.mu)
+            return
         result = Streamed(space.mesh, self.times)
         for name, field in space.fields.items():
             steps = functools.partial(self._steps, name)
@@ -75,6 +89,26 @@ class Prediction:
         shape = (len(self.times), *x.shape[:-1], *space.field(field).layout.shape[1:])
         return np.tensordot(self._solution.coordinates[field], modes, 1).reshape(shape)
 
+    def band(
+        self, field: str, points: ArrayLike | None = None, level: float = 0.95
+    ) -> tuple[Floats, Floats]:
+        """The band `(low, high)` in which each true value lies with the probability `level`.
+
+        It is pointwise, and calibrated on the training runs left out; it is no bound.
+
+        Args:
+            field: Its name.
+            points: As for `probe`, whose shape the band then has. By default it has the field's.
+            level: Between 0 and 1.
+        """
+        if points is None:
+            width, values = self._solution.half_width(field, level), self._steps(field, slice(None))
+        else:
+            values = self.probe(field, points)
+            sampling = self._solution.space.sampling(field, np.atleast_2d(frozen(points)))
+            width = self._solution.half_width(field, level, sampling).reshape(values.shape)
+        return values - width, values + width
+
     def integral(self, field: str) -> Floats:
         """The integral of `field` over the domain, `(times[, components])`."""
         reduced = self._solution.space.field(field)
@@ -82,7 +116,7 @@ class Prediction:
         return values.reshape(len(values), *reduced.layout.shape[1:])
 
     def mean(self, field: str) -> Floats:
-        """The integral of `field`, divided by the domain's volume."""
+        """The integral of `field`, divided by the domain's volume, `(times[, components])`."""
         return self.integral(field) / self._solution.space.field(field).volume
 
     def _steps(self, name: str, steps: slice) -> Floats:
@@ -90,6 +124,18 @@ class Prediction:
 
     def __repr__(self) -> str:
         return f"Prediction({show(self.mu)}; estimated h1 error {self.estimate.h1:.1e})"
+
+    def _repr_html_(self) -> str:
+        from nirb_core.model.display import summary
+
+        t = self.times
+        rows = [["field", f"mean at t = {t[-1]:g}", "least", "largest", "estimated l2", "h1"]]
+        for name, errors in self.field_estimates.items():
+            u = self._steps(name, slice(-1, None))[0]
+            values = self.mean(name)[-1], u.min(axis=0), u.max(axis=0)
+            texts = [", ".join(f"{x:.5g}" for x in np.ravel(value)) for value in values]
+            rows.append([name, *texts, *(f"{error:.1e}" for error in errors)])
+        return summary(f"nirb prediction at {show(self.mu)}", rows)
 
 
 def solution_of(prediction: Prediction) -> Solution:

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from nirb_core.data.arrays import Floats, Indices, Matrix, State
-from nirb_core.method.local.singles import Singles
 from nirb_core.data.checks import check_count
 from nirb_core.data.prolongation import FieldRuns, Prolongation
 from nirb_core.fem.products import inner_products
@@ -17,6 +16,7 @@ from nirb_core.fem.transfer import transfer
 from nirb_core.method.local import filter, knots, regression
 from nirb_core.method.local.lift import lift, shepard
 from nirb_core.method.local.patches import Patches, cover
+from nirb_core.method.local.singles import Singles
 from nirb_core.method.local.stencils import Stencils, positions, stencils
 
 _OTHERS = 3  # principal combinations of the other fields that are read

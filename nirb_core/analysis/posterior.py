@@ -1,0 +1,173 @@
+"""Samples of a posterior in the unit cube, by emcee, for a few hundred predictions.
+
+A chain needs tens of thousands of likelihoods, too many for a coarse solver. So about each minimum
+the residuals are interpolated, and the chain runs on that. The model itself then judges some of
+the samples; if it disagrees, these join the interpolation and the chain runs again.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from types import ModuleType
+
+import numpy as np
+
+from nirb_core.analysis.least_squares import Minimum, Residuals
+from nirb_core.analysis.whitening import PRIOR_PRECISION
+from nirb_core.data.arrays import Floats
+from nirb_core.data.errors import NirbWarning, import_extra
+
+_SAMPLES = 4096  # nearly independent: means are then good to 2% of a standard deviation
+_LENGTH = 50  # autocorrelation times in a chain, as emcee's manual asks
+_MOST_STEPS = 12_800  # about a minute
+_AGREEMENT = 0.15  # scatter of the log likelihood's error; a mean moves by fewer deviations than so
+_ROUNDS = 6
+_NEGLIGIBLE = 30  # a minimum whose χ² is higher by this has a millionth of the best one's density
+_TAILS = 4  # Student's degrees of freedom in the jumps, which must reach further than the posterior
+
+
+def emcee_module() -> ModuleType:
+    return import_extra("emcee", "posterior", "a posterior")
+
+
+def sample(residuals: Residuals, minima: Sequence[Minimum], freedom: float, seed: int) -> Floats:
+    """Samples `(count, dim)` under a uniform prior.
+
+    Args:
+        residuals: Whitened ones. Rows of NaN are runs that failed.
+        minima: Those of the residuals' squares.
+        freedom: The measurements to spare from which the noise was estimated. It makes the
+            likelihood Student's; with a known noise it is infinite.
+        seed: Of all that is random.
+    """
+    random, dim = np.random.default_rng(seed), len(minima[0].x)
+    costs = [float(minimum.residuals @ minimum.residuals) for minimum in minima]
+    least, count = min(costs), 16 + 4 * math.comb(dim + 2, 2)  # some for each term of a quadratic
+
+    def log_likelihood(squares: Floats) -> Floats:
+        if math.isinf(freedom):
+            return -(squares - least) / 2
+        return -(freedom + dim) / 2 * np.log1p(np.maximum((squares - least) / freedom, -0.9))
+
+    modes: list[_Mode] = []
+    for k in np.argsort(costs):
+        new = all(mode.distances(minima[k].x[None])[0] > 2 for mode in modes)
+        if new and log_likelihood(np.array(costs[k])) > -_NEGLIGIBLE / 2:
+            modes.append(_Mode(minima[k]))
+            x = modes[-1].design(count, random)
+            modes[-1].learn(x, residuals(x))
+
+    def nearest(x: Floats) -> list[tuple["_Mode", Floats]]:
+        choice = np.argmin([mode.distances(x) for mode in modes], axis=0)
+        inside = ((x >= 0) & (x <= 1)).all(axis=1)
+        return [(m, rows) for k, m in enumerate(modes) if (rows := inside & (choice == k)).any()]
+
+    def log_density(x: Floats) -> Floats:
+        result = np.full(len(x), -np.inf)
+        for mode, rows in nearest(x):
+            result[rows] = log_likelihood(mode.squares(x[rows]))
+        return result
+
+    for _ in range(_ROUNDS):
+        samples, doubt = _chain(log_density, modes, random)
+        x = np.unique(random.choice(samples, count), axis=0)
+        found = residuals(x)
+        errors = log_likelihood(np.vecdot(found, found)) - log_density(x)
+        if (scatter := np.nanstd(errors)) <= _AGREEMENT:
+            break
+        for mode, rows in nearest(x):
+            mode.learn(x[rows], found[rows])
+    else:
+        doubt = (
+            f"its log likelihood is off by about {scatter:.2g}, since the outputs are too "
+            "rough or too far from linear to interpolate"
+        )
+    if doubt:
+        message = f"the posterior has not converged: {doubt}. Fix a parameter, or measure more"
+        warnings.warn(message, NirbWarning, stacklevel=3)
+    return samples
+
+
+class _Mode:
+    """The surroundings of a minimum, in coordinates z that make Laplace's approximation round."""
+
+    def __init__(self, minimum: Minimum) -> None:
+        self._centre, dim = minimum.x, len(minimum.x)
+        prior = math.sqrt(PRIOR_PRECISION) * np.eye(dim)
+        self._R = np.linalg.qr(np.vstack([minimum.jacobian, prior]), mode="r")
+        self._x, self._residuals = minimum.x[None], minimum.residuals[None]
+
+    def distances(self, x: Floats) -> Floats:
+        return np.asarray(np.linalg.norm(self._z(x), axis=1))
+
+    def at(self, z: Floats) -> Floats:
+        return np.asarray(self._centre + np.linalg.solve(self._R, z.T).T)
+
+    def log_jump(self, x: Floats) -> Floats:
+        """The log density of Student's distribution in z, up to a constant."""
+        tail = (_TAILS + x.shape[1]) / 2 * np.log1p(self.distances(x) ** 2 / _TAILS)
+        return np.asarray(np.log(np.abs(np.diag(self._R))).sum() - tail)
+
+    def design(self, count: int, random: np.random.Generator) -> Floats:
+        """Points of the cube, spread twice as widely as the posterior."""
+        x = self.at(2 * random.standard_normal((100 * count, len(self._centre))))
+        x = x[np.abs(x - x.clip(0, 1)).max(axis=1).argsort(kind="stable")[:count]]
+        return np.asarray(np.abs(1 - np.abs(1 - x)).clip(0, 1))  # mirrored, if too few were inside
+
+    def learn(self, x: Floats, residuals: Floats) -> None:
+        from scipy.interpolate import RBFInterpolator
+
+        good = np.isfinite(residuals).all(axis=1)
+        self._x, first = np.unique(np.vstack([self._x, x[good]]), axis=0, return_index=True)
+        self._residuals = np.vstack([self._residuals, residuals[good]])[first]
+        # Only lengths matter, so many measurements shrink to as many columns as there are points.
+        values = np.linalg.qr(self._residuals.T, mode="r").T
+        enough = len(values) > 2 * math.comb(x.shape[1] + 2, 2)
+        kernel = {"kernel": "quintic", "degree": 2} if enough else {"kernel": "linear"}
+        self._spline = RBFInterpolator(self._z(self._x), values, smoothing=1e-9, **kernel)
+
+    def squares(self, x: Floats) -> Floats:
+        return np.asarray(np.square(self._spline(self._z(x))).sum(axis=1))
+
+    def _z(self, x: Floats) -> Floats:
+        return np.asarray((x - self._centre) @ self._R.T)
+
+
+def _chain(
+    log_density: Callable[[Floats], Floats], modes: Sequence[_Mode], random: np.random.Generator
+) -> tuple[Floats, str]:
+    """Thinned samples, and why they are in doubt, if they are."""
+    emcee, starts = emcee_module(), np.vstack([mode.design(256, random) for mode in modes])
+    dim = starts.shape[1]
+    walkers = max(64, 4 * dim)
+
+    def jump(x: Floats, _: object) -> tuple[Floats, Floats]:
+        """Draw afresh near any mode, so that each gets its due share of the walkers."""
+        z = random.standard_normal(x.shape) / np.sqrt(
+            random.chisquare(_TAILS, (len(x), 1)) / _TAILS
+        )
+        y = np.array([m.at(z) for m in modes])[
+            random.integers(len(modes), size=len(x)), range(len(x))
+        ]
+        old, new = (np.logaddexp.reduce([m.log_jump(v) for m in modes]) for v in (x, y))
+        return y, old - new
+
+    moves = [
+        (emcee.moves.MHMove(jump), 0.4),
+        (emcee.moves.DEMove(), 0.4),
+        (emcee.moves.StretchMove(), 0.2),
+    ]
+    sampler = emcee.EnsembleSampler(walkers, dim, log_density, moves=moves, vectorize=True)
+    seeded = np.random.RandomState(random.integers(2**32)).get_state()
+    state = emcee.State(starts[np.argsort(-log_density(starts))[:walkers]], random_state=seeded)
+    while True:
+        state = sampler.run_mcmc(state, sampler.iteration or 400, skip_initial_state_check=True)
+        chain = sampler.get_chain(discard=sampler.iteration // 4)
+        with np.errstate(invalid="ignore"):  # a walker that never moved has no autocorrelation
+            tau = np.nan_to_num(emcee.autocorr.integrated_time(chain, tol=0), nan=len(chain)).max()
+        converged = len(chain) >= tau * max(_LENGTH, _SAMPLES / walkers)
+        if converged or sampler.iteration >= _MOST_STEPS:
+            break
+    kept = chain[np.linspace(0, len(chain) - 1, -(-_SAMPLES // walkers)).astype(int)]
+    short = f"the chain is only {len(chain) / tau:.0f} autocorrelation times long"
+    return kept.reshape(-1, dim), "" if converged else short

@@ -1,0 +1,184 @@
+"""A model's outputs as a function on arrays, with its Jacobian."""
+
+import functools
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nirb_core.data.arrays import Floats, frozen
+from nirb_core.data.errors import InputError
+from nirb_core.data.parameters import Point, checked_point
+from nirb_core.method.parametric import ParameterMap
+from nirb_core.model.outputs import Outputs
+from nirb_core.model.predictor import Predictor
+from nirb_core.model.solution import Solution
+from nirb_core.running.failures import combined
+from nirb_core.running.runner import Runner
+
+STEP = 1e-3  # of a range, for differences: well above the rounding of values in a solver's files
+_ROWS = 64  # points evaluated together: their kernel stays in the cache
+
+
+class Function:
+    """Outputs as a function of the parameters. `Model.function` makes one.
+
+    Attributes:
+        parameters: The names of the columns of `X`, in the order of the model's space.
+        times: The times `(times,)` of the results.
+        outputs: The names along the results' last axis. A vector has one for each component.
+    """
+
+    def __init__(
+        self, predictor: Predictor, outputs: Outputs, jobs: int = 1, executor: Any = None
+    ) -> None:
+        self.parameters = tuple(predictor.space.ranges)
+        self.times, self.outputs = outputs.times, tuple(outputs.columns)
+        self._predictor, self._outputs = predictor, outputs
+        self._parallel = {"jobs": jobs, "executor": executor}
+        self._low, self._high = np.array(list(predictor.space.ranges.values())).T
+        self._folded: list[_Folded] = []
+        if not (predictor.needs_solver or outputs.space.moves):
+            fields = dict.fromkeys(output.field for output in outputs.outputs)
+            maps = dict(zip(predictor.data.names, predictor.data.methods.maps, strict=True))
+            self._folded = [_Folded(maps[name], outputs, name) for name in fields]
+
+    def __call__(self, X: ArrayLike | Point) -> Floats:
+        """The outputs `(n, times, outputs)`; `(times, outputs)` for one row.
+
+        Args:
+            X: The parameters `(n, parameters)`, or one row, which may also be a mapping.
+
+        Raises:
+            SolverError: If a coarse run fails.
+        """
+        return self._each(X, _Folded.values, self._solved, ())
+
+    def jacobian(self, X: ArrayLike | Point) -> Floats:
+        """The outputs' derivatives, with a last axis for the parameters.
+
+        They are analytic if the model needs no solver, and else second-order differences that
+        stay in the trained range. A parameter that training never varied gets 0.
+
+        Args:
+            X: As for the function itself.
+        """
+        return self._each(X, _Folded.slopes, self._differences, (len(self.parameters),))
+
+    def _each(self, X: Any, fill: Any, solve: Any, more: tuple[int, ...]) -> Floats:
+        d = len(self.parameters)
+        if not (type(X) is np.ndarray and X.dtype == np.float64):
+            if hasattr(X, "columns") and set(X.columns) >= set(self.parameters):  # a pandas table
+                X = X[list(self.parameters)]
+            elif hasattr(X, "keys") and not hasattr(X, "columns"):
+                X = list(checked_point(X, self.parameters).values())
+            X = frozen(X, "X")
+        if X.ndim > 2 or (X.shape[-1:] or (1,)) != (d,):
+            names = ", ".join(self.parameters)
+            raise InputError(f"X must have shape (n, {d}) or ({d},), for {names}; not {X.shape}")
+        rows = X.reshape(-1, d)
+        if not ((self._low <= rows) & (rows <= self._high)).all():
+            self._predictor.checked(self._points(rows))  # warns, or refuses NaN
+        result = np.empty((len(rows), len(self.times), len(self.outputs), *more))
+        if len(rows) and not self._folded:
+            result = solve(rows)
+        for part in self._folded:
+            for n in range(0, len(rows), _ROWS):
+                fill(part, rows[n : n + _ROWS], result[n : n + _ROWS])
+        return result if X.ndim == 2 else result[0]
+
+    def _points(self, rows: Floats) -> list[Point]:
+        return [dict(zip(self.parameters, row, strict=True)) for row in rows.tolist()]
+
+    def _solved(self, rows: Floats) -> Floats:
+        distinct, index = np.unique(rows, axis=0, return_inverse=True)
+        values, failures = np.empty((len(distinct), len(self.times), len(self.outputs))), []
+        with Runner(**self._parallel) as runner:
+            for k, result in self._predictor.stream(self._points(distinct), runner):
+                if isinstance(result, Solution):
+                    values[k] = self._outputs.of(result)
+                else:
+                    failures.append(str(result))
+        if failures:
+            raise combined(failures, len(distinct))
+        return values[index.ravel()]
+
+    def _differences(self, rows: Floats) -> Floats:
+        low, high, space = self._low, self._high, self._predictor.space
+        h = np.tile(STEP * (high - low), (len(rows), 1))
+        for i, name in enumerate(self.parameters):
+            if name in space.log:
+                h[:, i] = STEP * math.log(high[i] / low[i]) * np.maximum(rows[:, i], low[i])
+        # The parabola through the centre and two neighbours; at an edge all move a step inwards.
+        shift = (rows - h < low).astype(float) - (rows + h > high)
+        eye = np.eye(len(low))
+        nodes = np.array([rows[:, None] + ((shift + s) * h)[:, None] * eye for s in (-1, 0, 1)])
+        weights = np.array([-shift - 0.5, 2 * shift, 0.5 - shift]) / np.where(h > 0, h, np.inf)
+        used = weights != 0
+        values = np.zeros((*used.shape, len(self.times), len(self.outputs)))
+        if used.any():
+            values[used] = self._solved(nodes[used])
+        return np.asarray(np.einsum("snp,snpto->ntop", weights, values))
+
+    def __repr__(self) -> str:
+        times = f"{len(self.times)} time{'s' * (len(self.times) > 1)}"
+        return f"Function({', '.join(self.parameters)} → {', '.join(self.outputs)}; {times})"
+
+
+class _Folded:
+    """The outputs of one field of a model without a solver, folded into its regression.
+
+    The linear ones are k(μ) @ dual @ G + offset @ G, where G holds their values for each of the
+    regression's directions, so neither a field nor its coordinates are built for them.
+    """
+
+    def __init__(self, regression: ParameterMap, outputs: Outputs, field: str) -> None:
+        space, process = outputs.space, regression.process
+        ends = np.cumsum([len(output.columns(space)) for output in outputs.outputs])
+        places = zip(outputs.outputs, np.split(np.arange(ends[-1]), ends[:-1]), strict=True)
+        own = [(output, place) for output, place in places if output.field == field]
+        self._space, self._process, self._times = space, process, len(outputs.times)
+        self._extremes = [(output, place) for output, place in own if not output.linear]
+        self._columns: Any = [c for output, place in own if output.linear for c in place]
+        if len(self._columns) == ends[-1]:
+            self._columns = slice(None)
+        temporal = np.eye(len(space.times)) if regression.temporal is None else regression.temporal
+        self._map = attrs.evolve(regression, temporal=outputs.at_times(temporal))
+        if self._extremes and self._times < temporal.shape[1]:
+            self._map = attrs.evolve(
+                self._map, core=self._map.temporal @ regression.core, temporal=None
+            )
+        functionals = [output.functional(space) for output, _ in own if output.linear]
+        runs, r = regression.dual.shape
+        G = (
+            self._map.folded(np.hstack(functionals)).reshape(r, -1)
+            if functionals
+            else np.empty((r, 0))
+        )
+        joined = runs * G.shape[1] <= r * (runs + G.shape[1])  # whichever is quicker to apply
+        self._factors = [regression.dual @ G] if joined else [regression.dual, G]
+        self._offset = regression.offset @ G
+
+    def values(self, rows: Floats, out: Floats) -> None:
+        """Fill this field's columns of `out` `(rows, times, outputs)`."""
+        k = self._process.kernel(rows)
+        y = functools.reduce(np.dot, self._factors, k) + self._offset
+        out[:, :, self._columns] = y.reshape(len(rows), self._times, -1)
+        alpha = np.concatenate(self._map.at(k)) if self._extremes else k
+        for output, place in self._extremes:
+            out[:, :, place] = output.reader(self._space)(alpha).reshape(len(rows), self._times, -1)
+
+    def slopes(self, rows: Floats, out: Floats) -> None:
+        """Fill this field's columns of `out` `(rows, times, outputs, parameters)`."""
+        for x, dk, J in zip(rows, self._process.gradient(rows).mT, out, strict=True):
+            y = functools.reduce(np.dot, self._factors, dk)
+            J[:, self._columns] = y.T.reshape(self._times, -1, len(x))
+            if not self._extremes:
+                continue
+            alpha = self._map.at(self._process.kernel(x[None]))[0]
+            changes = attrs.evolve(self._map, offset=0 * self._map.offset).at(dk)
+            for output, place in self._extremes:
+                for n, step in enumerate(alpha):
+                    J[n, place] = output.slopes(self._space, step, changes[:, n])
