@@ -20,5 +20,5 @@ def nirb_coarse_solvers() -> dict[str, Callable[..., OpenFoam]]:
 
 
 @hookimpl
-def nirb_result_readers() -> dict[str, Callable[..., Trajectory]]:
+def nirb_result_readers() -> dict[str, Callable[..., Trajectory | list[Trajectory]]]:
     return {".foam": read_case}

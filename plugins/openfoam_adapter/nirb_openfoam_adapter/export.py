@@ -14,7 +14,7 @@ from nirb_openfoam_adapter.edits import with_entry
 from nirb_openfoam_adapter.fields import field_class, with_values
 from nirb_openfoam_adapter.foam_file import FoamFile, content, stored
 from nirb_openfoam_adapter.poly_mesh import read_mesh
-from nirb_openfoam_adapter.results import is_time, mesh_folder, time_folders
+from nirb_openfoam_adapter.results import is_time, mesh_files, time_folders
 
 
 def check_free(path: Path, files: Files) -> None:
@@ -62,7 +62,7 @@ def _insert(case: Path, run: Trajectory, names: Mapping[str, str]) -> None:
     if not (folders := time_folders(case)):
         raise InputError("the case has no initial fields, whose boundary conditions it could keep")
     t0, start = max(folders.items())
-    if not (mesh := mesh_folder(case, t0)) or not _same_cells(read_mesh(mesh), run.mesh):
+    if not (mesh := mesh_files(case, [t0])[t0]) or not _same_cells(read_mesh(mesh), run.mesh):
         raise InputError(
             "the fields are not on the mesh that the case has at these parameters, so they cannot "
             "be its initial values. Write a .vtu or a .pvd file instead"

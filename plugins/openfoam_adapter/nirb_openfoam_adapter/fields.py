@@ -15,13 +15,11 @@ from nirb_openfoam_adapter.foam_file import (
     content,
     included,
     stored,
-    uncommented,
 )
 
-_CLASS = re.compile(
-    rb"FoamFile\s*\{[^{}]*?\bclass\s+(vol|point)(Scalar|Vector|(?:Spherical|Symm)?Tensor)Field\s*;"
-)
+_CLASS = re.compile(r"(vol|point)(Scalar|Vector|(?:Spherical|Symm)?Tensor)Field")
 _HEAD = 2**14  # bytes that hold any banner and header
+_OVERRIDE = re.compile(rb"internalField|#")
 _MACRO = re.compile(r"\$\{?[:/]?([\w./]+)\}?")
 _MAX_EXPANDED = 1000  # characters of a uniform value; nine numbers take 250
 
@@ -32,9 +30,9 @@ class NotPlainError(InputError):
 
 def field_class(path: Path) -> tuple[str, str] | None:
     """Where a file's field lives ("cell" or "point") and its kind, if it holds such a field."""
-    if found := _CLASS.search(uncommented(content(path, _HEAD))):
-        kind = found[2].decode()
-        return "cell" if found[1] == b"vol" else "point", kind[0].lower() + kind[1:]
+    if found := _CLASS.fullmatch(FoamFile(content(path, _HEAD), path).header.get("class", "")):
+        kind = found[2]
+        return "cell" if found[1] == "vol" else "point", kind[0].lower() + kind[1:]
     return None
 
 
@@ -108,6 +106,8 @@ def _collect(
     for entry in file.entries():
         if entry.key not in ("#include", "#sinclude", "#includeIfPresent"):
             note(entry, "")
+            if entry.key == "internalField" and not _OVERRIDE.search(file.data, entry.end):
+                return  # the boundary conditions would take most of the time
             continue
         path = included(file.text(entry), folder, case)
         if len(seen) < MAX_DEPTH and "\0" not in str(path) and stored(path):

@@ -25,6 +25,7 @@ MAX_DEPTH = 64  # of dictionaries, includes and macros; real cases stay below te
 
 _COMMENT = rb"//[^\n]*|/\*.*?(?:\*/|\Z)"
 _STRING = rb'"(?:[^"\\]|\\.)*+"'
+_STRING_OR_COMMENT = re.compile(rb"(%s)|%s" % (_STRING, _COMMENT), re.DOTALL)
 _GAP = re.compile(rb"(?:\s+|%s)*+" % _COMMENT, re.DOTALL)
 _KEY = re.compile(rb'%s|\$\{[^{}]*\}|(?:[^\s{};"/]|/(?![/*]))++' % _STRING, re.DOTALL)
 _IN_VALUE = re.compile(
@@ -32,6 +33,10 @@ _IN_VALUE = re.compile(
     % (_STRING, _COMMENT),
     re.DOTALL,
 )
+_HEADER = re.compile(
+    rb"FoamFile(?:\s|%s)*+\{((?:[^\"/}]++|%s|%s|/)*+)\}" % (_COMMENT, _STRING, _COMMENT), re.DOTALL
+)
+_HEADER_ENTRY = re.compile(r'\b(format|class|arch)\s+("[^"]*"|[^;]*);')
 _COUNT = re.compile(rb"(\d{0,18})\s*([({])")
 _END_OF_LISTS = re.compile(rb"\)\s*\)")
 _BLANKS = bytes.maketrans(b"()", b"  ")
@@ -54,8 +59,9 @@ def content(path: Path, size: int = -1) -> bytes:
 
 
 def uncommented(data: bytes) -> bytes:
-    pattern = rb"(%s)|%s" % (_STRING, _COMMENT)
-    return re.sub(pattern, lambda m: m[1] or b" ", data, flags=re.DOTALL) if b"/" in data else data
+    if b"//" not in data and b"/*" not in data:
+        return data
+    return _STRING_OR_COMMENT.sub(lambda found: found[1] or b" ", data)
 
 
 def included(name: str, beside: Path, case: Path) -> Path:
@@ -82,10 +88,10 @@ class FoamFile:
         self.data, self.name = data, name
         self.header: dict[str, str] = {}
         self.body = 0
-        if data.startswith(b"FoamFile", self._skip(0)):
-            first = next(self.entries())
-            self.header = {e.key: self.text(e).strip('"') for e in first.children or ()}
-            self.body = first.end
+        if header := _HEADER.match(data, self._skip(0)):
+            pairs = _HEADER_ENTRY.findall(uncommented(header[1]).decode(errors="replace"))
+            self.header = {key: value.strip().strip('"') for key, value in pairs}
+            self.body = header.end()
 
     @classmethod
     def read(cls, path: Path) -> "FoamFile":
@@ -118,7 +124,7 @@ class FoamFile:
 
     def entries(self) -> Iterator[Entry]:
         """The entries at the top, in order. A directive such as `#include "a"` is one too."""
-        at = self._next_key(0)
+        at = self._next_key(self.body)
         while at < len(self.data):
             entry, at = self._entry(at, 0)
             yield entry

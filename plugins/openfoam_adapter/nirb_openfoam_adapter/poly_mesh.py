@@ -4,12 +4,15 @@ import hashlib
 import threading
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 
 from nirb_core import InputError, Mesh
 from nirb_openfoam_adapter.foam_file import Array, FoamFile, content
+
+MeshFiles: TypeAlias = tuple[Path, ...]  # one for each of FILES; they may lie in several folders
 
 FILES = ("points", "faces", "owner", "neighbour")
 # name → (triangles, quadrilaterals, corners of the base, corners above it)
@@ -40,12 +43,12 @@ class Faces:
         return np.asarray(self.corners[self.start[rows, None] + turn % self.size[rows, None]])
 
 
-def read_mesh(folder: Path) -> Mesh:
-    """The mesh in a polyMesh folder, with its points and cells in OpenFOAM's order."""
-    data = [content(folder / name) for name in FILES]
+def read_mesh(files: MeshFiles) -> Mesh:
+    """The mesh, with its points and cells in OpenFOAM's order."""
+    data = list(map(content, files))
     key = b"".join(hashlib.sha256(part).digest() for part in data)
     with _lock:
-        mesh = _meshes.pop(key, None) or _mesh(*_parse(folder, data))
+        mesh = _meshes.pop(key, None) or _mesh(*_parse(files, data))
         _meshes[key] = mesh
         if len(_meshes) > _KEPT:
             del _meshes[next(iter(_meshes))]
@@ -57,9 +60,9 @@ def read_labels(path: Path, limit: int = 1) -> Array:
     return file.list_at(file.body, "label", limit)[0][:, 0]
 
 
-def join_meshes(folders: Sequence[Path]) -> tuple[Mesh, list[Array], list[Array]]:
+def join_meshes(ranks: Sequence[MeshFiles]) -> tuple[Mesh, list[Array], list[Array]]:
     """One mesh from the ranks' own, and the numbers in it of each rank's points and cells."""
-    parts = [_parse(folder, [content(folder / name) for name in FILES]) for folder in folders]
+    parts = [_parse(files, list(map(content, files))) for files in ranks]
     xyz = np.concatenate([points for points, _ in parts])
     _, first, twin = np.unique(xyz, axis=0, return_index=True, return_inverse=True)
     number = np.argsort(np.argsort(first))[twin.ravel()]
@@ -75,8 +78,8 @@ def join_meshes(folders: Sequence[Path]) -> tuple[Mesh, list[Array], list[Array]
     return _mesh(xyz[np.sort(first)], faces), points, cells
 
 
-def _parse(folder: Path, data: Sequence[bytes]) -> tuple[Array, Faces]:
-    xyz, lists, *sides = (FoamFile(d, folder / n) for d, n in zip(data, FILES, strict=True))
+def _parse(files: MeshFiles, data: Sequence[bytes]) -> tuple[Array, Faces]:
+    xyz, lists, *sides = map(FoamFile, data, files)
     points = xyz.list_at(xyz.body, "vector")[0]
     starts, corners = lists.faces()
     size = np.diff(starts)
@@ -92,7 +95,7 @@ def _parse(folder: Path, data: Sequence[bytes]) -> tuple[Array, Faces]:
         and ((cell >= 0) & (cell < len(size))).all()
         and (np.bincount(cell) >= 3).all()
     ):
-        raise InputError(f"the points, faces, owner and neighbour in {folder} do not fit together")
+        raise InputError(f"{files[0]} and its faces, owner and neighbour do not fit together")
     return points, Faces(corners, starts[face], size[face], cell, np.arange(len(cell)) < len(owner))
 
 

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from itertools import groupby
 from pathlib import Path
 
 import attrs
@@ -11,7 +12,7 @@ import numpy as np
 from nirb_core import InputError, Mesh, NirbWarning, Trajectory
 from nirb_openfoam_adapter.fields import NotPlainError, field_class, read_field
 from nirb_openfoam_adapter.foam_file import COMPONENTS, Array, stored
-from nirb_openfoam_adapter.poly_mesh import join_meshes, read_labels, read_mesh
+from nirb_openfoam_adapter.poly_mesh import FILES, MeshFiles, join_meshes, read_labels, read_mesh
 
 _TIME = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 # Backups, and the old levels that a time scheme saves for a restart.
@@ -40,8 +41,8 @@ class Source:
     decomposed: bool
 
 
-def read_case(path: Path, fields: Sequence[str] | None = None) -> Trajectory:
-    """Read the case around the file `path`, as cell data (and point data, for point fields).
+def read_case(path: Path, fields: Sequence[str] | None = None) -> Trajectory | list[Trajectory]:
+    """Read the case around the file `path`: one trajectory for each mesh that it has in turn.
 
     Of `fields`, the times that hold them all are read. Without it, the fields of all times.
     """
@@ -52,39 +53,42 @@ def read_case(path: Path, fields: Sequence[str] | None = None) -> Trajectory:
     times = [t for t, held in steps.items() if held.keys() >= set(names)]
     if lacking := [t for t in list(steps)[1:] if steps[t] and t not in times]:
         _warn(f"{case}: left out the times that lack one of {', '.join(names)}: {_few(lacking)}")
-    used = {t: [steps[t][name] for name in names] for t in times}
-    if not any(source.decomposed for sources in used.values() for source in sources):
+    used = {t: {name: steps[t][name] for name in names} for t in times}
+    if not any(source.decomposed for held in used.values() for source in held.values()):
         ranks = []
-    mesh, places = _mesh(case, ranks, list(steps))
+    meshes = [mesh_files(place, times) for place in (case, *ranks)]
+
+    def stretches(times: list[float]) -> list[Trajectory]:
+        groups = groupby(times, lambda t: [files[t] for files in meshes])
+        return [_trajectory(*_mesh(case, files), {t: used[t] for t in ts}) for files, ts in groups]
+
+    try:
+        runs = stretches(times)
+    except NotPlainError as error:
+        if len(times) == 1:
+            raise
+        runs = stretches(times[1:])
+        _warn(f"left out t = {times[0]:g}: {error}")
+    return runs if len(runs) > 1 else runs[0]
+
+
+def _trajectory(
+    mesh: Mesh, places: dict[str, list[Array]], steps: dict[float, dict[str, Source]]
+) -> Trajectory:
     sizes = {"cell": mesh.n_cells, "point": mesh.n_points}
-
-    def read(source: Source) -> Array:
-        if not source.decomposed:
-            return read_field(source.paths[0], source.kind, sizes[source.location])
-        values = np.full((sizes[source.location], COMPONENTS[source.kind]), np.nan)
-        for file, rows in zip(source.paths, places[source.location], strict=True):
-            values[rows] = read_field(file, source.kind, len(rows))
-        return values
-
-    last = used[times[-1]]
-    data = [np.empty((len(times), sizes[s.location], COMPONENTS[s.kind])) for s in last]
-    first = 0
-    for n, t in enumerate(times):
-        try:
-            for values, source, model in zip(data, used[t], last, strict=True):
-                if (source.location, source.kind) != (model.location, model.kind):
-                    raise InputError(f"{source.paths[0]} and {model.paths[0]} differ in class")
-                values[n] = read(source)
-        except NotPlainError as error:
-            if n or len(times) == 1:
-                raise
-            _warn(f"left out t = {t:g}: {error}")
-            first = 1
-    point_data, cell_data = (
-        {k: u[first:] for k, u, s in zip(names, data, last, strict=True) if s.location == location}
-        for location in ("point", "cell")
-    )
-    return Trajectory(mesh, times[first:], point_data, cell_data)
+    data: dict[str, dict[str, Array]] = {"cell": {}, "point": {}}
+    for name, last in steps[max(steps)].items():
+        location, kind = last.location, last.kind
+        values = data[location][name] = np.empty((len(steps), sizes[location], COMPONENTS[kind]))
+        for step, source in zip(values, (held[name] for held in steps.values()), strict=True):
+            if (source.location, source.kind) != (location, kind):
+                raise InputError(f"{source.paths[0]} and {last.paths[0]} differ in class")
+            if source.decomposed:
+                for file, rows in zip(source.paths, places[location], strict=True):
+                    step[rows] = read_field(file, kind, len(rows))
+            else:
+                step[:] = read_field(source.paths[0], kind, len(step))
+    return Trajectory(mesh, list(steps), data["point"], data["cell"])
 
 
 def _ranks(case: Path) -> list[Path]:
@@ -124,6 +128,8 @@ def _steps(
                 wanted = name in fields if fields else not _NO_RESULT.fullmatch(name)
                 if wanted and name not in held and (found := field_class(folders[0] / name)):
                     held[name] = Source([folder / name for folder in folders], *found, decomposed)
+                elif wanted and name not in held and fields:
+                    raise InputError(f"{folders[0] / name} holds no field of cells or points")
             others = [p.name for p in inside if p.is_dir() and p.name not in _BOOKKEEPING]
             if others and not held and t == times[-1]:
                 raise InputError(
@@ -159,43 +165,41 @@ def _chosen(steps: dict[float, dict[str, Source]], fields: Sequence[str] | None)
     return names
 
 
-def mesh_folder(case: Path, start: float) -> Path | None:
-    """The mesh that holds at the time `start`. Meshers may write it into a time folder."""
-    found = case / "constant/polyMesh"
-    for t, folder in time_folders(case).items():
-        if stored(folder / "polyMesh/points"):
-            if t > start or not stored(folder / "polyMesh/faces"):
-                raise InputError(
-                    f"the mesh moves or changes in time ({folder / 'polyMesh'}), and nirb needs "
-                    "a domain that stays. If a mesher wrote that folder, give it -overwrite"
-                )
-            found = folder / "polyMesh"
-    return found if stored(found / "points") else None
+def mesh_files(case: Path, times: Sequence[float]) -> dict[float, MeshFiles | None]:
+    """The mesh at each of `times`. A time folder replaces those of its files that it holds."""
+    folders, held, found = {-np.inf: case / "constant", **time_folders(case)}, {}, {}
+    for t in sorted({*folders, *times}):
+        if t in folders and (folder := folders[t] / "polyMesh").is_dir():
+            held |= {name: folder / name for name in FILES if stored(folder / name)}
+        if held and (missing := [name for name in FILES if name not in held]) and t in times:
+            raise InputError(f"the mesh of {case} lacks its file {missing[0]}")
+        found[t] = tuple(held[name] for name in FILES) if len(held) == len(FILES) else None
+    return {t: found[t] for t in times}
 
 
-def _mesh(case: Path, ranks: list[Path], times: list[float]) -> tuple[Mesh, dict[str, list[Array]]]:
-    """The whole mesh, and the numbers in it of each rank's points and cells."""
-    whole = mesh_folder(case, times[0])
-    found = [mesh_folder(rank, times[0]) for rank in ranks]
-    if not all(found if ranks else [whole]):
-        raise InputError(f"{(ranks or [case])[0]} has no mesh in constant/polyMesh")
-    folders = [folder for folder in found if folder]
-    addressed = all(stored(folder / "cellProcAddressing") for folder in folders)
+def _mesh(case: Path, files: list[MeshFiles | None]) -> tuple[Mesh, dict[str, list[Array]]]:
+    """From the case's and the ranks' files: the mesh, and each rank's points and cells in it."""
+    whole, ranks = files[0], [rank for rank in files[1:] if rank]
+    if len(ranks) < len(files) - 1 or not (whole or ranks):
+        raise InputError(f"{case}, or one of its ranks, has no mesh in constant/polyMesh")
     if whole and not ranks:
         return read_mesh(whole), {}
-    if not (whole and addressed):  # meshed in parallel: a mesh at the top is only its background
-        mesh, points, cells = join_meshes(folders)
-        if addressed:
-            order = _addresses(folders, "cell", mesh.n_cells)
-            if list(map(len, order)) != list(map(len, cells)):
-                raise InputError("the ranks' cellProcAddressing does not fit their meshes")
-            place = np.concatenate(order)
-            numbers = {name: place[rows] for name, rows in mesh.cell_numbers.items()}
-            mesh, cells = Mesh(mesh.points, mesh.cells, cell_numbers=numbers), order
-        return mesh, {"point": points, "cell": cells}
-    mesh = read_mesh(whole)
-    sizes = {"point": mesh.n_points, "cell": mesh.n_cells}
-    return mesh, {what: _addresses(folders, what, size) for what, size in sizes.items()}
+    folders = [rank[-1].parent for rank in ranks]
+    addressed = all(stored(folder / "cellProcAddressing") for folder in folders)
+    # After meshing or refining in parallel, the mesh at the top is only what that started from.
+    if whole and addressed and whole[0].parts[-3] == ranks[0][0].parts[-3]:
+        mesh = read_mesh(whole)
+        sizes = {"point": mesh.n_points, "cell": mesh.n_cells}
+        return mesh, {what: _addresses(folders, what, size) for what, size in sizes.items()}
+    mesh, points, cells = join_meshes(ranks)
+    if addressed:
+        order = _addresses(folders, "cell", mesh.n_cells)
+        if list(map(len, order)) != list(map(len, cells)):
+            raise InputError("the ranks' cellProcAddressing does not fit their meshes")
+        place = np.concatenate(order)
+        numbers = {name: place[rows] for name, rows in mesh.cell_numbers.items()}
+        mesh, cells = Mesh(mesh.points, mesh.cells, cell_numbers=numbers), order
+    return mesh, {"point": points, "cell": cells}
 
 
 def _addresses(folders: list[Path], what: str, size: int) -> list[Array]:

@@ -33,6 +33,7 @@ _INSTALL = (
     "On Debian or Ubuntu, run: sudo apt-get install openfoam. "
     "With another installation, source its etc/bashrc first."
 )
+_STEP = re.compile(rb"\n(Time = |Iteration: ).*\nExecutionTime", re.DOTALL)
 _FATAL = re.compile(rb"FOAM FATAL (?:IO )?ERROR[^\n]*\s+([^\n]*)|sigFpe::sigHandler")
 # Pure numbers that are near 1 or below it. A run that blows up soon passes any bound.
 _MEASURES = (b"Courant Number mean: ", b"continuity errors : sum local = ")
@@ -255,9 +256,14 @@ def _naming_the_package() -> Iterator[None]:
         raise
 
 
+def _logs(folder: Path) -> list[Path]:
+    """nirb's own, and those of a script such as Allrun."""
+    return list(filter(Path.is_file, [folder / "nirb.log", *sorted(folder.glob("log*"))]))
+
+
 def _check_logs(folder: Path) -> None:
     """A script goes on after a program's error, and a solver after it has diverged."""
-    for log in filter(Path.is_file, [folder / "nirb.log", *sorted(folder.glob("log*"))]):
+    for log in _logs(folder):
         with log.open("rb") as file:
             file.seek(max(0, log.stat().st_size - _TAIL))
             tail = file.read()
@@ -278,7 +284,7 @@ def _check_run(start: str, folder: Path) -> None:
     # potentialFoam and its like write their result over the initial fields.
     marker = (folder / _RESULTS).stat().st_mtime_ns
     fresh = (path.stat().st_mtime_ns > marker for path in folder.glob(f"{start}/*"))
-    stepped = b"\nTime = " in content(folder / "nirb.log", _TAIL)
+    stepped = any(_STEP.search(content(log, _TAIL)) for log in _logs(folder))
     if len(times) < 2 and (stepped or not any(fresh)):
         raise SolverError(
             f"it wrote no time after t = {start}: see endTime and writeInterval in {CONTROL}."
