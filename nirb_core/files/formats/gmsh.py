@@ -58,7 +58,7 @@ class NodalView(NamedTuple):
     read: Callable[[], list[tuple[Array, Array, Array]]]
 
 
-def gmsh_steps(path: Path) -> list[Step]:
+def gmsh_steps(path: Path, fields: list[str] | None = None) -> list[Step]:
     with reading(path):
         form = _form(path)
         check_memory(path.stat().st_size)
@@ -80,7 +80,7 @@ def gmsh_steps(path: Path) -> list[Step]:
             raise InputError("it holds no fields: no NodeData, ElementData or ElementNodeData")
         if mesh is None:
             raise InputError("the mesh changes after the last values: it may be truncated")
-        return view_steps(path, views + placed(path, nodal))
+        return view_steps(path, views + placed(path, nodal), fields)
 
 
 def placed(path: Path, views: Sequence[NodalView]) -> list[View]:

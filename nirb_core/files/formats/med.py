@@ -39,7 +39,7 @@ _NO_STEP = -1
 _WHOLE = "MED_NO_PROFILE_INTERNAL"
 
 
-def med_steps(path: Path) -> list[Step]:
+def med_steps(path: Path, fields: list[str] | None = None) -> list[Step]:
     with reading(path), open_hdf5(path) as file:
         if "ENS_MAA" not in file:
             raise InputError("it holds no MED mesh")
@@ -53,7 +53,7 @@ def med_steps(path: Path) -> list[Step]:
                 time = None if number == _NO_STEP else float(step.attrs["PDT"])
                 grid = grid_of(_text(field.attrs["MAI"]), *map(int, _mesh_step(step)))
                 supports = _supports(step, grid)
-                if not supports and len(step):
+                if not supports and len(step) and fields is None:
                     warn(path, f"{name!r} is left out: it has no values on the mesh's main cells")
                 for place, groups in supports.items():
                     read = partial(_values, path, name, grid, groups, place)
@@ -67,7 +67,7 @@ def med_steps(path: Path) -> list[Step]:
         for view in views
         for time, number in (steps if steps and view.time is None else [(view.time, view.number)])
     ]
-    return view_steps(path, every)
+    return view_steps(path, every, fields)
 
 
 def _mesh_step(step: Any) -> tuple[Any, Any]:

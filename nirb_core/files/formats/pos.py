@@ -39,11 +39,11 @@ _SAME_POINT = 1e-10  # of the mesh's size: neighbours compute a shared point eac
 _Cells = dict[str, tuple[Array, Array, Array]]
 
 
-def pos_steps(path: Path) -> list[Step]:
+def pos_steps(path: Path, fields: list[str] | None = None) -> list[Step]:
     with reading(path):
         with path.open("rb") as file:
             if file.read(4096).lstrip().startswith(b"$"):
-                return gmsh_steps(path)
+                return gmsh_steps(path, fields)
         check_memory(4 * path.stat().st_size)
         text = _COMMENT.sub(r"\1", path.read_text("utf-8-sig", errors="replace"))
         views: list[NodalView] = []
@@ -60,7 +60,7 @@ def pos_steps(path: Path) -> list[Step]:
             counts[name, grid] = before + len(times)
         if not views:
             raise InputError("it holds no view with values on cells")
-        return view_steps(path, placed(path, views))
+        return view_steps(path, placed(path, views), fields)
 
 
 def _views(text: str) -> Iterator[tuple[str, _Cells, list[float | None]]]:

@@ -27,8 +27,10 @@ class View(NamedTuple):
     read: Callable[[], tuple[Array, Array]]
 
 
-def view_steps(path: Path, views: Sequence[View]) -> list[Step]:
+def view_steps(path: Path, views: Sequence[View], fields: list[str] | None) -> list[Step]:
     """The views, gathered by their times or, if they have none, by their numbers."""
+    if fields and {*fields} <= {view.key[1] for view in views}:  # else the error lists them all
+        views = [view for view in views if view.key[1] in fields]
     # Programs write 0 where they were given no time, and some write 0 for every step number.
     timed = any(view.time for view in views) or not any(view.number for view in views)
     steps: dict[float, list[View]] = {}
@@ -52,7 +54,7 @@ def _load(views: list[View], _: Grids) -> list[Piece]:
         if np.isfinite(earlier).all() and not np.array_equal(earlier, given):
             raise InputError(f"it holds {key[1]!r} twice at t = {time or 0:g}")
         values[rows] = given
-    return [Piece(grid, fields) for grid, fields in data.items()]
+    return [Piece(grid, own) for grid, own in data.items()]
 
 
 def at_points(path: Path, name: str, parts: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:

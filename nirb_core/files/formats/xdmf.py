@@ -58,7 +58,7 @@ _COMPONENTS = {"vector": (2, 3), "tensor": (4, 9), "tensor6": (6,)}
 _When = tuple[float | None, int | None]  # a time and its repeat, or None and the place in a series
 
 
-def xdmf_steps(path: Path) -> list[Step]:
+def xdmf_steps(path: Path, fields: list[str] | None = None) -> list[Step]:
     """Grids of one time make one step: its pieces, or fields that have a collection each."""
     with reading(path):
         tops = parse_with_references(path).findall("Domain/Grid")
@@ -68,7 +68,16 @@ def xdmf_steps(path: Path) -> list[Step]:
         steps: dict[_When, dict[Element, None]] = {}
         for when, grid in leaves:
             steps.setdefault(when, {})[grid] = None
-        _warn_of_unread(path, {grid for _, grid in every}, {grid for _, grid in leaves})
+        read = {grid for _, grid in leaves}
+        held = [(grid, a) for grid in read for a in grid.findall("Attribute") if _is_field(a)]
+        if fields and {*fields} <= {
+            a.get("Name") for _, a in held
+        }:  # else the error lists them all
+            for grid, attribute in held:
+                if (name := attribute.get("Name", "")) not in fields and "vtkGhost" not in name:
+                    grid.remove(attribute)
+        else:
+            _warn_of_unread(path, {grid for _, grid in every}, read)
     return [Step(path, partial(_load, path, list(grids)), t) for (t, _), grids in steps.items()]
 
 
