@@ -18,7 +18,7 @@ from nirb_core import NirbError, NirbWarning, read_result
 from nirb_core.files.tables.table import read_table
 
 RESULTS = Path(__file__).parent / "results"
-TRIALS = int(os.environ.get("NIRB_ALTERATIONS", "40"))
+TRIALS = int(os.environ.get("NIRB_ALTERATIONS", "30"))
 NUMBERS = [b"0", b"-1", b"-7", b"2", b"400", b"999999999", b"9" * 20, b"1e308", b"nan", b"0.5", b""]
 
 

@@ -135,9 +135,9 @@ class _Form(NamedTuple):
 class _Stream:
     """A section's numbers, taken in turn from its text or its bytes."""
 
-    def __init__(self, form: _Form, text: bytes) -> None:
+    def __init__(self, form: _Form, text: bytes, dtype: type = np.float64) -> None:
         self.form, self.text, self.position = form, text, 0
-        self.numbers = None if form.byte_order else numbers(text)
+        self.numbers = None if form.byte_order else numbers(text, dtype)
 
     def records(self, count: int, *columns: tuple[str, int]) -> list[Array]:
         """`count` records of these (kind, width) columns; a kind is "int", "size" or "real"."""
@@ -235,7 +235,7 @@ def _mesh(form: _Form, texts: dict[str, bytes]) -> _Mesh:
         tables = _elements_2(form, texts["Elements"])
     else:
         tags, points = _nodes_4(_Stream(form, nodes))
-        tables = _elements_4(_Stream(form, texts["Elements"]))
+        tables = _elements_4(_Stream(form, texts["Elements"], np.int64))
     if not tables:
         raise InputError("it holds no cells")
     node_tags, blocks = _Tags(tags.ravel()), []
@@ -274,7 +274,7 @@ def _nodes_4(stream: _Stream) -> Sequence[Array]:
 def _elements_2(form: _Form, text: bytes) -> dict[str, Array]:
     """For each cell type, rows of the element's place in the file, its tag and its nodes' tags."""
     declared, _, text = text.lstrip().partition(b"\n")
-    flat = _Stream(form, text).rest()
+    flat = _Stream(form, text, np.int64).rest()
     found: dict[str, list[tuple[int, int, int]]] = {}
     values, position, row = flat.data, 0, 0
     while position < len(values):
