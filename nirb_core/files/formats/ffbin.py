@@ -1,7 +1,8 @@
 """The binary trajectory that FreeFem++ writes with nirb.idp; that file gives the layout."""
 
+from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +12,23 @@ from nirb_core.data.mesh import Mesh
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files.guards import check_memory, reading
 
-_MAGIC = b"nirb-ff1"
-_END, _TIME, _FIELD = range(3)
-_CELLS = {2: "line", 3: "triangle", 4: "tetra"}
+_END, _STEP, _AT_NODES, _MESH, _AT_CELLS, _STEP_IF_LATER, _STEP_IF_NEW = range(7)
+# (dimension, nodes) → the cell type, and FreeFem++'s number for each of its nodes
+_CELLS = {
+    (1, 2): ("line", [0, 1]),
+    (1, 3): ("line3", [0, 1, 2]),
+    (2, 3): ("triangle", [0, 1, 2]),
+    (2, 6): ("triangle6", [0, 1, 2, 5, 3, 4]),
+    (3, 4): ("tetra", [0, 1, 2, 3]),
+    (3, 10): ("tetra10", [0, 1, 2, 3, 4, 7, 5, 6, 8, 9]),
+}
+
+
+class _Step(NamedTuple):
+    record: int
+    time: float
+    mesh: Mesh
+    components: dict[tuple[int, str], list[NDArray[Any]]]  # by record and name
 
 
 class _Stream:
@@ -33,61 +48,87 @@ class _Stream:
         return np.frombuffer(self.take(8 * self.integer()), dtype)
 
 
-def read_ffbin(path: Path) -> Trajectory:
+def read_ffbin(path: Path) -> list[Trajectory]:
+    """One trajectory for each stretch of steps on one mesh."""
     with reading(path):
         check_memory(2 * path.stat().st_size)
-        stream = _Stream(path.read_bytes())
-        if stream.take(len(_MAGIC)) != _MAGIC:
-            raise InputError("it was not written by nirb.idp")
-        mesh = _mesh(stream)
-        times, steps = _steps(stream, mesh.n_points)
-        return Trajectory(mesh, times, {name: _field(name, steps) for name in steps[0]})
+        steps: list[_Step] = []
+        for step in _steps(_Stream(path.read_bytes())):
+            if not steps or _counts(step, steps[-1]):
+                steps.append(step)
+        if not steps:
+            raise InputError("it holds no step: the script never reaches the place that saves one")
+        layouts = [sorted(k[1] for k, parts in s.components.items() for _ in parts) for s in steps]
+        for step, layout in zip(steps, layouts, strict=True):
+            if layout != layouts[0] or step.components.keys() != steps[0].components.keys():
+                raise InputError(
+                    f"t = {step.time:g} has the fields {layout}, but the first step {layouts[0]}"
+                )
+        return [_trajectory(list(part)) for _, part in groupby(steps, lambda step: id(step.mesh))]
 
 
-def _mesh(stream: _Stream) -> Mesh:
-    coordinates = [stream.array() for _ in "xyz"]
-    cells, corners = stream.array(np.int64), stream.integer()
-    if corners not in _CELLS or len(cells) % corners or len(set(map(len, coordinates))) > 1:
-        raise InputError("its mesh is damaged")
-    return Mesh(np.column_stack(coordinates), {_CELLS[corners]: cells.reshape(-1, corners)})
-
-
-def _steps(stream: _Stream, n: int) -> tuple[list[float], list[dict[str, list[NDArray[Any]]]]]:
-    """The times, and for each the components of each field."""
-    times: list[float] = []
-    steps: list[dict[str, list[NDArray[Any]]]] = []
+def _steps(stream: _Stream) -> list[_Step]:
+    if (magic := bytes(stream.take(8))) not in (b"nirb-ff1", b"nirb-ff2"):
+        raise InputError("it was not written by nirb.idp")
+    mesh = _mesh(stream, has_dimension=False) if magic == b"nirb-ff1" else None
+    steps: list[_Step] = []
+    written = memoryview(b"")
     while (record := stream.integer()) != _END:
-        if record == _TIME:
-            times.append(stream.take(8).cast("d")[0])
-            steps.append({})
-        elif record == _FIELD:
+        start = stream.position
+        if record == _MESH:
+            if written and stream.data[start : start + len(written)] == written:
+                stream.take(len(written))
+            else:
+                mesh = _mesh(stream, has_dimension=True)
+                written = stream.data[start : stream.position]
+        elif record in (_STEP, _STEP_IF_LATER, _STEP_IF_NEW) and mesh is not None:
+            steps.append(_Step(record, stream.take(8).cast("d")[0], mesh, {}))
+        elif record in (_AT_NODES, _AT_CELLS):
             name = bytes(stream.take(stream.integer())).decode(errors="replace")
             values = stream.array()
             if not steps:
                 raise InputError("nirbField comes before the first nirbStep")
+            n = steps[-1].mesh.n_points if record == _AT_NODES else steps[-1].mesh.n_cells
             if len(values) != n:
                 raise InputError(
                     f"field {name!r} has {len(values)} values for {n} vertices: "
-                    "give nirbField a P1 function on the mesh of nirbOpen"
+                    "give nirbField a P1 function on the mesh of nirbOpen, as it now is"
                 )
-            steps[-1].setdefault(name, []).append(values)
+            steps[-1].components.setdefault((record, name), []).append(values)
         else:
-            raise InputError(f"it is damaged at byte {stream.position - 8}")
+            raise InputError(f"it is damaged at byte {start - 8}")
     if stream.position != len(stream.data):
         raise InputError("it goes on after nirbClose")
-    if not steps:
-        raise InputError("it holds no step: call nirbStep(t), then nirbField")
-    layouts = [sorted(name for name, parts in step.items() for _ in parts) for step in steps]
-    for t, layout in zip(times, layouts, strict=True):
-        if layout != layouts[0]:
-            raise InputError(f"t = {t:g} has the fields {layout}, but the first step {layouts[0]}")
-    return times, steps
+    return steps
 
 
-def _field(name: str, steps: list[dict[str, list[NDArray[Any]]]]) -> NDArray[Any]:
-    first = steps[0][name]
-    values = np.empty((len(steps), len(first[0]), len(first)))
-    for row, step in zip(values, steps, strict=True):
-        np.stack(step[name], axis=1, out=row)
-    values.flags.writeable = False
-    return values
+def _mesh(stream: _Stream, *, has_dimension: bool) -> Mesh:
+    coordinates = [stream.array() for _ in "xyz"]
+    cells, nodes = stream.array(np.int64), stream.integer()
+    shape = (has_dimension and stream.integer()) or nodes - 1, nodes
+    if shape not in _CELLS or len(cells) % nodes or len(set(map(len, coordinates))) > 1:
+        raise InputError("its mesh is damaged")
+    name, order = _CELLS[shape]
+    return Mesh(np.column_stack(coordinates), {name: cells.reshape(-1, nodes)[:, order]})
+
+
+def _counts(step: _Step, before: _Step) -> bool:
+    """A pass that is left early may not have advanced the time, or the solution."""
+    if step.record == _STEP:
+        return True
+    same = step.record == _STEP_IF_NEW and all(
+        all(map(np.array_equal, parts, before.components.get(key, [])))
+        for key, parts in step.components.items()
+    )
+    return step.time > before.time and not same
+
+
+def _trajectory(steps: list[_Step]) -> Trajectory:
+    data: dict[int, dict[str, NDArray[Any]]] = {_AT_NODES: {}, _AT_CELLS: {}}
+    for (record, name), first in steps[0].components.items():
+        data[record][name] = values = np.empty((len(steps), len(first[0]), len(first)))
+        for row, step in zip(values, steps, strict=True):
+            np.stack(step.components[record, name], axis=1, out=row)
+        values.flags.writeable = False
+    times = [step.time for step in steps]
+    return Trajectory(steps[0].mesh, times, data[_AT_NODES], data[_AT_CELLS])

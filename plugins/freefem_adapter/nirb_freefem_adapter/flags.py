@@ -1,6 +1,5 @@
 """The flags -NAME VALUE that a script gets, and the ways in which FreeFem++ would misread them."""
 
-import difflib
 import math
 import re
 import warnings
@@ -8,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from nirb_core import InputError, NirbWarning
+from nirb_freefem_adapter.edits import check_fits, nearest
 from nirb_freefem_adapter.script import Script
 
 # FreeFem++ acts on these wherever they stand, even as another flag's value.
@@ -23,7 +23,7 @@ def check_names(names: Iterable[str], what: str) -> None:
             raise InputError(
                 f"FreeFem++ takes -{name} for itself: rename the {what} {name!r}, in the script too"
             )
-        if not isinstance(name, str) or not re.fullmatch(r"[^\W\d][\w-]*", name):
+        if not isinstance(name, str) or not re.fullmatch(r"[^\W\d][\w.-]*", name):
             raise InputError(f"the {what} {name!r} must be a plain name, with no leading dash")
 
 
@@ -49,19 +49,31 @@ def check_read(values: Mapping[str, float | str], script: Script, name: str) -> 
                 f"{name} reads -{flag} as an integer, since its default has no decimal point, but "
                 f'{flag} = {value}. Write the default as a real: getARGV("-{flag}", 1.0)'
             )
+        if f"-{flag}" in script.targets and not isinstance(value, str):
+            check_fits(value, *script.targets[f"-{flag}"])
         if flag in script.flags or (not script.certain and f"-{flag}" in script.strings):
             continue
-        known = {read.lower(): read for read in script.flags}
-        nearest = difflib.get_close_matches(flag.lower(), known, n=1)
-        hint = f" Did you mean {known[nearest[0]]!r}?" if nearest else ""
+        hint = nearest(flag, script.flags)
         if script.certain:
             reads = ", ".join(f"-{read}" for read in sorted(script.flags)) or "no flag"
             raise InputError(
-                f"{name} never reads -{flag}.{hint} It reads {reads}. A script reads a value "
-                f'with: include "getARGV.idp"  real {flag} = getARGV("-{flag}", 1.0);'
+                f"{name} never reads -{flag}.{hint} It reads {reads}. To give a variable a "
+                f'value in any script, write: set = {{ variable = "{{{flag}}}" }}'
             )
         warnings.warn(
             f'"-{flag}" is nowhere in {name}, so the script may never read it.{hint}',
             NirbWarning,
             stacklevel=2,
         )
+
+
+def check_launcher(script: str, words: Iterable[str]) -> None:
+    """ff-mpirun joins its arguments into a line for the shell, and quotes only the script."""
+    if "'" in script or not script.endswith(".edp"):
+        raise InputError(f"ff-mpirun needs a script named *.edp, without a quote, not {script!r}")
+    for word in words:
+        if not re.fullmatch(r"[\w.,:=+/@%-]+", word) or word.endswith(".edp"):
+            raise InputError(
+                f"ff-mpirun would hand {word!r} to a shell. Start FreeFem++ without it: "
+                'executable = ["mpirun", "-np", 4, "FreeFem++-mpi"]'
+            )

@@ -1,23 +1,34 @@
-"""What a FreeFem++ script's text tells without running it: the files and flags that it names."""
+"""nirb's copy of a FreeFem++ script, and what its text tells: the files and flags that it names."""
 
+# ruff: noqa: PTH112, PTH113
+import contextlib
 import glob
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from os.path import isdir, isfile  # unlike Path's, these take a name of any length
 from pathlib import Path
+from typing import Any
 
 import attrs
 
-_STRING = r'"(?:[^"\\\n]|\\.)*"'
-_COMMENT = re.compile(rf"({_STRING})|//[^\n]*|/\*.*?\*/", re.DOTALL)
-_TERM = rf"(?:{_STRING}|[\w.]*(?:[\[(](?:[^()\[\]\"]|\([^()\"]*\))*[\])])|[\w.]+)"
+from nirb_core import InputError
+from nirb_freefem_adapter import edits
+from nirb_freefem_adapter.record import MACROS, Recorder
+from nirb_freefem_adapter.syntax import COMMENT, SLOT, STRING, Program, Source
+
+IDP = Path(__file__).with_name("nirb.idp")
+
+_COMMENT = re.compile(rf'({STRING})|"[^\n]*|{COMMENT}', re.DOTALL)
+# The bounds, far above any file's name, keep the search linear in the text.
+_TERM = rf"(?:{STRING}|[\w.]*+[\[(](?:[^()\[\]\"]|\([^()\"]{{0,200}}+\)){{0,200}}+[\])]|[\w.\0]++)"
 # A sum such as "disk" + n + ".msh", and what precedes it if that shows its use.
 _SUM = re.compile(
-    r"(?:(?P<include>\binclude\s*)|(?P<plugin>\bload\s*)"
-    r"|(?P<output>\b(?:ofstream\s+\w+|savevtk|savesol|nirbOpen)\s*\(\s*"
-    r"|\bsavemesh\s*\(\s*[\w\[\]]+\s*,\s*|\bps\s*=\s*)"
-    r"|(?P<input>\b(?:ifstream\s+\w+|readmesh\w*|readsol|gmshload\w*|vtkload\w*)\s*\(\s*))?"
-    rf"(?P<sum>(?:[\w.]+\s*\+\s*)*{_STRING}(?:\s*\+\s*{_TERM})*)"
+    r"(?:(?P<include>\binclude\s*+)|(?P<plugin>\bload\s*+)"
+    r"|(?P<output>\b(?:ofstream\s+\w+|savevtk|savesol|nirbOpen)\s*\(\s*+"
+    r"|\bsavemesh\s*\(\s*[\w\[\]]+\s*,\s*+|\bps\s*=\s*+)"
+    r"|(?P<input>\b(?:ifstream\s+\w+|readmesh\w*|readsol|gmshload\w*|vtkload\w*)\s*\(\s*+))?"
+    rf"(?P<sum>(?:(?<![\w.])[\w.]++\s*+\+\s*+){{0,16}}{STRING}(?:\s*+\+\s*+{_TERM})*)"
 )
 _GET = re.compile(r'\b(?:get|used)ARGV\s*\(\s*(?:"-([^"]*)"\s*(?:,\s*(-?\d+)\s*\)|[,)]))?')
 # Other ways to read the command line, which the text does not spell out.
@@ -28,26 +39,153 @@ _OUTPUTS = (".vtu", ".vtk", ".pvd", ".ffbin", ".eps", ".ps", ".png", ".log")
 
 @attrs.frozen
 class Script:
-    """`files` and `folders` map the names that the script uses to what they name."""
+    """`files` and `folders` map the names that the script uses to the user's files and folders."""
 
+    sources: list[Source]  # the script and all that it includes, as edited
+    originals: dict[Path, bytes]
+    edited: dict[str, str]  # by name, the texts to write in place of a copy
+    slots: edits.Slots
     files: dict[str, Path]
     folders: dict[str, Path]
     strings: set[str]
     flags: set[str]  # read by getARGV, without the dash
     integers: set[str]  # the flags whose default is an integer
+    targets: dict[str, tuple[str, str]]  # see `edits.integer_targets`
     certain: bool  # no flag but those is read
+    listings: dict[Path, set[str]]  # of the folders in which names were looked for
+
+    def is_current(self) -> bool:
+        """Compares contents, since a file's time can miss a quick edit."""
+        try:
+            return all(path.read_bytes() == data for path, data in self.originals.items()) and all(
+                _listing(folder) == names for folder, names in self.listings.items()
+            )
+        except OSError:
+            return False
 
 
-def scan(
-    script: Path, values: Sequence[str], roots: Sequence[Path], libraries: Sequence[Path]
+class _Includes:
+    """Finds the files that a script includes as FreeFem++ does, and reads each once."""
+
+    def __init__(self, script: Path, roots: Sequence[Path], libraries: Sequence[Path]) -> None:
+        self.roots, self.libraries = roots, libraries
+        self.originals: dict[Path, bytes] = {}
+        self.read: dict[Path, Source] = {}
+        self.main = self._source(Path(script.name), script, own=True)
+        self.follow()
+
+    def follow(self) -> None:
+        """Walk the includes as the texts now are, in both branches of each `IFMACRO`."""
+        self.sources, self.names, self.complete = [self.main], {self.main.name: self.main}, True
+        for source in self.sources:
+            for use in _SUM.finditer(_uncommented(source)):
+                found = self.find(source, use["sum"][1:-1]) if use["include"] else None
+                if found and found not in self.sources:
+                    self.sources.append(found)
+
+    def find(self, includer: Source, wanted: str) -> Source | None:
+        if wanted == MACROS:
+            return self._source(IDP, IDP, own=False)
+        # FreeFem++ looks beside the including file first.
+        beside = Path(includer.name).parent / wanted, includer.path.parent / wanted
+        local = [beside] * (includer.name in self.names)
+        local += [(Path(wanted), root / wanted) for root in self.roots]
+        shared = [(folder / wanted,) * 2 for folder in (includer.path.parent, *self.libraries)]
+        found = next((pair for pair in local + shared if isfile(pair[1])), None)
+        if found is None:
+            self.complete = False
+            return None
+        source = self._source(*found, own=found in local and not found[0].is_absolute())
+        if found in local:
+            self.names[str(found[0])] = source
+        return None if found[1].name == "getARGV.idp" else source
+
+    def _source(self, name: Path, path: Path, *, own: bool) -> Source:
+        if (real := path.resolve()) not in self.read:
+            try:
+                self.originals[path] = path.read_bytes()
+            except OSError as error:
+                raise InputError(f"cannot read {path}: {error.strerror}") from None
+            self.read[real] = Source(str(name), path, os.fsdecode(self.originals[path]), own)
+        return self.read[real]
+
+
+def read_script(
+    path: Path,
+    values: Sequence[str],
+    roots: Sequence[Path],
+    libraries: Sequence[Path],
+    changes: Mapping[str, Any],
 ) -> Script:
-    """Read `script` and all that it includes; `values` are the texts that it gets as arguments.
+    """Read the script at `path` and all that it includes, and make the changes on those texts.
 
-    Relative names are tried in each of `roots`, and includes in `libraries` after that.
+    `values` are the texts that it gets as arguments, and `changes` holds `replace`, `set` and
+    `record`. Relative names are tried in each of `roots`, the study's folder last, and includes in
+    `libraries` after that.
     """
-    sources, texts, complete = _sources(script, roots, libraries)
-    uses = [use for path in sources.values() for use in _SUM.finditer(texts.get(path, ""))]
-    patterns = [(_pattern(use), use) for use in uses if not use["include"]]
+    includes, slots, targets = _Includes(path, roots, libraries), edits.Slots(), {}
+    if any(changes.values()):
+        targets = _edit(includes, changes, slots)
+    else:
+        with contextlib.suppress(
+            InputError
+        ):  # FreeFem++ is the judge of a script that runs as it is
+            targets = edits.integer_targets(Program(includes.main, includes.find))
+    text = "\n".join(map(_uncommented, includes.sources))
+    ours = "\n".join(_uncommented(s) for s in includes.sources if s.name in includes.names)
+    for n, (placeholder, _) in enumerate(slots.placeholders):
+        if placeholder == "{study_dir}":
+            ours = ours.replace(f"\0{n}\0", str(roots[-1]))
+    files, folders = _named(ours, values, roots)
+    files |= {name: source.path for name, source in includes.names.items()}
+    reads = list(_GET.finditer(text))
+    places = {*roots, *folders.values(), *(file.parent for file in files.values())}
+    return Script(
+        sources=includes.sources,
+        originals=includes.originals,
+        edited={name: s.text for name, s in includes.names.items() if s.lines},
+        slots=slots,
+        files={name: file for name, file in files.items() if isfile(file)},
+        folders=folders,
+        strings={string[1:-1] for string in re.findall(STRING, text)},
+        flags={read[1] for read in reads if read[1]},
+        integers={read[1] for read in reads if read[2]}
+        - {read[1] for read in reads if not read[2]},
+        targets=targets,
+        certain=includes.complete and all(read[1] for read in reads) and not _OPAQUE.search(text),
+        listings={place: _listing(place) for place in places},
+    )
+
+
+def _edit(
+    includes: _Includes, changes: Mapping[str, Any], slots: edits.Slots
+) -> dict[str, tuple[str, str]]:
+    """Make the changes, `replace` first; return the `integer_targets` of the result."""
+    main = includes.main
+    for source in (source for source in includes.sources if "\0" in source.text):
+        raise InputError(f"{source.where(source.text.index(chr(0)))}: a script holds no NUL")
+    users = [source for source in includes.sources if source.path != IDP]
+    own = [source for source in users if source.own]
+    edits.apply(edits.replace_edits(changes["replace"], own, slots))
+    includes.follow()
+    program = Program(main, includes.find)
+    made = [edits.set_edit(program, *setting, slots) for setting in changes["set"].items()]
+    if any("nirbWhole" in edit.text for edit in made):
+        made.insert(0, edits.Edit(main, 0, 0, edits.WHOLE))
+    if changes["record"]:
+        own = [source for source in includes.sources if source.own]
+        made += Recorder(program, own, changes["record"], slots).edits
+    edits.apply(made)
+    for source in includes.sources:
+        slots.note_strings(source)
+    return edits.integer_targets(Program(main, includes.find))
+
+
+def _named(
+    text: str, values: Sequence[str], roots: Sequence[Path]
+) -> tuple[dict[str, Path], dict[str, Path]]:
+    """The files, and the folders, that `values` or the strings in `text` may name."""
+    patterns = [(_pattern(use), use) for use in _SUM.finditer(text) if not use["include"]]
     given = [glob.escape(value) for value in values]
     folders = {
         name: path
@@ -55,7 +193,7 @@ def scan(
         for folder in (pattern, pattern.rpartition("/")[0])
         if "*" not in folder
         for name, path in matches(folder, roots)
-        if path.is_dir()
+        if isdir(path)
     }
     files = {name: path for pattern in given for name, path in matches(pattern, roots)}
     for pattern, use in patterns:
@@ -66,50 +204,20 @@ def scan(
         for name, path in (found for at in ["", *starts] for found in matches(at + pattern, roots)):
             if use["input"] or "*" not in pattern or not name.endswith(_OUTPUTS):
                 files[name] = path
-
-    text = "\n".join(texts.values())
-    reads = list(_GET.finditer(text))
-    return Script(
-        files={name: path for name, path in (files | sources).items() if path.is_file()},
-        folders=folders,
-        strings={string[1:-1] for string in re.findall(_STRING, text)},
-        flags={read[1] for read in reads if read[1]},
-        integers={read[1] for read in reads if read[2]}
-        - {read[1] for read in reads if not read[2]},
-        certain=complete and all(read[1] for read in reads) and not _OPAQUE.search(text),
-    )
+    return files, folders
 
 
-def _sources(
-    script: Path, roots: Sequence[Path], libraries: Sequence[Path]
-) -> tuple[dict[str, Path], dict[Path, str], bool]:
-    """The user's source files by name, each source's text, and whether every include was found."""
-    own, texts, seen, complete = {script.name: script}, {}, set(), True
-    queue = [(Path(script.name), script)]
-    while queue:
-        name, path = queue.pop()
-        if path.resolve() in seen or path.name == "getARGV.idp":
-            continue
-        seen.add(path.resolve())
-        texts[path] = _COMMENT.sub(lambda match: match[1] or " ", os.fsdecode(path.read_bytes()))
-        for wanted in (use["sum"][1:-1] for use in _SUM.finditer(texts[path]) if use["include"]):
-            # FreeFem++ looks beside the including file first.
-            local = [(name.parent / wanted, path.parent / wanted)] if str(name) in own else []
-            local += [(Path(wanted), root / wanted) for root in roots]
-            shared = [(folder / wanted,) * 2 for folder in (path.parent, *libraries)]
-            found = next((pair for pair in local + shared if pair[1].is_file()), None)
-            if found is None:
-                complete = False
-                continue
-            if found in local:
-                own[str(found[0])] = found[1]
-            queue.append(found)
-    return own, texts, complete
+def _uncommented(source: Source) -> str:
+    return _COMMENT.sub(lambda match: match[1] or " ", source.text)
+
+
+def _listing(folder: Path) -> set[str]:
+    return set(glob.glob("*", root_dir=folder, include_hidden=True))  # noqa: PTH207 - never raises
 
 
 def matches(pattern: str, roots: Sequence[Path]) -> Iterator[tuple[str, Path]]:
     """The names that fit a glob, with their paths; for one name, the first root's comes last."""
-    for root in reversed(roots):
+    for root in reversed(roots) if "\0" not in pattern else ():
         for ending in _IMPLIED:
             for name in glob.glob(pattern + ending, root_dir=root):  # noqa: PTH207
                 yield str(Path(name)), root / name
@@ -119,4 +227,5 @@ def _pattern(use: re.Match[str]) -> str:
     """A glob for the names that a sum may spell."""
     terms = re.findall(_TERM, use["sum"])
     pattern = "".join(glob.escape(term[1:-1]) if term[0] == '"' else "*" for term in terms)
+    pattern = re.sub(rf"{SLOT}|\0", "*", pattern)
     return f"{pattern}.so" if use["plugin"] else pattern

@@ -1,20 +1,36 @@
-"""A FreeFem++ script as a solver."""
+"""A FreeFem++ script as a solver: finding the program, running it, and reading its log."""
 
+import builtins
+import contextlib
 import os
 import re
+import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from nirb_core import Command, InputError, Trajectory
-from nirb_freefem_adapter import flags
-from nirb_freefem_adapter.installation import search_paths
-from nirb_freefem_adapter.script import Script, matches, scan
+import nirb_core
+from nirb_core import InputError, SolverError
+from nirb_freefem_adapter import edits, flags, record
+from nirb_freefem_adapter.script import IDP, Script, matches, read_script
+from nirb_freefem_adapter.syntax import SLOT
+
+if TYPE_CHECKING:
+    from nirb_core import Command, Trajectory
+
+INSTALL = "sudo apt-get install freefem++ libfreefem++ libfreefem++-dev"
+# What FreeFem++'s linear solvers print before it goes on, and exits with 0.
+_FAILURE = re.compile(rb"^ *Error um[fp]+ack|^WARNING: GMRES do not converge")
+_LAUNCHERS = ("ff-mpirun", "mpirun", "mpiexec", "srun")
+_KEPT = 32  # scripts that stay parsed: a study has two
+_scripts: dict[str, Script] = {}  # not on the solver, whose state may be hashed or pickled
 
 
 def _text(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(str(word) if type(word) is int else _text(word) for word in value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
@@ -24,69 +40,189 @@ def _absolute(folder: Path | str) -> Path:
 
 @attrs.frozen
 class FreeFem:
-    """Runs `script` with -NAME VALUE for each parameter and each of `args`.
+    """A FreeFem++ script as a fine or a coarse solver.
 
-    The run's fresh folder gets copies of the script, of the files that it names and of `depends`,
-    each where the script expects it. The other options are those of `nirb_core.Command`.
+    Each run has a fresh folder, with copies of the script and of the files that it names. `set`,
+    `replace` and `record` change those copies, never the user's files. A parameter goes to its
+    placeholders there, such as `{k}` or `{k:.12g}`; one that has none is passed as `-NAME VALUE`.
+
+    Args:
+        script: The `.edp` file, relative to `study_dir`.
+        results: The file, index or glob that the script writes. Give this or `record`.
+        args: Fixed flags, passed as `-NAME VALUE`. Default: none.
+        fields: The fields to keep, as for `read_result`. Default: all.
+        times: For results that hold no times, as for `read_result`.
+        timeout: Seconds allowed for one run. Default: no limit.
+        env: Variables added to the environment.
+        depends: Further files, folders or globs that the script reads.
+        executable: The program, or a list that starts it, such as `["ff-mpirun", "-np", 4]`.
+            Default: `FreeFem++` on the `PATH`.
+        study_dir: The folder against which paths resolve. Default: the current one.
+        set: A variable's name → the value that it is declared with: a number, a list, or an
+            expression with placeholders.
+        replace: Text that occurs once in the script or its includes → the text in its place.
+        record: What to save: `fields` lists finite element functions, or maps names to
+            expressions (lists of them for vectors). They are saved at the end of each pass of the
+            outermost loop that changes a variable of the expression `time`; without `time`, once,
+            at the script's end. `after`, the text of a statement or a list of such, names the
+            place instead. With `start`, the state before the loop is saved too, for that time.
     """
 
     script: str = attrs.field(converter=_text)
-    results: str
+    results: str | None = None
     args: Mapping[str, float | str] = attrs.field(factory=dict, converter=flags.arguments)
     fields: Sequence[str] | Mapping[str, str] | None = None
     times: Sequence[float] | Mapping[str, float] | None = None
     timeout: float | None = attrs.field(default=None, eq=False)
     env: Mapping[str, str] = attrs.field(factory=dict)
     depends: Sequence[str] = ()
-    executable: str = attrs.field(default="FreeFem++", converter=_text)
+    executable: str | Sequence[str] = attrs.field(default="FreeFem++", converter=_text)
     study_dir: Path = attrs.field(factory=Path.cwd, converter=_absolute, repr=False)
+    set: Mapping[str, Any] = attrs.field(factory=dict, converter=edits.settings, kw_only=True)
+    replace: Mapping[str, str] = attrs.field(
+        factory=dict, converter=edits.replacements, kw_only=True
+    )
+    record: Mapping[str, Any] | None = attrs.field(
+        default=None, converter=record.options, kw_only=True
+    )
 
     def __attrs_post_init__(self) -> None:
-        for key in ("script", "executable"):
-            if not isinstance(value := getattr(self, key), str) or not value:
-                raise InputError(f"{key} must be a path, not {value!r}")
+        if not edits.is_text(self.script) or not self.script:
+            raise InputError(f"script must be a path, not {self.script!r}")
+        words = self.executable if isinstance(self.executable, tuple) else [self.executable]
+        if not words or not all(edits.is_text(word) and word for word in words):
+            raise InputError(
+                'executable must be a path, or a list such as ["ff-mpirun", "-np", 4], '
+                f"not {self.executable!r}"
+            )
+        if (self.results is None) == (self.record is None):
+            raise InputError(
+                "freefem needs either the key 'results', for files that the script writes, or "
+                """'record', as in record = { fields = ["u"], time = "t" }"""
+            )
+        if self.record and any(Path(word).name in _LAUNCHERS for word in words):
+            raise InputError(
+                "record saves the fields of one process. Under MPI, have the script gather and "
+                "write its results, and give results"
+            )
         self._command([])
 
     @property
     def program(self) -> str:
-        return self._command([]).program
+        """The command line, and the changes to the script."""
+        changes = [f"{key} = {value!r}" for key, value in self._changes.items() if value]
+        return "\n".join([self._command([]).program, *changes])
 
     def inputs(self) -> list[Path]:
         """The script, the files that it or `args` name, and `depends`."""
-        files = self._files(self._scan([])).values()
+        files = self._files(self._script(self._libraries())).values()
         return sorted({Path(os.path.normpath(path)) for path in files})
 
     def folders(self) -> list[Path]:
         """The folders that the script or `args` name by a relative path."""
-        named = self._scan([]).folders
+        named = self._script(self._libraries()).folders
         return [path for name, path in named.items() if not Path(name).is_absolute()]
 
-    def solve(self, mu: Mapping[str, float]) -> Trajectory:
-        flags.check_names(mu, "parameter")
+    def solve(self, mu: Mapping[str, float]) -> "Trajectory":
+        """Run the script.
+
+        Args:
+            mu: Each parameter's value.
+
+        Raises:
+            InputError: FreeFem++ is missing, a change cannot be made, or a value would not arrive.
+            SolverError: The run failed. The message has the end of its log.
+        """
+        script, used = self._script(self._libraries()), builtins.set[str]()
+        contents = self._contents(script, mu, used)
+        passed = {name: mu[name] for name in mu if name not in used or name in script.flags}
+        flags.check_names(passed, "parameter")
         if twice := sorted(mu.keys() & self.args.keys()):
             raise InputError(f"{twice[0]!r} is both a parameter and an entry of args: remove one")
-        command = self._command(list(mu))
-        env = {name: self._filled(value) for name, value in command.env.items()}
-        paths = search_paths(command.run[0][0], env)
-        script = self._scan([Path(folder) for folder in paths["FF_INCLUDEPATH"]])
-        flags.check_read({**self.args, **mu}, script, self.script)
-        files = {**script.folders, **self._files(script)}
-        if not re.search(r"[*?\[{]", place := str(Path(self.results).parent)):
+        command = self._command(list(passed))
+        paths = self._search_paths(command)
+        flags.check_read({**self.args, **passed}, script, self.script)
+        files: dict[str, Path | bytes] = {**script.folders, **self._files(script), **contents}
+        if not re.search(r"[*?\[{]", place := str(Path(command.results).parent)):
             files.setdefault(place, self.study_dir)  # FreeFem++ makes no folder to write in
-        env |= {name: ";".join(folders) for name, folders in paths.items()}
-        return attrs.evolve(command, env=env).solve_with(
-            mu,
-            files={name: path for name, path in files.items() if not Path(name).is_absolute()},
-        )
+        files = {name: source for name, source in files.items() if not Path(name).is_absolute()}
+        env = {**command.env, **{name: ";".join(folders) for name, folders in paths.items()}}
+        try:
+            command = attrs.evolve(command, env=env)
+            return command.solve_with(mu, files=files, used=used, check=_check_log)
+        except SolverError as error:
+            error.args = (_located(str(error), script),)
+            raise
 
-    def _command(self, parameters: Sequence[str]) -> Command:
-        executable = self._filled(self.executable)
-        run: list[Any] = [self.study_dir / executable if "/" in executable else executable]
-        run += ["-nw", "-v", "0", f"./{Path(self.script).name}"]
-        for name, value in {**self.args, **{name: f"{{{name}}}" for name in parameters}}.items():
-            run += [f"-{name}", value]
-        keys = ("results", "fields", "times", "timeout", "env", "depends", "study_dir")
-        return Command(run, **{key: getattr(self, key) for key in keys})
+    @property
+    def _changes(self) -> dict[str, Any]:
+        return {"replace": self.replace, "set": self.set, "record": self.record}
+
+    def _contents(
+        self, script: Script, mu: Mapping[str, float], used: builtins.set[str]
+    ) -> dict[str, bytes]:
+        """The edited files for one run. `used` gains the parameters that they hold."""
+        if not script.edited:
+            return {}
+        fill = self._command([]).fill
+        literals = script.slots.literals(lambda text, key: fill(text, mu, key, used=used))
+        for n, literal in enumerate(literals):
+            is_number = script.slots.placeholders[n][0] != "{study_dir}"
+            if is_number and (target := script.targets.get(f"\0{n}\0")):
+                edits.check_fits(float(literal.strip("()")), *target)
+        contents = {
+            name: os.fsencode(re.sub(SLOT, lambda slot: literals[int(slot[1])], text))
+            for name, text in script.edited.items()
+        }
+        return contents | ({record.MACROS: IDP.read_bytes()} if self.record else {})
+
+    def _command(self, parameters: Sequence[str]) -> "Command":
+        first, *rest = [self.executable] if isinstance(self.executable, str) else self.executable
+        first, name = self._filled(first), f"./{Path(self.script).name}"
+        run: list[Any] = [self.study_dir / first if "/" in first else first, *rest]
+        # ff-mpirun hands all that precedes the script to mpirun.
+        is_launcher = Path(first).name == "ff-mpirun"
+        run += [name, "-v", "0"] if is_launcher else ["-nw", "-v", "0", name]
+        for flag, value in {**self.args, **{flag: f"{{{flag}}}" for flag in parameters}}.items():
+            run += [f"-{flag}", value]
+        if is_launcher:
+            texts = [self._filled(text) for text in self.args.values() if isinstance(text, str)]
+            flags.check_launcher(name, [*rest, *texts])
+        keys = ("fields", "times", "timeout", "env", "depends", "study_dir")
+        results = record.RESULTS if self.results is None else self.results
+        return nirb_core.Command(run, results, **{key: getattr(self, key) for key in keys})
+
+    def _search_paths(self, command: "Command") -> dict[str, list[str]]:
+        """FF_LOADPATH and FF_INCLUDEPATH: the user's folders, then the installation's, then ours.
+
+        Debian's FreeFem++ is set up to look in folders that do not exist.
+        """
+        env = {**os.environ, **{name: self._filled(text) for name, text in command.env.items()}}
+        words = command.run[0][: 1 if isinstance(self.executable, str) else len(self.executable)]
+        found = [shutil.which(self._filled(word), path=env.get("PATH")) for word in words]
+        if found[0] is None:
+            raise InputError(
+                f"{words[0]} was not found. On Debian or Ubuntu, run: {INSTALL}\n"
+                "Elsewhere, install it from freefem.org, and put it on the PATH or give the key "
+                "executable its full path."
+            )
+        # In ["srun", "FreeFem++-mpi"], the last program shows where FreeFem++ is installed.
+        prefix = Path([path for path in found if path][-1]).resolve().parent.parent
+        folders = {
+            "FF_LOADPATH": [prefix / "lib/freefem++"],
+            "FF_INCLUDEPATH": [prefix / "include/freefem++/idp", IDP.parent],
+        }
+        return {
+            name: [folder for folder in env.get(name, "").split(";") if folder]
+            + [str(folder) for folder in ours if folder.is_dir()]
+            for name, ours in folders.items()
+        }
+
+    def _libraries(self) -> list[Path]:
+        """The include path. A script's inputs can be listed where FreeFem++ is not installed."""
+        with contextlib.suppress(InputError):
+            return list(map(Path, self._search_paths(self._command([]))["FF_INCLUDEPATH"]))
+        return [IDP.parent]
 
     def _filled(self, text: str) -> str:
         return text.replace("{study_dir}", str(self.study_dir))
@@ -96,19 +232,70 @@ class FreeFem:
         """Where the script may have been started by hand: its own folder, or the study's."""
         return list(dict.fromkeys([(self.study_dir / self.script).parent, self.study_dir]))
 
-    def _scan(self, libraries: Sequence[Path]) -> Script:
+    def _script(self, libraries: Sequence[Path]) -> Script:
         if not (path := self.study_dir / self.script).is_file():
             raise InputError(f"script: {path} is not a file")
         values = [self._filled(value) for value in self.args.values() if isinstance(value, str)]
-        return scan(path, values, self._roots, libraries)
+        arguments = path, values, self._roots, libraries, self._changes
+        script = _scripts.get(key := repr(arguments))
+        if script is None or not script.is_current():
+            if len(_scripts) >= _KEPT:
+                _scripts.clear()
+            script = _scripts[key] = read_script(*arguments)
+        return script
 
     def _files(self, script: Script) -> dict[str, Path]:
         """Each name, as seen from the run's folder → the user's file."""
         files = dict(script.files)
         # What an earlier run by hand left beside the script is no input.
-        for name, _ in matches(_text(self.results), self._roots):
+        for name, _ in matches(_text(self.results or record.RESULTS), self._roots):
             files.pop(name, None)
-        declared = Command(["none"], "none", depends=self.depends, study_dir=self.study_dir)
-        for path in declared.inputs():
-            files |= {os.path.relpath(path, root): path for root in reversed(self._roots)}
+        if self.depends:
+            lister = nirb_core.Command(["-"], "-", depends=self.depends, study_dir=self.study_dir)
+            for path in lister.inputs():
+                files |= {os.path.relpath(path, root): path for root in reversed(self._roots)}
         return files
+
+
+def _check_log(folder: Path) -> None:
+    with contextlib.suppress(OSError), (folder / "nirb.log").open("rb") as log:
+        for line in filter(_FAILURE.search, log):
+            said = " ".join(line[:200].decode(errors="replace").split())
+            raise SolverError(
+                f"a linear solve failed ({said!r}), though FreeFem++ went on and exited with 0. "
+                "The matrix is singular, or the solution has diverged."
+            )
+
+
+def _located(message: str, script: Script) -> str:
+    """A failure's message with the user's line numbers, and the line at which it stopped."""
+    compiled = re.search(
+        r"Error line number (\d{1,9}), in file (?: macro: \w+ in )?(.+), before", message
+    )
+    if not (stop := compiled or re.search(r"current line = (\d{1,9})", message)):
+        return message
+    number = int(stop[1])
+    # At run time FreeFem++ gives no file, so each of the user's that has such a line is named.
+    sources = [
+        source
+        for source in script.sources
+        if (Path(source.name).name == Path(compiled[2]).name if compiled else source.own)
+        and number <= source.text.count("\n") + 1
+    ]
+    places = []
+    for source in sources:
+        lines = os.fsdecode(script.originals[source.path]).split("\n")
+        line = min(source.line(number), len(lines))
+        text = "".join(filter(str.isprintable, lines[line - 1].strip()[:120]))
+        places += [f"{source.path}, line {line}: {text}"] * bool(text or compiled)
+    if len(sources) == 1:
+        numbers = r"(line number :?|current line = )(\d{1,9})"
+        message = re.sub(numbers, lambda n: f"{n[1]}{sources[0].line(int(n[2]))}", message)
+    if compiled and Path(compiled[2]).name == record.MACROS:
+        places = ["the statements that record adds: check its time and its fields"]
+    first, _, rest = message.partition("\n")
+    return (
+        "\n".join([first, "It stopped at " + "\n  or at ".join(places), rest])
+        if places
+        else message
+    )
