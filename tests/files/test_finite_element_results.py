@@ -88,3 +88,7 @@ def test_opengeosys():
 def test_a_fenics_checkpoint():
     run = read_result(RESULTS.parents[1] / "samples/dolfin/xdmf_checkpoint/u.xdmf")
     assert_allclose(run["u"], formula(run.mesh.points, np.arange(12) / 2))
+
+
+def test_a_field_that_is_not_asked_for_gives_no_warning():
+    assert read_result(RESULTS / "supports.med", fields=["elno"]).fields == {"elno": "point"}

@@ -317,3 +317,14 @@ def test_xdmf_restarts_and_steps_without_times(tmp_path):
     assert_array_equal(run["u"][:, 0], [1, 2, 3, 4])
     text = xdmf(collection("u", [0, 1])).replace("Value='1'", "Value='0'")
     assert_array_equal(read_saved(tmp_path / "u.xdmf", text, times=[5, 6])["u"][:, 0], [0, 1])
+
+
+def test_xdmf_pieces_are_joined_and_one_may_give_the_time(tmp_path):
+    field = '<Attribute Name="u">{}</Attribute>'.format
+    other = GRID.replace("0 0 1 0 0 1", "1 1 0 1 1 0")
+    text = xdmf(
+        f'<Grid GridType="Collection"><Grid>{GRID}<Time Value="2"/>{field(item([0, 1, 2]))}</Grid>'
+        f"<Grid>{other}{field(item([3, 2, 1]))}</Grid></Grid>"
+    )
+    run = read_saved(tmp_path / "u.xdmf", text)
+    assert (run.times.tolist(), run["u"].tolist()) == ([2], [[0, 1, 2, 3]])

@@ -133,7 +133,16 @@ def test_lines_other_columns_and_names_that_differ_by_case(save):
         ("alpha,b,c\n1,2,3\n4,5\n", "line 3: 2 cells"),
         *(
             (f"alpha,b\n{row}\n1,2\n", "line 2")
-            for row in ("nan,nan", "#N/A,#N/A", "#DIV/0!,2", "0.5x,", "1 m,2 s", "one,2")
+            for row in (
+                "nan,nan",
+                "#N/A,#N/A",
+                "#DIV/0!,2",
+                "0.5x,",
+                "1 m,2 s",
+                "one,2",
+                "(5),(3)",
+                "-,-",
+            )
         ),
         ("\n\n", "is empty"),
     ],
@@ -151,6 +160,12 @@ def test_notes_between_rows_are_skipped_and_named(note, save):
         table = read_table(save(f"case,x,y\n,m,1/s\n#1,1,2\n{note}\nc,3,4\n"), numbers=["x", "y"])
     assert (table.lines, list(table.numbers["y"])) == ([3, 5], [2, 4])
     assert table.labels == {"case": ["#1", "c"]}
+
+
+@pytest.mark.parametrize("unit", ["(%)", "[x1000]", "[10^-3 m]", "(log10)"])
+def test_a_factor_in_a_unit_is_not_ignored_in_silence(unit, save):
+    with pytest.warns(NirbWarning, match="with no scaling"):
+        assert read_table(save(f"a {unit},b\n5,1\n"), numbers=["a", "b"]).numbers["a"] == [5]
 
 
 def test_other_columns_come_back_as_typed(save):

@@ -83,7 +83,7 @@ def xdmf_steps(path: Path, fields: list[str] | None = None) -> list[Step]:
 
 def _leaves(path: Path, grid: Element, when: _When) -> Iterator[tuple[_When, Element]]:
     members = grid.findall("Grid")
-    temporal = grid.get("CollectionType", "").lower() == "temporal"
+    temporal = _is_temporal(grid)
     times = _times(path, grid, len(members))
     if len(times) == 1 and not temporal and when[0] is None:
         when = times[0], 0
@@ -92,12 +92,15 @@ def _leaves(path: Path, grid: Element, when: _When) -> Iterator[tuple[_When, Ele
     listed = temporal and grid.find("Time/DataItem") is not None
     if listed and len(times) != len(members):
         raise InputError(f"it lists {len(times)} times for {len(members)} grids")
+    if not any(map(_is_temporal, grid.iter("Grid"))) and when[0] is None:
+        given = {time for member in members for time in _times(path, member, 0)}
+        when = (given.pop(), 0) if len(given) == 1 else when  # one piece may give the time of all
     seen: Counter[tuple[float, tuple[str | None, ...]]] = Counter()
     for n, member in enumerate(members):
         own = ((times[n], 0) if listed else (None, n)) if temporal else when
         leaves = list(_leaves(path, member, own))
         stated = {time for (time, _), _ in leaves if time is not None}
-        if temporal and len(stated) == 1:  # one piece may give the time of all
+        if temporal and len(stated) == 1:
             step = stated.pop(), tuple(field.get("Name") for field in member.iter("Attribute"))
             leaves = [((step[0], seen[step]), leaf) for _, leaf in leaves]
             seen[step] += 1
@@ -105,6 +108,10 @@ def _leaves(path: Path, grid: Element, when: _When) -> Iterator[tuple[_When, Ele
     # A restart repeats some times. Zeros throughout stand for no times at all.
     if min(seen.values(), default=0) > 1 and (latest := max(time for time, _ in seen)):
         raise InputError(f"it holds t = {latest:g} twice, and so every other time")
+
+
+def _is_temporal(grid: Element) -> bool:
+    return grid.get("CollectionType", "").lower() == "temporal"
 
 
 def _times(path: Path, grid: Element, count: int) -> list[float]:

@@ -4,18 +4,20 @@ import csv
 import difflib
 import re
 import unicodedata
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from nirb_core.data.errors import InputError
+from nirb_core.data.errors import InputError, NirbWarning
 
 MAX_TITLE_LINES = 200  # each is tried as the header, with each delimiter
 # As in "mu [m2/s]", "power (W)" and "t / s".
 _UNIT = re.compile(
     r"(?<=.)(?:\[[^]]{0,40}\]|\((?:[^()]|\([^()]*\)){0,40}\)|\{[^}]{0,40}\}| / [^,;|\t]{1,40})$"
 )
+_FACTOR = re.compile(r"[%‰×]|\b(?:x ?10|10+\b|1e[-+]?\d|log|ln\b)", re.IGNORECASE)
 _BLANKS = " \t\n\xa0\u202f\u2009\u3000\u200b\ufeff"
 
 
@@ -102,7 +104,12 @@ def find_columns(
                 f"are both named {name!r}: keep one"
             )
         if matches:
-            columns[name] = matches[0]
+            columns[name], cell = matches[0], header.names[matches[0]]
+            if _key(cell) != _key(name) and _FACTOR.search(cell[len(_without_unit(cell)) :]):
+                message = (
+                    f"{where}: {cell!r} is read as {name!r} just as it stands, with no scaling"
+                )
+                warnings.warn(message, NirbWarning, stacklevel=4)
     for name in wanted:
         if name not in columns and name not in optional:
             unused = {_key(cell): cell for n, cell in spare.items() if n not in columns.values()}

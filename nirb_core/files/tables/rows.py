@@ -13,8 +13,8 @@ from nirb_core.files.tables.header import Header, split_rows
 _LAST_LINE = "\x01"  # read_text lets no such character through
 # What programs and spreadsheets write in place of a number: a fault in a row, never a note.
 _NO_VALUE = re.compile(r"(?i:[-+]?(?:nan|inf|infinity)|n/a|na|null|none|#n/a|#nv)|#[A-Z/0]+[!?]|\?")
-_MISTYPED_NUMBER = re.compile(r"[-+−~<>=$€]?[.,]?\d\S*(?: \S+)?")
-_BRACKETED = re.compile(r"\[.*\]|\(.*\)")
+_MISTYPED_NUMBER = re.compile(r"[-+−~<>=$€(]?[.,]?\d\S*(?: \S+)?")
+_UNIT = re.compile(r"\[.*\]|\((?![\d., ]*\)).*\)")  # (5) is an accountant's −5
 
 
 def data_rows(
@@ -36,7 +36,7 @@ def data_rows(
             if not row[0][1:2].isdigit():  # "#3" is a label
                 notes.append(line)
                 continue
-        elif not count and all(_BRACKETED.fullmatch(cell) for cell in row if cell.strip("-")):
+        elif not count and {bool(_UNIT.fullmatch(c)) for c in row if c.strip("-")} == {True}:
             continue
         elif _is_note(row, header, numeric, texts, under_header=not count):
             notes.append(line)
@@ -77,6 +77,8 @@ def _is_note(
         if meant and not (under_header and re.fullmatch(r"1/[^\d\s]\S*", cell)):
             return False
     filled = [cell for cell in row if cell]
+    if not any(cell.strip("-") for cell in filled):
+        return False
     if not numeric or any(map(is_number, filled)) or filled == [*filter(None, header.names)]:
         return False
     if under_header and len(filled) > 1:
