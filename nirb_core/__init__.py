@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from nirb_core.analysis.figures import figures
     from nirb_core.analysis.leave_one_out import leave_one_out
     from nirb_core.analysis.report import report
+    from nirb_core.analysis.sensitivity import Sensitivity, sensitivity
     from nirb_core.analysis.statistics import statistics
     from nirb_core.analysis.validate import validate
     from nirb_core.data.designs import Adaptive, grid, sobol
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from nirb_core.method.rectifiers.identity import Identity
     from nirb_core.method.rectifiers.per_step import PerStep
     from nirb_core.method.rectifiers.windowed import Windowed
+    from nirb_core.model.function import Function
     from nirb_core.model.load import load
     from nirb_core.model.model import Model
     from nirb_core.model.prediction import Prediction
@@ -94,6 +96,8 @@ _HOMES = {
     "method.parametric": "Parametric",
     "method.local.prolongator": "Local",
     "data.prolongation": "FieldRuns Prolongation",
+    "analysis.sensitivity": "Sensitivity sensitivity",
+    "model.function": "Function",
     "study.read": "read_study",
     "study.study": "Study",
 }
@@ -109,6 +113,7 @@ __all__ = [
     "Command",
     "Errors",
     "FieldRuns",
+    "Function",
     "Global",
     "Greedy",
     "HFSolver",
@@ -131,6 +136,7 @@ __all__ = [
     "Prolongator",
     "Quadratic",
     "Rectifier",
+    "Sensitivity",
     "SolverError",
     "Study",
     "TimeInterpolator",
@@ -148,6 +154,7 @@ __all__ = [
     "read_result",
     "read_study",
     "report",
+    "sensitivity",
     "sobol",
     "statistics",
     "train",
