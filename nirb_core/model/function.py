@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import Point, checked_point
+from nirb_core.method.gaussian_process import GaussianProcess
 from nirb_core.method.parametric import ParameterMap
 from nirb_core.model.outputs import Outputs
 from nirb_core.model.predictor import Predictor
@@ -19,7 +20,8 @@ from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 
 STEP = 1e-3  # of a range, for differences: well above the rounding of values in a solver's files
-_ROWS = 64  # points evaluated together: their kernel stays in the cache
+_ROWS = 16  # points evaluated together: their kernel's powers stay in the cache
+_ROUND_OFF = 1e-14  # of the largest singular value
 
 
 class Function:
@@ -38,7 +40,7 @@ class Function:
         self.times, self.outputs = outputs.times, tuple(outputs.columns)
         self._predictor, self._outputs = predictor, outputs
         self._parallel = {"jobs": jobs, "executor": executor}
-        self._low, self._high = np.array(list(predictor.space.ranges.values())).T
+        self._ranges = list(predictor.space.ranges.values())
         self._folded: list[_Folded] = []
         if not (predictor.needs_solver or outputs.space.moves):
             fields = dict.fromkeys(output.field for output in outputs.outputs)
@@ -79,7 +81,12 @@ class Function:
             names = ", ".join(self.parameters)
             raise InputError(f"X must have shape (n, {d}) or ({d},), for {names}; not {X.shape}")
         rows = X.reshape(-1, d)
-        if not ((self._low <= rows) & (rows <= self._high)).all():
+        ends = rows if len(rows) < 2 else np.array([rows.min(axis=0), rows.max(axis=0)])
+        if not all(
+            a <= x <= b
+            for end in ends.tolist()
+            for x, (a, b) in zip(end, self._ranges, strict=True)
+        ):
             self._predictor.checked(self._points(rows))  # warns, or refuses NaN
         result = np.empty((len(rows), len(self.times), len(self.outputs), *more))
         if len(rows) and not self._folded:
@@ -106,7 +113,7 @@ class Function:
         return values[index.ravel()]
 
     def _differences(self, rows: Floats) -> Floats:
-        low, high, space = self._low, self._high, self._predictor.space
+        (low, high), space = np.transpose(self._ranges), self._predictor.space
         h = np.tile(STEP * (high - low), (len(rows), 1))
         for i, name in enumerate(self.parameters):
             if name in space.log:
@@ -140,6 +147,7 @@ class _Folded:
         places = zip(outputs.outputs, np.split(np.arange(ends[-1]), ends[:-1]), strict=True)
         own = [(output, place) for output, place in places if output.field == field]
         self._space, self._process, self._times = space, process, len(outputs.times)
+        self._kernel = _Kernel(process)
         self._extremes = [(output, place) for output, place in own if not output.linear]
         self._columns: Any = [c for output, place in own if output.linear for c in place]
         if len(self._columns) == ends[-1]:
@@ -151,19 +159,15 @@ class _Folded:
                 self._map, core=self._map.temporal @ regression.core, temporal=None
             )
         functionals = [output.functional(space) for output, _ in own if output.linear]
-        runs, r = regression.dual.shape
-        G = (
-            self._map.folded(np.hstack(functionals)).reshape(r, -1)
-            if functionals
-            else np.empty((r, 0))
-        )
-        joined = runs * G.shape[1] <= r * (runs + G.shape[1])  # whichever is quicker to apply
-        self._factors = [regression.dual @ G] if joined else [regression.dual, G]
+        G = np.empty((len(regression.offset), 0))
+        if functionals:
+            G = self._map.folded(np.hstack(functionals)).reshape(len(G), -1)
+        self._factors = _shortest(regression.dual, G)
         self._offset = regression.offset @ G
 
     def values(self, rows: Floats, out: Floats) -> None:
         """Fill this field's columns of `out` `(rows, times, outputs)`."""
-        k = self._process.kernel(rows)
+        k = self._kernel(rows.tolist())
         y = functools.reduce(np.dot, self._factors, k) + self._offset
         out[:, :, self._columns] = y.reshape(len(rows), self._times, -1)
         alpha = np.concatenate(self._map.at(k)) if self._extremes else k
@@ -182,3 +186,46 @@ class _Folded:
             for output, place in self._extremes:
                 for n, step in enumerate(alpha):
                     J[n, place] = output.slopes(self._space, step, changes[:, n])
+
+
+def _shortest(dual: Floats, G: Floats) -> list[Floats]:
+    """The product `dual @ G` as one factor, or as two of its rank, whichever is quicker to apply."""
+    _, sigma, Vt = np.linalg.svd(G, full_matrices=False)
+    V, (runs, width) = Vt[sigma > _ROUND_OFF * sigma[:1]], (len(dual), G.shape[1])
+    return [dual @ G] if runs * width <= len(V) * (runs + width) else [dual @ (G @ V.T), V]
+
+
+class _Kernel:
+    """`GaussianProcess.kernel`, arranged for a single row, whose cost is in NumPy's calls.
+
+    One product gives all squared distances, and the powers of r double at each step.
+    """
+
+    def __init__(self, p: GaussianProcess) -> None:
+        middle = p.centres.mean(axis=0)  # distances from there lose the fewest digits
+        self._maps = np.column_stack(
+            [p.shift, p.unit, p.power, p.stretch / p.power, middle]
+        ).tolist()
+        c, self._matern = (p.centres - middle).T, p.matern[::-1].copy()
+        self._centres = np.vstack([-2 * c, np.square(c).sum(axis=0), np.ones(c.shape[1])])
+
+    def __call__(self, rows: list[list[float]]) -> Floats:
+        lifted = []
+        for row in rows:
+            z = [
+                size * math.expm1(power * math.log(max((x - shift) / unit, 1e-6))) - middle
+                for x, (shift, unit, power, size, middle) in zip(row, self._maps, strict=True)
+            ]
+            lifted.append([*z, 1.0, math.hypot(*z) ** 2])
+        squares = np.dot(lifted, self._centres).ravel()
+        order = len(self._matern) - 1
+        powers = np.empty((order, len(squares)))  # r, r², …
+        r, known = np.sqrt(np.abs(squares, out=squares), out=powers[0]), 1
+        while known < order:
+            more = min(known, order - known)
+            np.multiply(powers[:more], powers[known - 1], out=powers[known : known + more])
+            known += more
+        k = np.dot(self._matern[1:], powers)
+        k += self._matern[0]
+        k *= np.exp(np.negative(r, out=r), out=r)
+        return np.asarray(k.reshape(len(rows), -1))
