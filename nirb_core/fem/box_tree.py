@@ -1,4 +1,7 @@
-"""A bounding-volume hierarchy: which of many boxes hold each of many points."""
+"""A bounding-volume hierarchy: which of many boxes hold each of many points.
+
+SciPy's k-d tree holds points, not boxes, and VTK's locators are an optional extra.
+"""
 
 from collections.abc import Iterator
 
@@ -20,6 +23,9 @@ class BoxTree:
 
     def __init__(self, lower: Floats, upper: Floats) -> None:
         dim, n = lower.shape
+        self._levels = []  # from the root down
+        if not n:
+            return
         self._origin = lower.min(axis=1, keepdims=True)
         self._scale = (upper.max(axis=1, keepdims=True) - self._origin).max() or 1.0
         # A point x lies in a box if (x, −x) ≥ (lower, −upper). The last box is empty: it pads.
@@ -32,7 +38,7 @@ class BoxTree:
         level = np.empty((len(leaves), 2 * dim, _FAN), dtype=np.float32)
         for part in chunks(len(leaves)):
             level[part] = boxes.take(self._items[part], axis=1).swapaxes(0, 1)
-        self._levels = [level]  # from the root down
+        self._levels.append(level)
         while len(level) > 1:
             padding = (0, -len(level) % _FAN), (0, 0)
             hulls = np.pad(level.min(axis=2), padding, constant_values=np.inf)
@@ -46,7 +52,7 @@ class BoxTree:
 
         The points are `(m, dim)`, and each may miss a box by its `slack` `(m,)`.
         """
-        for part in chunks(len(points)):
+        for part in chunks(len(points) if self._levels else 0):
             x, r = points[part].T, 0.0 if slack is None else slack[part]
             keys = np.vstack([self._single(x + r), -self._single(x - r)])
             keys = keys.T[:, :, None].repeat(_FAN, axis=2)

@@ -1,23 +1,22 @@
-"""Cell data: volumes, centroids and the two-point H¹ seminorm."""
+"""Cell data: volumes, centroids, neighbours and the two-point H¹ seminorm."""
 
+import warnings
 from typing import get_args
 
 import numpy as np
 
-from nirb_core.data.arrays import Floats, Matrix
-from nirb_core.data.errors import InputError, unknown
+from nirb_core.data.arrays import Floats, Indices, Matrix
+from nirb_core.data.errors import InputError, NirbWarning, unknown
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.trajectory import Location
-from nirb_core.fem.faces import FACES, area_vectors, face_corners, interior_faces
-from nirb_core.fem.mapping import (
-    adjugate,
-    cell_chunks,
-    chunks,
-    coordinates,
-    jacobians,
-    oriented,
-    show,
-)
+from nirb_core.fem.boundary import Boundary
+from nirb_core.fem.elements import element_of
+from nirb_core.fem.faces import areas, faces_of
+from nirb_core.fem.mapping import CHUNK, chunks, coordinates, measures, show
+from nirb_core.fem.subdivision import POLYTOPES, cut
+
+# Bodies of fewer cells than this, on average, have lost a third or more of their faces.
+_FRAGMENT = 10
 
 
 def check_location(location: Location) -> None:
@@ -28,16 +27,47 @@ def check_location(location: Location) -> None:
 def volumes_and_centroids(mesh: Mesh) -> tuple[Floats, Floats]:
     """Shapes `(cells,)` and `(cells, dim)`; exact for distorted and curved cells too."""
     volumes, centroids = np.empty(mesh.n_cells), np.empty((mesh.n_cells, mesh.dim))
-    for element, cells, nodes in cell_chunks(mesh, 2048):
+    for name, cells in mesh.cell_numbers.items():
+        block = mesh.cells[name]
+        if name in POLYTOPES:
+            # Each cut copies the points, so a large mesh is taken in few parts.
+            for part in chunks(len(block), max(CHUNK, len(block) // 32)):
+                points, _, simplices, rows, sizes = cut(mesh.points, block[part], name, cells[part])
+                origins, own = mesh.points[block[part, 0]], np.bincount(rows, sizes)
+                offsets = coordinates(points, simplices).mean(axis=1) - origins[rows].T
+                moments = np.array([np.bincount(rows, sizes * axis) for axis in offsets])
+                volumes[cells[part]], centroids[cells[part]] = own, origins + (moments / own).T
+            continue
+        element = element_of(name)
         points, weights = element.quadrature(element.order - 1)
         values, gradients = element.basis(points)
-        x = coordinates(mesh, nodes)
-        adjugates, det = adjugate(jacobians(x, gradients))
-        moments = (values * weights) @ oriented(det, adjugates, x, cells)  # ∫ φᵢ
-        volumes[cells] = moments.sum(axis=0)
-        offsets = np.einsum("anm,nm->am", x - x[:, :1], moments) / volumes[cells]
-        centroids[cells] = (x[:, 0] + offsets).T
+        for part in chunks(len(block), CHUNK // len(weights)):
+            x = coordinates(mesh.points, block[part])
+            moments = (values * weights) @ measures(x, gradients, cells[part])[1]  # ∫ φᵢ
+            volumes[cells[part]] = own = moments.sum(axis=0)
+            offsets = np.einsum("anm,nm->am", x - x[:, :1], moments) / own
+            centroids[cells[part]] = (x[:, 0] + offsets).T
     return volumes, centroids
+
+
+def interfaces(mesh: Mesh) -> tuple[Indices, Indices, Floats]:
+    """Each two cells that meet, whether or not they share points, and the area between them.
+
+    Where k shells or curves meet, each pair gets 2 / k of it, which conducts as the junction does.
+    """
+    faces = faces_of(mesh)
+    first, second, counts, lone = faces.pairs()
+    sizes, cells = 2 / counts, faces.cells()
+    for part in chunks(len(first)):
+        sizes[part] *= areas(coordinates(mesh.points, faces.corners(first[part])[0]))
+    boundary = Boundary(mesh, faces.corners(lone))
+    shared, touching = (
+        (cells[first], cells[second], sizes),
+        boundary.off_box(boundary.box).contacts(),
+    )
+    left, right, sizes = map(np.concatenate, zip(shared, touching, strict=True))
+    real = (sizes > 0) & (left != right)
+    return left[real].astype(np.int32), right[real].astype(np.int32), sizes[real]
 
 
 def two_point_products(mesh: Mesh) -> tuple[Matrix, Matrix]:
@@ -45,11 +75,8 @@ def two_point_products(mesh: Mesh) -> tuple[Matrix, Matrix]:
     from scipy import sparse
 
     volumes, centroids = volumes_and_centroids(mesh)
-    faces, twins = interior_faces(mesh)
-    left, right = (faces // FACES).astype(np.int32), (twins // FACES).astype(np.int32)
-    weights = np.empty(len(faces))
-    for part in chunks(len(faces)):
-        areas = area_vectors(coordinates(mesh, face_corners(mesh, faces[part])))
+    left, right, weights = interfaces(mesh)
+    for part in chunks(len(weights)):
         distances = np.linalg.norm(centroids[left[part]] - centroids[right[part]], axis=1)
         if not distances.all():
             one, other = sorted(side[part][distances.argmin()] for side in (left, right))
@@ -57,8 +84,30 @@ def two_point_products(mesh: Mesh) -> tuple[Matrix, Matrix]:
                 f"cells {one} and {other} of the mesh have the same centroid, "
                 f"{show(centroids[one])}: remove one of them"
             )
-        weights[part] = np.linalg.norm(areas, axis=0) / distances
+        weights[part] /= distances
     coupling = sparse.csr_array((weights, (left, right)), shape=(mesh.n_cells, mesh.n_cells))
+    _check_connected(coupling)
     coupling = coupling + coupling.T
     diagonal = sparse.diags_array(coupling.sum(axis=1), format="csr")
     return sparse.diags_array(volumes, format="csr"), diagonal - coupling
+
+
+def _check_connected(coupling: Matrix) -> None:
+    """The seminorm sees only jumps between neighbours: without them, any error looks small."""
+    from scipy.sparse.csgraph import connected_components
+
+    bodies, labels = connected_components(coupling, directed=False)
+    n, alone = len(labels), int((np.bincount(labels) == 1).sum())
+    advice = "Write the mesh with cells that touch, without shrinking them"
+    if bodies == n > 1:
+        raise InputError(
+            f"no two of the mesh's {n} cells touch, so cell data on it have no gradient, and every "
+            f"h1 error would be zero. {advice}"
+        )
+    if bodies > 1 and (n < _FRAGMENT * bodies or n < _FRAGMENT * alone):
+        warnings.warn(
+            f"the mesh's {n} cells form {bodies} bodies that do not touch, {alone} of them of one "
+            f"cell. The h1 norm of cell data misses the jumps between them. {advice}",
+            NirbWarning,
+            stacklevel=4,
+        )

@@ -12,22 +12,24 @@ from nirb_core.data.products import InnerProducts
 from nirb_core.data.trajectory import Location
 from nirb_core.fem.elements import Element
 from nirb_core.fem.finite_volumes import check_location, two_point_products
-from nirb_core.fem.mapping import (
-    adjugate,
-    cell_chunks,
-    chunks,
-    coordinates,
-    jacobians,
-    oriented,
-    refuse_cells,
-)
+from nirb_core.fem.mapping import CHUNK, chunks, coordinates, measures, refuse_cells
+from nirb_core.fem.subdivision import Block, Pieces
 
 
 def inner_products(mesh: Mesh, location: Location = "point", components: int = 1) -> InnerProducts:
     """The mass and stiffness matrices of a field on `mesh`, as `csr_array`s.
 
     Point data are isoparametric Lagrange elements; a point that no cell uses has empty rows.
-    Cell data are finite volumes, with the two-point H¹ seminorm.
+    Cell data are finite volumes, with the two-point H¹ seminorm. On a curve or a surface in space,
+    the gradient is the tangential one.
+
+    Args:
+        mesh: Where the field lives.
+        location: `"point"`, the default, or `"cell"`.
+        components: How many values each point or cell has; 1 by default.
+
+    Returns:
+        Two matrices `(n × components, n × components)`, with a point's components adjacent.
     """
     from scipy import sparse
 
@@ -42,36 +44,39 @@ def inner_products(mesh: Mesh, location: Location = "point", components: int = 1
 
 
 def _lagrange_products(mesh: Mesh) -> tuple[Matrix, Matrix]:
-    halves = _pairwise_sum(_upper_halves(mesh))
+    pieces = Pieces(mesh)
+    parts = (half for block in pieces.blocks for half in _upper_halves(pieces.points, block))
+    if pieces.means is not None:
+        parts = (pieces.means.T.tocsr() @ (half @ pieces.means) for half in [_pairwise_sum(parts)])
+    halves = _pairwise_sum(parts)
     mass, stiffness = halves.real.copy(), halves.imag.copy()
     del halves  # the peak of memory comes next
     stiffness = stiffness + stiffness.T
     return mass + mass.T, stiffness
 
 
-def _upper_halves(mesh: Mesh) -> Iterator[Matrix]:
+def _upper_halves(points: Floats, block: Block) -> Iterator[Matrix]:
     """For each chunk of cells, the upper triangular U with U + Uᵀ = mass + i stiffness.
 
     As one complex matrix, the two share the sorting of their entries, which is most of the work.
     """
     from scipy import sparse
 
-    widest = max(block.shape[1] for block in mesh.cells.values())
-    for element, cells, nodes in cell_chunks(mesh, 2**19 // widest**2):
-        gradients, mass, stiffness = _reference_integrals(element)
+    gradients, mass, stiffness = _reference_integrals(block.element)
+    for chunk in chunks(len(block.nodes), 2**19 // block.nodes.shape[1] ** 2):  # 4 MB of entries
+        nodes, cells = block.nodes[chunk], block.cells[chunk]
         i, j = np.triu_indices(nodes.shape[1])
         entries = np.empty((len(cells), len(i)), dtype=complex)
-        for part in chunks(len(cells), 8192 // len(mass)):
-            x = coordinates(mesh, nodes[part])
-            adjugates, det = adjugate(jacobians(x, gradients))
-            det = oriented(det, adjugates, x, cells[part])
+        for part in chunks(len(cells), CHUNK // len(mass)):
+            x = coordinates(points, nodes[part])
+            adjugates, det = measures(x, gradients, cells[part])
             refuse_cells(det.min(axis=0) <= 0, x, cells[part])
             metric = np.einsum("akqm,bkqm->abqm", adjugates, adjugates / det)
             entries.real[part] = det.T @ mass
             entries.imag[part] = metric.reshape(len(stiffness), -1).T @ stiffness
         a, b = (nodes.astype(np.int32).take(k, axis=1).ravel() for k in (i, j))
         where = np.minimum(a, b), np.maximum(a, b)
-        yield sparse.csr_array((entries.ravel(), where), shape=(mesh.n_points, mesh.n_points))
+        yield sparse.csr_array((entries.ravel(), where), shape=(len(points), len(points)))
 
 
 @cache

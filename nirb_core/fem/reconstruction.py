@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices, Matrix
-from nirb_core.data.mesh import Mesh
-from nirb_core.fem.faces import FACES, interior_faces
-from nirb_core.fem.finite_volumes import volumes_and_centroids
-from nirb_core.fem.mapping import adjugate, by_type, coordinates, jacobians
+from nirb_core.data.mesh import Mesh, cell_order
+from nirb_core.fem.elements import element_of
+from nirb_core.fem.finite_volumes import interfaces, volumes_and_centroids
+from nirb_core.fem.mapping import adjugate, chunks, coordinates, jacobians, ranges
+from nirb_core.fem.subdivision import POLYTOPES
 
 # How far neighbours must spread along a direction, in the cell's widths, to tell the slope there
 # at all, and to tell it so well that no wider ring is tried.
@@ -23,11 +24,12 @@ class LinearReconstruction:
     """
 
     def __init__(self, mesh: Mesh) -> None:
+        from scipy import sparse
+
         self._mesh, self._centroids = mesh, volumes_and_centroids(mesh)[1]
-        # A cell stands in for the neighbours that it lacks: a zero offset adds nothing to a fit.
-        self._neighbours = np.arange(mesh.n_cells, dtype=np.int32)[:, None].repeat(FACES, axis=1)
-        faces, twins = interior_faces(mesh)
-        self._neighbours.flat[faces], self._neighbours.flat[twins] = twins // FACES, faces // FACES
+        self._rows, (left, right, areas) = cell_order(mesh), interfaces(mesh)
+        adjacency = sparse.csr_array((areas, (left, right)), shape=(mesh.n_cells,) * 2)
+        self._adjacency = adjacency + adjacency.T
 
     def matrix(self, cells: Indices, points: Floats) -> Matrix:
         """The weights `(m, cells)` of the values at points `(m, dim)`, each in the cell given."""
@@ -53,10 +55,8 @@ class LinearReconstruction:
         """Entries of the matrix that gives (u_K, g_K) for each of `cells` in turn."""
         terms = self._mesh.dim + 1
         yield terms * np.arange(len(cells)), cells, np.ones(len(cells))
-        for element, where, nodes in by_type(self._mesh, cells):
-            x = coordinates(self._mesh, nodes)
-            adjugates, det = adjugate(jacobians(x, element.basis(element.centre)[1])[:, :, 0])
-            own, to_reference = cells[where], (adjugates / det).transpose(2, 0, 1)
+        for where, to_reference in self._frames(cells):
+            own = cells[where]
             stencils = self._stencils(own, to_reference)
             slopes = self._slopes(own, stencils, to_reference)
             slopes = np.concatenate([slopes, -slopes.sum(axis=2, keepdims=True)], axis=2)
@@ -64,15 +64,42 @@ class LinearReconstruction:
             columns = np.column_stack([stencils, own])[cell, member]
             yield terms * where[cell] + 1 + axis, columns, slopes[cell, axis, member]
 
+    def _frames(self, cells: Indices) -> Iterator[tuple[Indices, Floats]]:
+        """Positions in `cells`, and the maps `(m, cell dim, dim)` that give them unit widths."""
+        mesh, rows = self._mesh, self._rows[cells]
+        for name, block in mesh.cells.items():
+            own = np.flatnonzero((rows >= 0) & (rows < len(block)))
+            for part in chunks(len(own)):
+                x = coordinates(mesh.points, block[rows[own[part]]])
+                if name in POLYTOPES:  # the principal axes of its corners
+                    spokes = (x - x.mean(axis=1, keepdims=True)).transpose(2, 0, 1)
+                    axes = np.linalg.eigh(spokes @ spokes.swapaxes(1, 2))[1].swapaxes(1, 2)
+                    axes = axes[:, -mesh.cell_dim :]
+                    yield own[part], axes / np.ptp(axes @ spokes, axis=2, keepdims=True)
+                else:
+                    gradients = element_of(name).basis(element_of(name).centre)[1]
+                    adjugates, det = adjugate(jacobians(x, gradients)[:, :, 0])
+                    yield own[part], (adjugates / det).transpose(2, 0, 1)
+            rows = rows - len(block)
+
+    def _neighbours(self, cells: Indices) -> Indices:
+        """Shape `(m, k)`. A cell stands in for those that it lacks: its offset adds nothing."""
+        starts = self._adjacency.indptr[cells]
+        counts = self._adjacency.indptr[cells + 1] - starts
+        table = cells[:, None].repeat(max(counts.max(), 1), axis=1)
+        filled = np.arange(table.shape[1]) < counts[:, None]
+        table[filled] = self._adjacency.indices[ranges(starts, counts)]
+        return table
+
     def _stencils(self, cells: Indices, to_reference: Floats) -> Indices:
         """The smallest ring `(m, k)` round each cell that spans as much as the third."""
-        stencils = ring = self._neighbours[cells].astype(np.int64)
+        stencils = ring = self._neighbours(cells)
         scores = self._span(cells, ring, to_reference)[1]
         todo = np.arange(len(cells))
         for _ in range(2):
             # Ten neighbours that leave a direction open are a layer, and more would not help.
             few = (ring != cells[todo, None]).sum(axis=1) < 10
-            lacking = few & (scores[todo] < 2 * self._mesh.dim)
+            lacking = few & (scores[todo] < 2 * self._mesh.cell_dim)
             todo, ring = todo[lacking], ring[lacking]
             if not len(todo):
                 break
@@ -89,7 +116,8 @@ class LinearReconstruction:
 
     def _widen(self, cells: Indices, ring: Indices) -> Indices:
         """Add the ring's neighbours, each once."""
-        ring = np.sort(np.hstack([ring, self._neighbours[ring].reshape(len(ring), -1)]), axis=1)
+        outer = self._neighbours(ring.ravel()).reshape(len(ring), -1)
+        ring = np.sort(np.hstack([ring, outer]), axis=1)
         spare = (np.diff(ring, prepend=-1) == 0) | (ring == cells[:, None])
         ring = np.sort(np.where(spare, -1, ring), axis=1)[:, -(~spare).sum(axis=1).max() - 1 :]
         return np.where(ring < 0, cells[:, None], ring)
@@ -126,7 +154,7 @@ class LinearReconstruction:
         # Each open direction gets the equation "no slope". QR, since stretching would square the
         # condition number of the normal equations.
         equations = projectors @ to_reference @ offsets * weights
-        equations = np.concatenate([equations, np.eye(self._mesh.dim) - projectors], axis=2)
+        equations = np.concatenate([equations, np.eye(self._mesh.cell_dim) - projectors], axis=2)
         q, r = np.linalg.qr(equations.swapaxes(1, 2))
         fit = np.linalg.solve(r, q.swapaxes(1, 2))[:, :, : stencils.shape[1]] * weights
         return np.asarray(to_reference.swapaxes(1, 2) @ fit)

@@ -7,23 +7,19 @@ from numpy.typing import ArrayLike
 
 from nirb_core.data.arrays import Floats, Indices, Matrix, frozen
 from nirb_core.data.errors import InputError
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import Mesh, same_cells
 from nirb_core.data.trajectory import Location
 from nirb_core.fem import domains
-from nirb_core.fem.boundary import REACH, Boundary
+from nirb_core.fem.boundary import REACH, Boundary, bounds, used_points
 from nirb_core.fem.elements import Element
 from nirb_core.fem.finite_volumes import check_location, volumes_and_centroids
 from nirb_core.fem.locate import Locator
-from nirb_core.fem.mapping import (
-    by_type,
-    chunks,
-    coordinates,
-    inverse,
-    linearised_inverse,
-    refuse_cells,
-    show,
-)
+from nirb_core.fem.mapping import coordinates, inverse, linearised_inverse, refuse_cells, show
 from nirb_core.fem.reconstruction import LinearReconstruction
+
+# A warped face is bilinear in a hexahedron, and four triangles in the polyhedron next to it. The
+# crack between them is 1/16 of the warp, so below this share of a cell's size.
+_CRACK = 0.02
 
 
 def transfer(
@@ -40,60 +36,118 @@ def transfer(
     check_location(target_location)
     on_points = target_location == "point"
     n = target.n_points if on_points else target.n_cells
-    rows = domains.used_points(target) if on_points else np.arange(n)
-    same = source.matches(target) and np.array_equal(source.points, target.points)
+    same = np.array_equal(source.points, target.points) and same_cells(source, target)
     if same and source_location == target_location:
+        rows = used_points(target) if on_points else np.arange(n)
         return sparse.csr_array((np.ones(len(rows)), (rows, rows)), shape=(n, n))
 
     sampler = Sampler(source, source_location)
-    boundary = sampler._boundary if same else Boundary(target)
+    boundary = sampler.boundary if same else Boundary(target)
     if not same:
-        domains.check_same_domain(sampler._boundary, boundary)
-    points = target.points[rows] if on_points else volumes_and_centroids(target)[1]
-    cells, xi = sampler._locate(points)
-    if (lost := cells < 0).any():  # a crude target cuts across the holes of a finer source
-        cells[lost] = sampler._boundary.nearest(points[lost], REACH * boundary.sizes.max())
-    if (lost := cells < 0).any():
+        domains.check_same_domain(sampler.boundary, boundary)
+    points = target.points if on_points else volumes_and_centroids(target)[1]
+    if on_points and len(boundary.used) < n:
+        points = points[boundary.used]
+    pieces, xi = sampler.locate(points)
+    if (lost := pieces < 0).any():  # a crude target cuts across the holes of a finer source
+        slack = REACH * _largest_cell(boundary)
+        pieces[lost], xi[:, lost] = sampler.locate_outside(points[lost], slack)
+    if (lost := pieces < 0).any():
         evidence = (
             f"{lost.sum()} of the target's {'points' if on_points else 'centroids'} lie outside "
             f"the source, such as {show(points[lost.argmax()])}"
         )
         domains.refuse_domains(source, target, evidence)
-    matrix = sampler._weights(points, cells, xi)
-    starts = matrix.indptr[rows.searchsorted(np.arange(n + 1))]
+    matrix = sampler.weights(points, pieces, xi)
+    if len(points) == n:
+        return matrix
+    starts = matrix.indptr[boundary.used.searchsorted(np.arange(n + 1))]
     return sparse.csr_array((matrix.data, matrix.indices, starts), shape=(n, matrix.shape[1]))
 
 
 class Sampler:
-    """Evaluates the fields of one mesh anywhere in it. Build it once: after that, the work for a
-    point grows only with the logarithm of the mesh's size.
+    """Evaluates the fields of one mesh anywhere in it. Build it once: after its first uses, the
+    work for a point grows only with the logarithm of the mesh's size.
 
-    A point just outside takes the polynomial of the nearest cell, so linear fields stay exact.
+    A point just outside takes the polynomial of the nearest cell, so linear fields stay exact. A
+    point just off a curve or a surface takes the value at its projection.
     """
 
     def __init__(self, mesh: Mesh, location: Location = "point") -> None:
         check_location(location)
-        self._mesh, self._locator, self._box = mesh, Locator(mesh), domains.bounds(mesh)
+        self._mesh, self._locator, self._box = mesh, Locator(mesh), bounds(mesh)
         self._reconstruction = LinearReconstruction(mesh) if location == "cell" else None
 
     def matrix(self, points: ArrayLike) -> Matrix:
         """The `csr_array` `(m, values)` that gives a scalar field at the points `(m, dim)`."""
         x = self._checked(points)
-        cells, xi = self._locate(x)
-        if (lost := cells < 0).any():
+        pieces, xi = self.locate(x)
+        if (lost := pieces < 0).any():
             others = f" (as are {lost.sum() - 1} more of the {len(x)})" if lost.sum() > 1 else ""
             point = x[lost.argmax()]
-            boxed = ((self._box[0] < point) & (point < self._box[1])).all()
             place = f"whose cells lie within {domains.show_box(self._box)}"
-            raise InputError(
-                f"the point {show(point)} is outside the mesh{others}, "
-                + ("in a hole or a bay of it" if boxed else place)
-            )
-        return self._weights(x, cells, xi)
+            if self._mesh.cell_dim < self._mesh.dim:
+                place = f"a {('curve', 'surface')[self._mesh.cell_dim - 1]} {place}"
+            elif ((self._box[0] < point) & (point < self._box[1])).all():
+                place = "in a hole or a bay of it"
+            raise InputError(f"the point {show(point)} is outside the mesh{others}, {place}")
+        return self.weights(x, pieces, xi)
 
     @cached_property
-    def _boundary(self) -> Boundary:
+    def boundary(self) -> Boundary:
         return Boundary(self._mesh)
+
+    def locate(self, points: Floats) -> tuple[Indices, Floats]:
+        """Each point's piece, −1 if none is near, and its reference coordinates, or NaN."""
+        mesh, locator = self._mesh, self._locator
+        if mesh.cell_dim < mesh.dim and locator.plane is None:
+            return locator.nearest(points)
+        # Cell data jump at a face, so there the side matters.
+        pieces, xi = locator.find(points, repeatable=self._reconstruction is not None)
+        outside = np.flatnonzero(pieces < 0)
+        outside = outside[~domains.beyond(mesh, self._box, points[outside])]
+        if len(outside):
+            pieces[outside], xi[:, outside] = self.locate_outside(points[outside])
+        if locator.plane is not None:
+            pieces[domains.off_plane(locator, points)] = -1
+        return pieces, xi
+
+    def locate_outside(self, points: Floats, slack: float = 0) -> tuple[Indices, Floats]:
+        """As `locate`, for points in no cell, which may be out of reach by `slack`."""
+        mesh, locator = self._mesh, self._locator
+        if mesh.cell_dim < mesh.dim:
+            return locator.nearest(points, slack=slack)
+        pieces, xi = self.boundary.nearest(points, slack), np.full(points.shape[::-1], np.nan)
+        near = pieces >= 0
+        pieces[near] = locator.piece_of(pieces[near], points[near])
+        if "polyhedron" in mesh.cells and not near.all():
+            pieces[~near] = locator.nearest(points[~near], _CRACK)[0]
+        return pieces, xi
+
+    def weights(self, points: Floats, pieces: Indices, xi: Floats) -> Matrix:
+        """`matrix` for points that have been located."""
+        from scipy import sparse
+
+        parts = self._locator.pieces
+        if self._reconstruction is not None:
+            return self._reconstruction.matrix(parts.cells[pieces], points)
+        width = max(block.nodes.shape[1] for block in parts.blocks)
+        index = sparse.get_index_dtype(maxval=max(width * len(points), len(parts.points)))
+        weights, columns = np.zeros((len(points), width)), np.zeros((len(points), width), index)
+        for element, where, nodes in parts.by_type(pieces):
+            values = element.monomials(own := xi[:, where]).T @ element.coefficients.T
+            if (outside := np.isnan(own[0])).any():
+                x = coordinates(parts.points, nodes[outside])
+                values[outside] = _extrapolate(element, x, points[where][outside].T).T
+                refuse_cells(
+                    np.isnan(values[outside]).any(1), x, parts.cells[pieces[where][outside]]
+                )
+            weights[where, : nodes.shape[1]], columns[where, : nodes.shape[1]] = values, nodes
+        layout = weights.ravel(), columns.ravel(), width * np.arange(len(points) + 1, dtype=index)
+        matrix = sparse.csr_array(layout, shape=(len(points), len(parts.points)))
+        if len(parts.blocks) > 1:
+            matrix.eliminate_zeros()
+        return matrix if parts.means is None else matrix @ parts.means
 
     def _checked(self, points: ArrayLike) -> Floats:
         x, dim = frozen(points, "the list of points"), self._mesh.dim
@@ -108,46 +162,26 @@ class Sampler:
             )
         return np.ascontiguousarray(x[:, :dim])
 
-    def _locate(self, points: Floats) -> tuple[Indices, Floats]:
-        """Each point's cell, −1 if none is near, and its reference coordinates, NaN outside."""
-        cells, xi = self._locator.find(points)
-        outside = np.flatnonzero(cells < 0)
-        outside = outside[~domains.beyond(self._box, points[outside])]
-        if len(outside):
-            cells[outside] = self._boundary.nearest(points[outside])
-        return cells, xi
 
-    def _weights(self, points: Floats, cells: Indices, xi: Floats) -> Matrix:
-        from scipy import sparse
-
-        mesh = self._mesh
-        if self._reconstruction is not None:
-            return self._reconstruction.matrix(cells, points)
-        width = max(block.shape[1] for block in mesh.cells.values())
-        index = sparse.get_index_dtype(maxval=max(width * len(points), mesh.n_points))
-        weights, columns = np.zeros((len(points), width)), np.zeros((len(points), width), index)
-        for part in chunks(len(points)):
-            for element, where, nodes in by_type(mesh, cells[part]):
-                where = where + part.start
-                values = element.basis(xi[:, where])[0]
-                if (outside := np.isnan(xi[0, where])).any():
-                    x = coordinates(mesh, nodes[outside])
-                    values[:, outside] = _extrapolate(element, x, points[where[outside]].T)
-                    refuse_cells(np.isnan(values[:, outside]).any(0), x, cells[where[outside]])
-                weights[where, : len(values)], columns[where, : len(values)] = values.T, nodes
-        layout = weights.ravel(), columns.ravel(), width * np.arange(len(points) + 1, dtype=index)
-        matrix = sparse.csr_array(layout, shape=(len(points), mesh.n_points))
-        matrix.eliminate_zeros()
-        return matrix
+def _largest_cell(boundary: Boundary) -> float:
+    """The size of the largest cell or face that may cut across a curve of the domain."""
+    mesh = boundary.mesh
+    if mesh.cell_dim == mesh.dim:
+        return float(boundary.shapes.sizes.max())
+    sides = (np.ptp(mesh.points[block], axis=1) for block in mesh.cells.values())
+    return max(float(np.linalg.norm(each, axis=1).max()) for each in sides)
 
 
 def _extrapolate(element: Element, x: Floats, points: Floats) -> Floats:
     """The shape functions `(nodes, m)` of the cells `x`, each at a point `(dim, m)` outside it."""
-    values = element.basis(inverse(element, x, points))[0]
+    values = element.values(inverse(element, x, points))
     # Outside a distorted cell its map may fold and miss the point: then take the field's tangent.
-    if (missed := np.isnan(values).any(axis=0)).any():
-        at_centre, gradients = element.basis(element.centre)
-        steps = linearised_inverse(element, x[:, :, missed], points[:, missed]) - element.centre
+    missed = np.isnan(values).any(axis=0)
+    if element.rational:  # level with the apex, they have a pole; 10 is far above any sound sum
+        missed |= np.abs(values).sum(axis=0) > 10
+    if missed.any():
+        steps = linearised_inverse(element, x[:, :, missed], points[:, missed])
         steps[np.isinf(steps)] = np.nan
-        values[:, missed] = at_centre + gradients[:, :, 0] @ steps
+        tangent = element.coefficients[:, : element.dim + 1]
+        values[:, missed] = tangent[:, :1] + tangent[:, 1:] @ steps
     return values

@@ -3,17 +3,60 @@
 import numpy as np
 from grids import grid
 
-from nirb_core.data.mesh import CELL_TYPES, Mesh
+from nirb_core.data.mesh import CELL_TYPES, Mesh, with_points
 
-QUADRATIC = ["line3", "triangle6", "quad9", "tetra10"]
+HEXAHEDRON_EDGES = "01 12 23 30 45 56 67 74 04 15 26 37"
+HEXAHEDRON_FACES = "0374 1265 0154 3267 0123 4567"
+WEDGE_EDGES, PYRAMID_EDGES = "01 12 20 34 45 53 03 14 25", "01 12 23 30 04 14 24 34"
+# The corners round each further node
+FURTHER = {
+    "quad8": "01 12 23 30",
+    "hexahedron20": HEXAHEDRON_EDGES,
+    "hexahedron27": f"{HEXAHEDRON_EDGES} {HEXAHEDRON_FACES} 01234567",
+    "wedge15": WEDGE_EDGES,
+    "wedge18": f"{WEDGE_EDGES} 0143 1254 2035",
+    "pyramid13": PYRAMID_EDGES,
+    "pyramid14": f"{PYRAMID_EDGES} 0123",
+}
+QUADRATIC = ["line3", "triangle6", "quad9", "tetra10", *FURTHER]
+POLYTOPES = ["polygon", "polyhedron"]
 MIXTURES = {"quad+triangle": 2, "hexahedron+wedge": 3}
-LINEAR = ["line", "triangle", "quad", "tetra", "hexahedron", "wedge"]
-DIMENSIONS = {name: CELL_TYPES[name][0] for name in LINEAR + QUADRATIC} | MIXTURES
+DIMENSIONS = {name: dim for name, (dim, _) in CELL_TYPES.items() if dim} | MIXTURES
 KINDS = list(DIMENSIONS)
+
+
+def digits(words):
+    return [[int(digit) for digit in word] for word in words.split()]
+
+
+def with_means(mesh, corners):
+    """The points and the one block of a mesh, with a further node amid each list of corners."""
+    (block,) = mesh.cells.values()
+    points = mesh.points
+    for width in sorted({len(each) for each in corners}):
+        sets = np.sort(block[:, [each for each in corners if len(each) == width]])
+        distinct, new = np.unique(sets.reshape(-1, width), axis=0, return_inverse=True)
+        block = np.hstack([block, len(points) + new.reshape(len(block), -1)])
+        points = np.vstack([points, points[distinct].mean(axis=1)])
+    return points, block
 
 
 def box(kind, divisions):
     """The unit cube; a mixture has its first type where x < 1/2."""
+    if kind in FURTHER:
+        linear = box(kind.rstrip("0123456789"), divisions)
+        points, block = with_means(linear, digits(FURTHER[kind]))
+        return Mesh(points, {kind: block})
+    if kind == "pyramid":
+        points, block = with_means(grid("hexahedron", divisions), digits("01234567"))
+        bases = digits("03748 15628 04518 32678 01238 47658")
+        return Mesh(points, {kind: block[:, bases].reshape(-1, 5)})
+    if kind == "polygon":
+        octagons = box("quad8", divisions)
+        return Mesh(octagons.points, {kind: octagons.cells["quad8"][:, [0, 4, 1, 5, 2, 6, 3, 7]]})
+    if kind == "polyhedron":
+        cubes = grid("hexahedron", divisions)
+        return Mesh(cubes.points, {kind: cubes.cells["hexahedron"][:, digits(HEXAHEDRON_FACES)]})
     if kind not in MIXTURES:
         return grid(kind, divisions)
     left, right = (grid(name, divisions) for name in kind.split("+"))
@@ -23,7 +66,7 @@ def box(kind, divisions):
 
 
 def moved(mesh, move):
-    return Mesh(move(mesh.points), mesh.cells)
+    return with_points(mesh, move(mesh.points))
 
 
 def warped(mesh):

@@ -4,6 +4,7 @@ import pytest
 from fem.meshes import (
     DIMENSIONS,
     KINDS,
+    POLYTOPES,
     QUADRATIC,
     ball,
     box,
@@ -102,7 +103,7 @@ def test_order_of_convergence(kind, location):
         assert 1.9 < order < 2.3
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if DIMENSIONS[kind] > 1])
+@pytest.mark.parametrize("kind", [k for k in KINDS if DIMENSIONS[k] > 1 and k not in POLYTOPES])
 def test_any_field_has_the_values_that_vtk_gives_it(kind, tmp_path):
     """VTK reads what meshio writes, so this checks the node order too."""
     xml = pytest.importorskip("vtkmodules.vtkIOXML")
