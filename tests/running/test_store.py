@@ -20,8 +20,9 @@ from nirb_core.running.store.entry import (
     read_summary,
     write_entry,
 )
-from nirb_core.running.store.folder import RunStore, claim
+from nirb_core.running.store.folder import RunStore
 from nirb_core.running.store.keys import solver_key
+from nirb_core.running.store.locks import claim
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/store-1"
 

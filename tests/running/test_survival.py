@@ -60,7 +60,7 @@ class Site:
         process = subprocess.Popen(
             [sys.executable, "-c", script, str(jobs), fault],
             cwd=self.folder,
-            env={**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])},
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             stderr=subprocess.PIPE,
             text=True,
             start_new_session=True,
@@ -131,6 +131,19 @@ def test_ctrl_c_ends_the_programs_that_workers_run_and_removes_their_folders(sit
     assert process.communicate(timeout=60)[1] == "KeyboardInterrupt()\n"
     assert not any(map(alive, programs))
     assert not any(folder.exists() for folder in folders)
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_killed_training_leaves_no_folder(site, monkeypatch, jobs):
+    (scratch := site.folder / "scratch").mkdir()
+    monkeypatch.setenv("TMPDIR", str(scratch))
+    command = ["sh", "-c", f'echo "$0 $$" >> "{site.fine.folder}/began"; exec sleep 600', "{a}"]
+    script = SCRIPT.replace('Toy("coarse")', f"Command({command}, 'u.npz')")
+    process = site.start(jobs=jobs, script=script.replace('store="store", ', ""))
+    site.fine.holder(VALUES[jobs - 1])
+    assert len(list(scratch.glob("nirb-*"))) > jobs
+    os.killpg(process.pid, signal.SIGKILL)
+    wait_until(lambda: not list(scratch.glob("nirb-*")))
 
 
 def test_a_full_disk_then_truncated_entries_then_crashing_workers(site):

@@ -11,7 +11,9 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
+import psutil
 import pytest
 import threadpoolctl
 from running.toy import Toy, alive, assert_exact, design, exact, run, wait_until
@@ -150,6 +152,36 @@ def test_dask_workers_need_no_shared_files(cluster, tmp_path):
     assert all((answers[k]["u"] == exact(k + 1)["u"]).all() for k in range(3))
     assert "a=4 failed: cp exited" in str(answers[3])
     assert cluster[1].status == "running"
+
+
+def test_a_program_that_a_batch_system_ends_is_tried_again(cluster, tmp_path):
+    write_result(tmp_path / "u.npz", exact(1))
+    script = 'mkdir "$0/once" && kill $$; cp "$0/u.npz" .'
+    solver = Command(["sh", "-c", script, str(tmp_path), "{a}"], "u.npz", study_dir=tmp_path)
+    with Runner(executor=cluster[1]) as runner:
+        assert_exact(run(runner, solver, design(1)), [1])
+
+
+@pytest.mark.parametrize("where", ["dask", "threads"])
+def test_ctrl_c_ends_the_programs_of_an_executor_and_removes_their_folders(request, toy, where):
+    script = f'echo "$0 $$" >> "{toy.folder}/began"; exec sleep 60'
+    found = []
+
+    def interrupt():
+        found.extend((pid, psutil.Process(pid).cwd()) for pid in map(toy.holder, (1, 2)))
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with ThreadPoolExecutor(3) as threads:
+        executor = request.getfixturevalue("cluster")[0] if where == "dask" else threads
+        threads.submit(interrupt)
+        with pytest.raises(KeyboardInterrupt), Runner(executor=executor) as runner:
+            run(runner, Command(["sh", "-c", script, "{a}"], "u.npz"), design(1, 2, 3))
+        signal.signal(signal.SIGINT, before)
+        deadline = time.monotonic() + 30
+        wait_until(lambda: not any(alive(pid) or Path(cwd).exists() for pid, cwd in found))
+    assert len(found) == 2
+    assert time.monotonic() < deadline  # they did not just sleep to their end
 
 
 def test_a_crashing_run_takes_no_other_run_with_it_on_dask(toy):

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import re
 import time
 import uuid
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from nirb_core.running.external.process import Cancelled, cancellable
 from nirb_core.running.pools.executors import MOST_OUT, ExecutorPool, stopped
 from nirb_core.running.pools.packed_solver import run_packed
 from nirb_core.running.pools.pool import Crash
-from nirb_core.running.solve import attempt
+from nirb_core.running.solve import Failure, attempt
 
 logger = logging.getLogger(__name__)
 
@@ -64,7 +65,7 @@ class DaskPool(ExecutorPool):
             super().submit(tag, *self._calls.pop(tag))
         if (done := super().collect(timeout)) is None:
             return None
-        if isinstance(done[1], Crash) and done[0] in self._calls:
+        if _may_be_innocent(done[1]) and done[0] in self._calls:
             self._suspects.append(done[0])
             return None
         self._calls.pop(done[0], None)
@@ -104,6 +105,13 @@ class DaskPool(ExecutorPool):
             return Crash("each Dask worker that took it died, by a crash or for want of memory")
         finally:
             future.release()  # or the cluster would compute it again when its worker dies
+
+
+def _may_be_innocent(answer: object) -> bool:
+    """A batch job that ends sends SIGTERM to the program too, which may die before its worker."""
+    if isinstance(answer, Failure):
+        return bool(re.search(r"signal 15\b|code 143\b", answer.message.partition("\n")[0]))
+    return isinstance(answer, Crash)
 
 
 def _on_worker(prefix: str, key: str, *call: Any) -> Any:

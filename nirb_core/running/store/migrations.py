@@ -43,6 +43,7 @@ def migrated(meta: dict[str, Any]) -> dict[str, Any]:
 
 # Keys. The first release hashed the module of each class and function. Those modules are now mere
 # labels, by which a name is known wherever it moves. A later name is known by its package.
+# The private ones are converters, which a subclass made with attrs inherits.
 
 _LABELS = {
     "nirb_core.analysis.calibrate": "Calibration calibrate",
@@ -76,6 +77,7 @@ _LABELS = {
     ),
     "nirb_core.protocols.parts": "FunctionSolver",
     "nirb_core.running.command": "Command",
+    "nirb_core.running.command_options": "absolute folder paths pattern seconds steps variables",
     "nirb_core.study.read": "read_study",
     "nirb_core.study.study": "Study",
     "nirb_core.training.load": "load",
