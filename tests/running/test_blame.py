@@ -185,7 +185,7 @@ def test_clearing_a_study_takes_the_wider_runs_and_those_set_aside(tmp_path):
     copy = ["cp", "{study_dir}/{a}.npz", "u.npz"]
     with Runner(tmp_path / ".nirb") as runner:
         run(runner, nirb.Command(copy, "u.npz", study_dir=tmp_path), design(1, 2))
-    table = f'use = "command"\nrun = {json.dumps(copy)}\nresults = "u.npz"\nfields = ["u"]\n'
+    table = f'use = "command"\nrun = {json.dumps([copy])}\nresults = "u.npz"\nfields = ["u"]\n'
     study = tmp_path / "study.toml"
     study.write_text(f"[parameters]\na = [1, 2]\n[fine]\n{table}[coarse]\n{table}")
     assert "a=1 (set aside)" in CliRunner().invoke(main, ["store", str(study)]).output
