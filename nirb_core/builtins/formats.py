@@ -1,6 +1,7 @@
 """The result formats. Each module is imported when its format is first used."""
 
 import importlib
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -43,8 +44,10 @@ def _by_suffix(table: dict[str, str]) -> dict[str, Callable[..., Any]]:
 def _deferred(name: str) -> Callable[..., Any]:
     module, function = name.split(".")
 
-    def call(path: Path, *more: Any) -> Any:
-        home = importlib.import_module(f"nirb_core.files.formats.{module}")
-        return getattr(home, function)(path, *more)
+    def call(path: Path, *more: Any, fields: list[str] | None = None) -> Any:
+        target = getattr(importlib.import_module(f"nirb_core.files.formats.{module}"), function)
+        if fields is not None and "fields" in inspect.signature(target).parameters:
+            return target(path, fields=fields)
+        return target(path, *more)
 
     return call

@@ -21,8 +21,8 @@ def call_reader(read: Callable[..., Any], path: Path, fields: Fields) -> Any:
     if fields is not None:
         with suppress(InputError, KeyError):  # read it all, so that the error lists what it holds
             run = read(path, fields=stored_names(fields))
-            if isinstance(run, Trajectory):
-                choose(fields, keyed_fields(run))
+            if isinstance(first := run[0] if isinstance(run, list) and run else run, Trajectory):
+                choose(fields, keyed_fields(first))
             return run
     return read(path, fields=None)
 
