@@ -1,4 +1,8 @@
-"""Each page's code runs, in order, in a folder of its own."""
+"""Each page's code runs, in order, in a folder of its own.
+
+After a block's language, `title="NAME"` writes it to that file, `needs="PROGRAM"` names a program
+that the page runs, and `not-run` leaves it out. Other `python` and `sh` blocks are run.
+"""
 
 import os
 import re
@@ -11,6 +15,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"^```(\w*)(.*?)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+NOT_CODE = {"text", "json", "math", "mermaid"}
 
 
 def steps(page):
@@ -36,7 +41,13 @@ def _write(name, text):
 """
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if any(steps(p))], ids=lambda page: page.name)
+def with_its_programs(page):
+    infos = " ".join(info for _, info, _ in FENCE.findall(page.read_text("utf-8")))
+    marks = [pytest.mark.needs(program) for program in re.findall('needs="(.+?)"', infos)]
+    return pytest.param(page, marks=marks, id=page.name)
+
+
+@pytest.mark.parametrize("page", [with_its_programs(page) for page in PAGES if any(steps(page))])
 def test_the_code_of_a_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join([PRELUDE, *steps(page)]), "utf-8")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -49,6 +60,14 @@ def test_the_code_of_a_page_runs(page, tmp_path):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "Warning" not in done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_block_is_run_or_marked(page):
+    for language, info, body in FENCE.findall(page.read_text("utf-8")):
+        assert re.fullmatch(r'( not-run| (title|needs)="[^"]+")*', info), body
+        assert language in {"python", "sh", *NOT_CODE} or re.search("not-run|title=", info), body
+    assert "```" not in prose(page), "a block is indented, or left open"
 
 
 def prose(page):
