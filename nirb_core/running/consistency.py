@@ -8,9 +8,6 @@ from nirb_core.data.errors import NirbWarning, SolverError
 from nirb_core.data.mesh import Mesh, interleaved, renumbering
 from nirb_core.data.parameters import Point, show
 from nirb_core.running.store.entry import Summary, read_mesh
-from nirb_core.running.times import same_times, time_slack
-
-__all__ = ["ConsistentRuns", "same_times", "time_slack"]
 
 _STALE = (
     " Some of these runs come from the store: if the solver has changed since, in a file that it "

@@ -28,7 +28,6 @@ _STARTS = {
     **{"subprocess.Popen": 1, "os.system": 0, "os.exec": 1, "os.posix_spawn": 1},
     **{"os.spawn": 2, "os.startfile": 0, "pty.spawn": 0},
 }
-_NEW_THREAD = ("_thread.start_new_thread", "_thread.start_joinable_thread")
 # Libraries ask the system about itself through these, and as they load: no model has a say in it.
 _PROBES = ("ctypes.util", "platform")
 _INSTALLED = {"site-packages", "dist-packages"}
@@ -53,7 +52,7 @@ class Untrusted(Component):
     subject: str
 
 
-class Guarded:
+class _Guarded:
     """Stands for a component other than a solver, and calls its methods under the guard."""
 
     def __init__(self, value: object, subject: str) -> None:
@@ -68,6 +67,14 @@ class Guarded:
 
     def __repr__(self) -> str:
         return repr(self._value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return guarded, (self._value, self._subject)
+
+
+def guarded(value: object, subject: str) -> Any:
+    """A stand-in for `value` that starts no program. Its class has the same name, for messages."""
+    return type(type(value).__name__, (_Guarded,), {})(value, subject)
 
 
 def guard(solver: Component) -> AbstractContextManager[None]:
@@ -101,20 +108,25 @@ def no_programs(subject: str) -> Iterator[None]:
 @functools.cache
 def _listen() -> None:
     sys.addaudithook(_audit)
+    start = threading.Thread.start
+
+    # A thread inherits no context, and Python 3.11 has no audit event for a new one.
+    @functools.wraps(start)
+    def start_guarded(self: threading.Thread) -> None:
+        if subject := _guarded_subject():
+            _threads[self] = subject
+        start(self)
+
+    threading.Thread.start = start_guarded  # type: ignore[method-assign]
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
-    if event in _STARTS:
-        if (subject := _guarded_subject()) and not _is_probe():
-            command = arguments[_STARTS[event]]
-            words = command if isinstance(command, list | tuple) else [command]
-            for commands in _attempts[subject]:
-                commands.append(shlex.join(map(str, words)))
-            raise _Refused
-    elif event in _NEW_THREAD and (subject := _guarded_subject()):
-        thread = getattr(arguments[0], "__self__", None)
-        if isinstance(thread, threading.Thread):
-            _threads[thread] = subject
+    if event in _STARTS and (subject := _guarded_subject()) and not _is_probe():
+        command = arguments[_STARTS[event]]
+        words = command if isinstance(command, list | tuple) else [command]
+        for commands in _attempts[subject]:
+            commands.append(shlex.join(map(str, words)))
+        raise _Refused
 
 
 def _guarded_subject() -> str | None:
