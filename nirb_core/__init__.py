@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from nirb_core.analysis.sensitivity import Sensitivity, sensitivity
     from nirb_core.analysis.statistics import statistics
     from nirb_core.analysis.validate import validate
+    from nirb_core.data.alignment import Geometry, TimeGrid
     from nirb_core.data.designs import Adaptive, grid, sobol
     from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverError
     from nirb_core.data.mesh import Mesh
@@ -98,6 +99,7 @@ _HOMES = {
     "data.prolongation": "FieldRuns Prolongation",
     "analysis.sensitivity": "Sensitivity sensitivity",
     "model.function": "Function",
+    "data.alignment": "Geometry TimeGrid",
     "study.read": "read_study",
     "study.study": "Study",
 }
@@ -114,6 +116,7 @@ __all__ = [
     "Errors",
     "FieldRuns",
     "Function",
+    "Geometry",
     "Global",
     "Greedy",
     "HFSolver",
@@ -139,6 +142,7 @@ __all__ = [
     "Sensitivity",
     "SolverError",
     "Study",
+    "TimeGrid",
     "TimeInterpolator",
     "Trajectory",
     "Validation",

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from nirb_core.analysis.cases import Case, Validation, compare
 from nirb_core.analysis.validate import measure
+from nirb_core.data.alignment import Geometry, TimeGrid
 from nirb_core.data.arrays import seal
 from nirb_core.data.designs import Adaptive
 from nirb_core.data.errors import InputError
@@ -46,6 +47,8 @@ def leave_one_out(
     basis: BasisBuilder | str | None = None,
     interpolator: TimeInterpolator | str | None = None,
     rectifier: Rectifier | str | None = None,
+    time: TimeGrid | None = None,
+    geometry: Geometry | None = None,
     store: str | PathLike[str] | None = None,
     jobs: int = 1,
     executor: Any = None,
@@ -55,6 +58,8 @@ def leave_one_out(
     """The errors at each of `points` of a model trained on the others. Arguments as for `train`."""
     setup = Setup.of(
         method,
+        time,
+        geometry,
         fine=fine,
         coarse=coarse,
         basis=basis,

@@ -20,6 +20,7 @@ from nirb_core.files import suffixes
 from nirb_core.files.guards import MAX_STEPS, OptionError, reading
 from nirb_core.files.steps import timing
 from nirb_core.files.steps.collect import collect
+from nirb_core.files.steps.layout import lay_out, main_pieces
 from nirb_core.files.steps.names import check_no_gap, matches, step_numbers
 from nirb_core.files.steps.pieces import Key, Step
 from nirb_core.files.steps.repeats import agree, without_restarts
@@ -66,6 +67,15 @@ def read_result(
         The run, with fields of shape `(times, n)` or `(times, n, components)`.
     """
     return read_results(*split_pattern(path), fields=fields, times=times)
+
+
+def read_mesh_file(path: Path) -> Mesh:
+    """The mesh of a file's first step. The file need not hold a field."""
+    run, _ = _open(path, None)
+    if isinstance(run, Trajectory):
+        return run.mesh
+    with reading(path):
+        return lay_out(main_pieces(run[0].load({}))).mesh
 
 
 def split_pattern(path: str | PathLike[str]) -> tuple[Path, str]:

@@ -25,12 +25,17 @@ class Linear:
         return _lagrange(source_times, target_times, levels=2)
 
 
-def _lagrange(source_times: Floats, target_times: Floats, levels: int) -> Matrix:
+def cubic_weights(source_times: Floats, target_times: Floats) -> Matrix:
+    """The cubic through two levels on each side, for fine runs: it errs less than they do."""
+    return _lagrange(source_times, target_times, levels=4, ahead=1)
+
+
+def _lagrange(source_times: Floats, target_times: Floats, levels: int, ahead: int = 0) -> Matrix:
     from scipy import sparse
 
     source, target = np.asarray(source_times, float), np.asarray(target_times, float)
     levels = min(levels, len(source))
-    m = np.clip(np.searchsorted(source, target), levels - 1, len(source) - 1)
+    m = np.clip(np.searchsorted(source, target) + ahead, levels - 1, len(source) - 1)
     columns = m[:, None] + np.arange(1 - levels, 1)
     t = source[columns]
     weights = np.ones_like(t)

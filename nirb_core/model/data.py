@@ -12,6 +12,7 @@ from nirb_core.data.designs import Design
 from nirb_core.data.mesh import Mesh
 from nirb_core.method.choice import BASIS, LOCAL
 from nirb_core.method.methods import Methods
+from nirb_core.model.alignment import Alignment
 from nirb_core.model.fields import FieldLayout, ReducedField
 from nirb_core.model.local import LocalFit
 from nirb_core.model.record import Record
@@ -63,6 +64,7 @@ class ModelData:
     local: Mapping[str, LocalFit]
     record: Record
     origin: Origin
+    alignment: Alignment
 
     @functools.cached_property
     def names(self) -> list[str]:

@@ -85,10 +85,16 @@ def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
     )
     record = _record(teacher.data.record, students, errors, shares, weights)
     fields = tuple(student.field for student in students)
+    # The teacher's estimates hold its error of resampling already.
     data = attrs.evolve(
-        teacher.data, fields=fields, methods=Methods(None, maps, mixture), local={}, record=record
+        teacher.data,
+        fields=fields,
+        methods=Methods(None, maps, mixture),
+        local={},
+        record=record,
+        alignment=attrs.evolve(teacher.data.alignment, errors=None),
     )
-    student_model = Predictor(data, teacher.components, teacher.export)
+    student_model = Predictor(data, teacher.components, teacher.export, teacher.maps)
     start = time.perf_counter()
     student_model.combine(coarse.points[:1], [])
     record.seconds[1:] = 0, time.perf_counter() - start
@@ -99,7 +105,9 @@ def _coarse_runs(teacher: Predictor, count: int, runner: "Runner") -> "Runs":
     """Interpolation errs most at the faces of the box, so the points are drawn towards them."""
     space, solver = teacher.space, teacher.components.coarse.solver()
     points = distinct(space.from_unit(chebyshev_sobol(len(space.ranges), count, seed=0)))
-    runs = runner.run(solver, points, "coarse runs")
+    runs = runner.run(
+        solver, points, "coarse runs", same_mesh=teacher.data.alignment.coarse == "fixed"
+    )
     messages = [message for _, message in runs.failures]
     if len(messages) > len(points) / 10:
         raise combined(messages, len(points), "So many gaps cannot be interpolated across.")

@@ -84,6 +84,12 @@ class ReducedField:
             values += (self.local.T @ rows.T).T.reshape(values.shape)
         return values.reshape(*alpha.shape[:-1], *self.layout.shape)
 
+    def integrated(self, weights: Floats) -> "ReducedField":
+        """This field on a mesh in which its n values have these shares `(n,)` of the volume."""
+        W = np.kron(weights[:, None], np.eye(self.layout.components))
+        integrals = [self.basis.modes @ W, *([] if self.local is None else [self.local @ W])]
+        return attrs.evolve(self, integrals=np.vstack(integrals), volume=float(weights.sum()))
+
     def l2(self, alpha: Floats) -> Floats:
         """The L² norms `(...)` of the coordinates `(..., size)`."""
         return np.asarray(
@@ -108,19 +114,27 @@ class FineSpace:
     """What all predictions of a model share: the fine mesh, the times and each field's functions.
 
     `misses` `(runs, times, N)` are the left-out errors, for fields that were stored with no band.
+    If the space `moves`, each solution has a moved copy of it.
     """
 
-    moves = False  # whether solutions come on meshes of their own
-
     def __init__(
-        self, mesh: Mesh, times: Floats, fields: Sequence[ReducedField], misses: Floats
+        self,
+        mesh: Mesh,
+        times: Floats,
+        fields: Sequence[ReducedField],
+        misses: Floats,
+        moves: bool = False,
     ) -> None:
-        self.mesh, self.times, self._misses = mesh, times, misses
+        self.mesh, self._misses = mesh, misses
         self.fields = {field.layout.name: field for field in fields}
-        self._sampler = functools.cache(self._new_sampler)
-        self._sampled = functools.lru_cache(maxsize=256)(self._sample)
+        self._begin(times, moves)
         self.band = functools.cache(self._band)
         self.orthonormal = functools.cache(self._orthonormal)
+
+    def _begin(self, times: Floats, moves: bool = False) -> None:
+        self.times, self.moves = times, moves
+        self._sampler = functools.cache(self._new_sampler)
+        self._sampled = functools.lru_cache(maxsize=256)(self._sample)
 
     @property
     def reference(self) -> "FineSpace":
@@ -184,7 +198,13 @@ class FineSpace:
         return Basis(seal(np.vstack([Phi, new]))), change
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return FineSpace, (self.mesh, self.times, list(self.fields.values()), self._misses)
+        return FineSpace, (
+            self.mesh,
+            self.times,
+            list(self.fields.values()),
+            self._misses,
+            self.moves,
+        )
 
 
 def norms_of(fields: Sequence[ReducedField]) -> ModalNorms:

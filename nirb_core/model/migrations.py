@@ -40,7 +40,14 @@ def _to_2(about: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Contents:
             factor = {"scale": absolute, "rest": relative, "least": absolute + 1e-100}.get(key, 1)
             arrays[f"estimator/{i}"] = x + np.log(relative) if key == "log_miss" else x * factor
     reason = "That is the only method of the nirb that trained this model."
-    return about | {"local": {}, "marks": {}, "exports": [], "reason": reason, "notes": []}, arrays
+    return about | {
+        "local": {},
+        "alignment": {},
+        "marks": {},
+        "exports": [],
+        "reason": reason,
+        "notes": [],
+    }, arrays
 
 
 _STEPS = (_to_2,)

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,6 +21,8 @@ from nirb_core.method.choice import Mixture
 from nirb_core.method.methods import Methods
 from nirb_core.method.parametric import maps_of, state_of
 from nirb_core.method.rectification import Rectification
+from nirb_core.method.shapes import ShapeMap
+from nirb_core.model.alignment import Alignment
 from nirb_core.model.archive import Arrays, as_array, damaged, read_archive, write_archive
 from nirb_core.model.data import Grids, ModelData, Origin
 from nirb_core.model.fields import FieldLayout, ReducedField
@@ -32,6 +34,7 @@ from nirb_core.protocols.recipes import Recipe
 _MESHES = ("mesh", "coarse_mesh")
 _SPARSE = ("data", "indices", "indptr")
 _ORIGIN = ("labels", "versions", "code", "study", "marks", "exports")
+_ALIGNMENT = ("steady", "hold", "fine", "coarse", "scripts")
 _T = TypeVar("_T")
 
 
@@ -53,6 +56,10 @@ def write_model(path: Path, data: ModelData) -> None:
     groups |= {f"local{data.names.index(name)}": fit.state for name, fit in data.local.items()}
     for key in ("files", "fine_files"):
         groups[key] = {name: as_array(content) for name, content in getattr(origin, key).items()}
+    alignment, shapes = data.alignment, data.alignment.shapes
+    arrays |= _arrays(alignment, "alignment/") | _arrays(shapes, "alignment/")
+    groups["shapes"] = shapes and state_of([shapes.rest])
+    groups["map_files"] = {name: as_array(content) for name, content in alignment.files.items()}
     groups = {key: group for key, group in groups.items() if group is not None}
     for key, group in groups.items():
         arrays |= {f"{key}/{i}": array for i, array in enumerate(group.values())}
@@ -65,6 +72,7 @@ def write_model(path: Path, data: ModelData) -> None:
         "volumes": [field.volume for field in data.fields],
         "names": {key: list(group) for key, group in groups.items()},
         "local": {name: [fit.weight, fit.channels] for name, fit in data.local.items()},
+        "alignment": {key: getattr(alignment, key) for key in _ALIGNMENT},
         "recipes": {kind: attrs.asdict(recipe) for kind, recipe in origin.recipes.items()},
         **{key: getattr(record, key) for key in ("sample_at", "reason", "notes")},
         **{key: getattr(origin, key) for key in _ORIGIN},
@@ -160,7 +168,16 @@ def _assemble(about: dict[str, Any], arrays: Arrays) -> ModelData:
         local,
         record,
         origin,
+        _alignment(about.get("alignment", {}), arrays, groups),
     )
+
+
+def _alignment(about: dict[str, Any], arrays: Arrays, groups: Mapping[str, Arrays]) -> Alignment:
+    shapes = None
+    if "shapes" in groups:
+        shapes = _made(ShapeMap, arrays, "alignment/", rest=maps_of(groups["shapes"])[0])
+    files = {name: array.tobytes() for name, array in groups.get("map_files", {}).items()}
+    return _made(Alignment, arrays, "alignment/", shapes=shapes, files=files, **about)
 
 
 def _check(data: ModelData) -> None:

@@ -16,10 +16,12 @@ from nirb_core.data.parameters import Point, checked_point, show
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.method.choice import BASIS
 from nirb_core.method.distances import separations, unit_cube
-from nirb_core.model.coarse import CoarseSource, on_mesh
+from nirb_core.model.alignment import MovedSpace, on_reference
+from nirb_core.model.coarse import CoarseSource
 from nirb_core.model.data import ModelData
 from nirb_core.model.export import Export
 from nirb_core.model.fields import FineSpace, norms_of
+from nirb_core.model.maps import DomainMaps
 from nirb_core.model.plausibility import Plausibility
 from nirb_core.model.solution import Solution
 from nirb_core.model.time_transfer import TimeTransfer
@@ -62,11 +64,15 @@ class Predictor:
         data: ModelData,
         components: Components | Callable[[], Components],
         export: Export | None = None,
+        maps: DomainMaps | None = None,
     ) -> None:
+        self.maps = maps or DomainMaps()
         self.data, self._components, self.export = data, components, export
         self.space, self.times = data.design.space, data.grids.times
         self.norms = norms_of(data.fields)
-        self.fine_space = FineSpace(data.grids.mesh, self.times, data.fields, data.record.misses)
+        self.fine_space = FineSpace(
+            data.grids.mesh, self.times, data.fields, data.record.misses, data.alignment.moves
+        )
         self.needs_solver = data.needs_solver
         self._checked: Mesh | None = None  # a solver's last mesh, which it usually returns again
 
@@ -87,10 +93,11 @@ class Predictor:
 
     def reduce(self, run: Trajectory, mu: Point) -> Reduced:
         """Step 5: all that the methods take from a coarse run."""
-        data = self.data
+        data, alignment = self.data, self.data.alignment
+        run = alignment.timed(run, self.times, resample=False)
         if run.mesh is not self._checked:
-            run = on_mesh(run, data.grids.coarse_mesh)
-            self._checked = run.mesh
+            run = on_reference(run, alignment.coarse, data.grids.coarse_mesh, mu, self.maps)
+            self._checked = run.mesh if alignment.coarse == "fixed" else None
         alpha = np.concatenate([f.coarse_values(run) @ f.projector for f in data.fields], 1)
         plain, local = self.time_transfer.weights(run.times) @ alpha, {}
         for name, fit in data.local.items():
@@ -105,6 +112,8 @@ class Predictor:
             plain = runs[0].plain[None] if len(runs) == 1 else np.array([r.plain for r in runs])
         rectifier = self.components.rectifier if plain is not None else None
         modal, errors = data.methods.apply(rectifier, self.norms, plain, parameters)
+        if data.alignment.errors is not None:
+            errors = np.hypot(errors, data.alignment.errors)
         solutions = []
         for k, mu in enumerate(points):
             coordinates = {name: alpha[k] for name, alpha in zip(data.names, modal, strict=True)}
@@ -112,7 +121,7 @@ class Predictor:
                 coordinates[name] = seal(np.hstack([coordinates[name], local]))
             growth = 1 + _GROWTH * sum(self.space.excess(mu).values())
             solutions.append(
-                Solution(mu, coordinates, growth * errors[k], self.fine_space, self.export)
+                Solution(mu, coordinates, growth * errors[k], self._space_at(mu), self.export)
             )
         return solutions
 
@@ -203,6 +212,12 @@ class Predictor:
         rectification, parameters = self.data.methods.rectification, self.data.parameters
         enough = rectification is not None and len(parameters) > 2
         return Plausibility(rectification.kernel, parameters) if rectification and enough else None
+
+    def _space_at(self, mu: Point) -> FineSpace:
+        if not self.fine_space.moves:
+            return self.fine_space
+        mesh = functools.partial(self.data.alignment.mesh_at, self.fine_space.mesh, mu, self.maps)
+        return MovedSpace(self.fine_space, mesh)
 
     def _departure(self, run: Reduced, mu: Point) -> float:
         if self.space.excess(mu) or self._plausibility is None:  # nothing is known to expect

@@ -77,10 +77,15 @@ def gather(solver: Component) -> dict[str, bytes]:
 
 def rebuild(recipe: Recipe, files: Mapping[str, bytes], near: Sequence[Path] = ()) -> Component:
     """Create the solver in the first folder that holds `files`, or else in a copy of them."""
+    folder = folder_with(files, [*near, Path(recipe.study_dir)])
+    return create(recipe.kind, recipe.name, recipe.options, folder, recipe.package)
+
+
+def folder_with(files: Mapping[str, bytes], near: Sequence[Path]) -> Path:
+    """The first of the folders `near` that holds `files`, or else a temporary copy of them."""
     depth = max(map(_depth, files), default=0)
-    places = (place for place in (*near, Path(recipe.study_dir)) if _holds(place, files))
-    folder = next(places, None) or _extract(files, depth)
-    return create(recipe.kind, recipe.name, recipe.options, folder.absolute(), recipe.package)
+    places = (place for place in near if _holds(place, files))
+    return (next(places, None) or _extract(files, depth)).absolute()
 
 
 def _absolute(solver: Component, outside: Sequence[Path], inside: Sequence[Path]) -> set[Path]:

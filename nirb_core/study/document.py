@@ -19,6 +19,8 @@ TABLES = (
     "training",
     "fine",
     "coarse",
+    "time",
+    "geometry",
     "method",
     "basis",
     "interpolator",

@@ -3,7 +3,11 @@
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
+from typing import TypeVar
 
+import attrs
+
+from nirb_core.data.alignment import Geometry, TimeGrid
 from nirb_core.data.designs import Adaptive
 from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import ParameterSpace, Point
@@ -12,6 +16,8 @@ from nirb_core.study.design import read_design, read_space, within
 from nirb_core.study.document import Document, check_keys, pop_use
 from nirb_core.study.study import Study, StudyFile
 from nirb_core.training.setup import CHOICES, DEFAULTS, Setup, check_method, component
+
+_Options = TypeVar("_Options", TimeGrid, Geometry)
 
 
 def read_study(path: str | PathLike[str]) -> Study:
@@ -29,8 +35,9 @@ def read_study_file(path: str | PathLike[str]) -> StudyFile:
     kinds = [k for k in ("fine", "coarse", *DEFAULTS) if k in document.tables or k not in DEFAULTS]
     given = dict.fromkeys(DEFAULTS) | {kind: component_of(document, kind) for kind in kinds}
     method = _method(document)
+    time, geometry = _options(document, "time", TimeGrid), _options(document, "geometry", Geometry)
     try:
-        setup = Setup.of(method, **given)
+        setup = Setup.of(method, time, geometry, document.folder, **given)
     except InputError as error:
         raise InputError(f"{document.path}: {error}") from error
     return StudyFile(document, space, _design(document, space, setup), setup)
@@ -46,6 +53,15 @@ def component_of(document: Document, kind: str) -> Component:
         return component(kind, None)
     with document.table(kind) as table:
         return create(kind, pop_use(table, DEFAULTS.get(kind)), table, document.folder)
+
+
+def _options(document: Document, name: str, kind: type[_Options]) -> _Options:
+    """An optional table whose keys are the arguments of `kind`."""
+    if name not in document.tables:
+        return kind()
+    with document.table(name) as table:
+        check_keys(table, attrs.fields_dict(kind))
+        return kind(**table)
 
 
 def _method(document: Document) -> Component | str:

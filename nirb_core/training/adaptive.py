@@ -21,10 +21,11 @@ from nirb_core.model.model import Model, predictor_of
 from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.running.times import none_cut_short
+from nirb_core.running.times import any_times, none_cut_short
+from nirb_core.training.alignment import comparable, solve_pairs
 from nirb_core.training.bases import Snapshots
 from nirb_core.training.offline import offline
-from nirb_core.training.pairs import Pairs, run_pairs
+from nirb_core.training.pairs import Pairs
 from nirb_core.training.setup import Setup
 
 # No fine run is there yet to choose a kernel by, so these are from the middle of its settings.
@@ -90,14 +91,15 @@ _MOST_CORNERS = 64
 def run_adaptive(runner: Runner, setup: Setup, design: Adaptive, skip_failed: bool) -> Pairs:
     """The order of the runs does not depend on `size`, so a larger size only adds runs."""
     points = _candidates(design)
-    candidates = runner.run(setup.coarse, points, "coarse candidates", times=none_cut_short)
+    rule = any_times if setup.time.any_end else none_cut_short
+    candidates = runner.run(setup.coarse, points, "coarse candidates", times=rule, same_mesh=False)
     failures = [f"coarse solver: {message}" for _, message in candidates.failures]
     if not candidates:
         raise combined(failures, len(points))
-    chosen = [candidates.points[k] for k in rank(candidates, design.size)]
+    chosen = [candidates.points[k] for k in rank(comparable(setup, candidates), design.size)]
     rounds = range(2 * _ROUND, len(chosen), _ROUND) if design.target is not None else ()
     for size in [*rounds, len(chosen)]:
-        pairs = run_pairs(runner, setup.fine, setup.coarse, chosen[:size], skip_failed=skip_failed)
+        pairs = solve_pairs(runner, setup, chosen[:size], skip_failed)
         if design.target is None:
             break
         worst = _worst_estimate(offline(setup, pairs, design.space, None), candidates)

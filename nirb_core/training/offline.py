@@ -25,6 +25,7 @@ from nirb_core.model.time_transfer import TimeTransfer, warn_of_overrun
 from nirb_core.running.inputs import gather
 from nirb_core.running.progress import track
 from nirb_core.running.store.keys import code_mark, component_marks
+from nirb_core.training.alignment import align, with_resampling
 from nirb_core.training.bases import reduce_fields
 from nirb_core.training.grids import grids_of, operators_of
 from nirb_core.training.local import try_local
@@ -41,7 +42,8 @@ from nirb_core.training.setup import Setup
 
 
 def offline(setup: Setup, pairs: Pairs, space: ParameterSpace, study: str | None) -> Model:
-    pairs, notes = without_twins(pairs)
+    solved, twin_notes = without_twins(pairs)
+    pairs, alignment, notes = align(setup, solved)
     grids = grids_of(pairs.fine, pairs.coarse)
     operators = operators_of(grids)
     time_transfer = TimeTransfer(setup.interpolator.value, grids.times)
@@ -71,11 +73,14 @@ def offline(setup: Setup, pairs: Pairs, space: ParameterSpace, study: str | None
             local[fields[f].layout.name] = attrs.evolve(trials[f].fit, weight=weight)
         fields[f] = with_band(fields[f], pairs.fine, held_out[f], l2[:, f])
     record = take_record(pairs, fields, operators, time_transfer, candidates, weights, held_out)
-    record = attrs.evolve(record, reason=reason_for(weights, setup.allowed, len(l2)), notes=notes)
+    record = attrs.evolve(
+        record, reason=reason_for(weights, setup.allowed, len(l2)), notes=twin_notes + notes
+    )
+    record = with_resampling(record, alignment)
 
     design, origin = Design(tuple(pairs.fine.points), space), _origin(setup, study, bool(local))
-    data = ModelData(design, grids, tuple(fields), methods, local, record, origin)
-    return Model(_timed(_predictor(setup, data), pairs))
+    data = ModelData(design, grids, tuple(fields), methods, local, record, origin, alignment)
+    return Model(_timed(_predictor(setup, data), solved))
 
 
 def without_twins(pairs: Pairs) -> tuple[Pairs, tuple[str, ...]]:
@@ -96,7 +101,7 @@ def without_twins(pairs: Pairs) -> tuple[Pairs, tuple[str, ...]]:
 def _predictor(setup: Setup, data: ModelData) -> Predictor:
     values = (setup.interpolator.value, setup.rectifier.value, setup.method.value)
     components = Components(CoarseSource(setup.coarse, setup.coarse.recipe), *values)
-    return Predictor(data, components, export_of(setup.fine))
+    return Predictor(data, components, export_of(setup.fine), setup.maps)
 
 
 def _timed(predictor: Predictor, pairs: Pairs) -> Predictor:
@@ -104,7 +109,7 @@ def _timed(predictor: Predictor, pairs: Pairs) -> Predictor:
     mu, run, seconds = pairs.coarse.points[0], pairs.coarse[0], predictor.data.record.seconds
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NirbWarning)  # training has given them
-        trial = Predictor(predictor.data, predictor.components)
+        trial = Predictor(predictor.data, predictor.components, maps=predictor.maps)
         for _ in range(2):  # the first fills the caches
             start = time.perf_counter()
             trial.combine([mu], [trial.reduce(run, mu)] if trial.needs_solver else [])

@@ -4,8 +4,11 @@ from pathlib import Path
 
 import attrs
 
+from nirb_core.data.alignment import Geometry, TimeGrid
 from nirb_core.data.errors import InputError, unknown
+from nirb_core.data.mesh import Mesh
 from nirb_core.method.choice import BASIS, LOCAL, PARAMETERS
+from nirb_core.model.maps import DomainMaps, domain_maps
 from nirb_core.protocols.recipes import Component, as_component, create
 from nirb_core.protocols.registry import installed
 
@@ -15,7 +18,9 @@ CHOICES = {"auto": (BASIS, PARAMETERS, LOCAL), "basis": (BASIS,), "parameters": 
 
 @attrs.frozen
 class Setup:
-    """The components, with the prolongator as `method`; and the methods `allowed` to be chosen."""
+    """The components, with the prolongator as `method`; the methods `allowed` to be chosen; the
+    model's times; and the user's maps and reference mesh, if any.
+    """
 
     fine: Component
     coarse: Component
@@ -24,10 +29,23 @@ class Setup:
     rectifier: Component
     method: Component
     allowed: tuple[int, ...]
+    time: TimeGrid
+    maps: DomainMaps
+    mesh: Mesh | None
 
     @classmethod
-    def of(cls, method: object = "auto", **given: object) -> "Setup":
-        """Each component is an object, a registered name, or None for the default."""
+    def of(
+        cls,
+        method: object = "auto",
+        time: TimeGrid | None = None,
+        geometry: Geometry | None = None,
+        folder: Path | None = None,
+        **given: object,
+    ) -> "Setup":
+        """Each component is an object, a registered name, or None for the default.
+
+        The files that `geometry` names lie in `folder`, by default the current one.
+        """
         allowed: tuple[int, ...]
         if not isinstance(method, str) or method not in CHOICES:
             prolongator, allowed = component("method", method), (LOCAL,)
@@ -38,7 +56,17 @@ class Setup:
         if given["rectifier"] is not None and BASIS not in allowed:
             raise InputError('a rectifier belongs to the method "basis": remove one of the two')
         components = {kind: component(kind, value) for kind, value in given.items()}
-        return cls(**components, method=prolongator, allowed=allowed)
+        if not (isinstance(time, TimeGrid | None) and isinstance(geometry, Geometry | None)):
+            raise InputError("time must be a nirb.TimeGrid, and geometry a nirb.Geometry")
+        geometry, time = geometry or Geometry(), time or TimeGrid()
+        maps, mesh = domain_maps(geometry, folder or Path.cwd()), geometry.mesh
+        if not isinstance(mesh, Mesh | None):
+            from nirb_core.files.read import read_mesh_file
+
+            mesh = read_mesh_file(Path(folder or ".", mesh))
+        return cls(
+            **components, method=prolongator, allowed=allowed, time=time, maps=maps, mesh=mesh
+        )
 
     @property
     def components(self) -> dict[str, Component]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
+from nirb_core.data.alignment import Geometry, TimeGrid
 from nirb_core.data.designs import Adaptive, listed
 from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.model.model import Model
@@ -12,8 +13,9 @@ from nirb_core.protocols.recipes import Solver
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.training.adaptive import run_adaptive
+from nirb_core.training.alignment import solve_pairs
 from nirb_core.training.offline import offline
-from nirb_core.training.pairs import Pairs, run_pairs
+from nirb_core.training.pairs import Pairs
 from nirb_core.training.setup import Setup
 
 
@@ -26,6 +28,8 @@ def train(
     basis: BasisBuilder | str | None = None,
     interpolator: TimeInterpolator | str | None = None,
     rectifier: Rectifier | str | None = None,
+    time: TimeGrid | None = None,
+    geometry: Geometry | None = None,
     store: str | PathLike[str] | None = None,
     jobs: int = 1,
     executor: Any = None,
@@ -44,6 +48,10 @@ def train(
         basis: A basis builder or its name; by default "pod-greedy". It makes "auto" mean "basis".
         interpolator: A time interpolator or its name; by default "quadratic".
         rectifier: A rectifier or its name; by default "windowed". It makes "auto" mean "basis".
+        time: The model's times, and what to make of runs that end early or are steady. Fine runs
+            with other steps over one span are resampled without it.
+        geometry: Maps to a reference domain, or the model's mesh. Runs on morphed meshes, on
+            remeshed ones and on stretched boxes are brought together without it.
         store: A folder that keeps the runs, so that none is repeated. By default none is kept.
         jobs: How many processes solve.
         executor: In place of `jobs`: a `concurrent.futures.Executor`, a Dask client or its address.
@@ -52,6 +60,8 @@ def train(
     """
     setup = Setup.of(
         method,
+        time,
+        geometry,
         fine=fine,
         coarse=coarse,
         basis=basis,
@@ -70,9 +80,7 @@ def run_design(
     if isinstance(points, Adaptive):
         return run_adaptive(runner, setup, points, skip_failed).accepted(skip_failed), points.space
     design = listed(points)
-    pairs = run_pairs(runner, setup.fine, setup.coarse, design, skip_failed=skip_failed).accepted(
-        skip_failed
-    )
+    pairs = solve_pairs(runner, setup, design, skip_failed).accepted(skip_failed)
     if pairs.failures and design.space == ParameterSpace.around(design, design.space.log):
         return pairs, ParameterSpace.around(pairs.fine.points, design.space.log)
     return pairs, design.space

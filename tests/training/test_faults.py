@@ -18,7 +18,6 @@ def late(change):
         (lambda r: nirb.Trajectory(r.mesh, r.times, {"u": r["u"].T}), "shape"),
         (lambda r: nirb.Trajectory(r.mesh, r.times[::-1], r.point_data), "times must increase"),
         (lambda r: nirb.Trajectory(r.mesh, r.times[:-1], {"u": r["u"][:-1]}), "times|steps"),
-        (lambda r: Waves(cells=17).solve(UNSEEN), "mesh"),
         (lambda r: r["u"], "Trajectory"),
     ],
 )
