@@ -13,7 +13,8 @@ import pytest
 import nirb_core as nirb
 from nirb_core import InputError, NirbError, SolverError
 from nirb_core.files.formats.ffbin import read_ffbin
-from nirb_freefem_adapter import FreeFem, nirb_examples, solver
+from nirb_freefem_adapter import FreeFem, nirb_examples
+from nirb_freefem_adapter import script as reader
 
 real = pytest.mark.needs("FreeFem++")
 ROOT = Path(__file__).parents[2]
@@ -242,7 +243,7 @@ def test_freefems_errors_point_to_the_users_line(make, fault):
     text = f"real k = 1 +\n 2;\nreal j = 1;\n{LOOP}{fault}\n"
     with pytest.raises(SolverError, match=rf"study/a.edp, line 9: {re.escape(fault)}") as caught:
         make(text, set={"k": 1}, replace={"j = 1": "j = 1\n\n\n+ 2"}).solve({})
-    assert "current line = 9" in str(caught.value)
+    assert re.search("(line number |current line = )9", str(caught.value))
 
 
 @real
@@ -267,8 +268,8 @@ def test_a_failure_with_exit_code_0_shows_the_log(make, step, message):
 
 @real
 def test_a_script_is_read_again_only_when_it_or_its_folder_changes(make, monkeypatch):
-    reads, read = [], solver.read_script
-    monkeypatch.setattr(solver, "read_script", lambda *given: reads.append(1) or read(*given))
+    reads, read = [], reader.read_script
+    monkeypatch.setattr(reader, "read_script", lambda *given: reads.append(1) or read(*given))
     text = SPACE + 'real k = 1; Vh u = 2*k; string s = "b.txt";'
     script = make(text, set={"k": "{k}"})
     assert [script.solve({"k": k})["u"].max() for k in (1, 2)] == [2, 4]

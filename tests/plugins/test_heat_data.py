@@ -1,5 +1,8 @@
 """Numbers, expressions and functions as the source or the initial value."""
 
+import contextlib
+from random import Random
+
 import numpy as np
 import pytest
 
@@ -67,3 +70,15 @@ def test_a_functions_arguments_become_parameters():
 def test_what_cannot_be_read_is_refused(source, message):
     with pytest.raises(nirb.InputError, match=f"source.*({message})"):
         solution(source=source)
+
+
+def test_an_altered_expression_gives_a_run_or_an_error():
+    whole, rng, solved = "where(x < 0.5, sin(pi*y)**2, -exp(t) % 3) / max(mu, 1e-3)", Random(0), 0
+    pieces = [*"()[],.*-<=:'\\\0é9 ", "", "**9**9", "1e999", "not ", "1j", "lambda", "(" * 300]
+    pieces += ["-" * 5000, "9" * 5000, "0x" + "f" * 5000, "x+" * 3000, "*x,", "z"]
+    for _ in range(600):
+        at = rng.randrange(len(whole))
+        text = whole[:at] + rng.choice(pieces) + whole[at + rng.choice([0, 1, 99]) :]
+        with contextlib.suppress(nirb.NirbError):
+            solved += bool(CoarseHeat(2, 1.0, source=text).solve({"mu": 1.0}))
+    assert 0 < solved < 600

@@ -1,5 +1,9 @@
 """The heat solver on a user's mesh."""
 
+import os
+import random
+import subprocess
+
 import meshio
 import numpy as np
 import pytest
@@ -7,6 +11,7 @@ from scipy.spatial import Delaunay
 
 import nirb_core as nirb
 from nirb_heat_p1 import CoarseHeat, Heat
+from nirb_heat_p1.mesh_file import read_mesh
 
 ONE = {"mu": 1.0}
 FILES = [
@@ -97,3 +102,48 @@ def test_a_seam_is_reported():
 def test_unusable_meshes(mesh, message):
     with pytest.raises(nirb.InputError, match=message):
         Heat(mesh=mesh).solve(ONE)
+
+
+def freefem_meshes(folder):
+    script = """mesh A = square(3, 3); savemesh(A, "2.msh"); savemesh(A, "2.mesh");
+        load "msh3" mesh3 B = cube(3, 3, 3); savemesh(B, "3.msh"); savemesh(B, "3.mesh");"""
+    (folder / "a.edp").write_text(script)
+    env = {"FF_LOADPATH": "/usr/lib/freefem++", **os.environ}
+    subprocess.run(["FreeFem++", "-nw", "-v", "0", "a.edp"], cwd=folder, env=env, check=True)
+    return [folder / name for name in ("2.msh", "2.mesh", "3.msh", "3.mesh")]
+
+
+@pytest.mark.needs("FreeFem++")
+def test_freefems_own_meshes_are_read(tmp_path):
+    for path in freefem_meshes(tmp_path):
+        dim = int(path.stem)
+        run = Heat(mesh=path, scheme="stationary", source=1).solve(ONE)
+        assert (run.mesh.n_points, run.mesh.n_cells) == {2: (16, 18), 3: (64, 162)}[dim]
+        # On these meshes P1 is the difference stencil, and the inner nodes have one value.
+        assert run["u"].max() == pytest.approx(1 / (9 * dim))
+
+
+def refusals_of_altered(path, count):
+    whole, rng, refused = path.read_bytes(), random.Random(0), 0
+    for _ in range(count):
+        at = rng.randrange(len(whole))
+        new = rng.choice([b"", b"9", b"-", b" 7 ", b"\n", b"x", b"\xff", b"nan", b"99999999999"])
+        path.write_bytes(whole[:at] + new + whole[at + rng.choice([0, 1, 9, len(whole)]) :])
+        try:
+            read_mesh(path)
+        except nirb.NirbError:
+            refused += 1
+    return refused
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "options"), FILES)
+def test_an_altered_file_gives_a_mesh_or_an_error(tmp_path, name, options):
+    write(tmp_path / name, box().mesh, **options)
+    assert refusals_of_altered(tmp_path / name, 40) > 10
+
+
+@pytest.mark.needs("FreeFem++")
+@pytest.mark.filterwarnings("ignore")
+def test_an_altered_freefem_mesh_gives_a_mesh_or_an_error(tmp_path):
+    assert all(refusals_of_altered(path, 100) > 25 for path in freefem_meshes(tmp_path))

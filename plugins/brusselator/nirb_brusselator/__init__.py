@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from nirb_brusselator.backward_euler import Brusselator
-from nirb_brusselator.runge_kutta import CoarseBrusselator
+from nirb_brusselator.solver import Brusselator, CoarseBrusselator
 from nirb_core import hookimpl
 
 __all__ = ["Brusselator", "CoarseBrusselator"]

@@ -1,62 +1,35 @@
-"""The fine solver: backward Euler, with Newton's method at each step."""
+"""The fine scheme: backward Euler, with Newton's method at each step."""
 
-import functools
-from collections.abc import Mapping
 from typing import Any
 
-import attrs
 import numpy as np
 
-from nirb_brusselator.problem import (
-    Floats,
-    Grid,
-    Parameters,
-    check_options,
-    discretise,
-    factorise,
-    read_parameters,
-)
+from nirb_brusselator.problem import Floats, Grid, Parameters, factorise
 from nirb_core import SolverError, Trajectory
 
-TOLERANCE = 1e-9  # on the last correction, relative to the largest value
-ITERATIONS = 40
+TOLERANCE = 1e-9  # on the last correction, relative to the largest value: far below the time error
+ITERATIONS = 40  # at the slowest rate that is kept, nine reach the tolerance
 SLOW = 0.1  # a correction above this share of the one before calls for a fresh Jacobian
+WILD = 0.5  # a change in one step, for fields of order 1
 
 
-@attrs.frozen
-class Brusselator:
-    """P1 elements on `cells` × `cells` squares cut in two; backward Euler from 0 to `end`."""
-
-    cells: int = 50
-    dt: float = 0.02
-    end: float = 5.0
-
-    def __attrs_post_init__(self) -> None:
-        check_options(self.cells, self.dt, self.end)
-
-    @functools.cached_property
-    def _grid(self) -> Grid:
-        return discretise(self.cells, self.dt, self.end)
-
-    def solve(self, mu: Mapping[str, float]) -> Trajectory:
-        """The fields `u1` and `u2` at every step, for the parameters `a`, `b` and `alpha`."""
-        parameters, grid = read_parameters(mu), self._grid
-        u = np.empty((2, len(grid.times), grid.mesh.n_points))
-        u[:, 0] = grid.initial
-        with np.errstate(over="ignore", invalid="ignore"):
-            newton = _Newton(grid, parameters)
-            for n, t in enumerate(grid.times[1:]):
-                old = u[:, n]
-                # The parabola through the last three levels; a wild one is not trusted.
-                guess = old if n < 2 else 3 * (old - u[:, n - 1]) + u[:, n - 2]
-                new = newton.step(old, guess if np.abs(guess - old).max() < 0.5 else old)
-                if new is None:
-                    raise SolverError(
-                        f"brusselator: Newton's method did not converge at t = {t:g} for "
-                        f"{parameters}; lower dt (now {self.dt:g})"
-                    )
-                u[:, n + 1] = new
-        return grid.trajectory(u)
+def backward_euler(parameters: Parameters, grid: Grid) -> Trajectory:
+    u = np.empty((2, len(grid.times), grid.mesh.n_points))
+    u[:, 0] = grid.initial
+    with np.errstate(over="ignore", invalid="ignore"):
+        newton = _Newton(grid, parameters)
+        for n, t in enumerate(grid.times[1:]):
+            old = u[:, n]
+            # The parabola through the last three levels; a wild one is not trusted.
+            guess = old if n < 2 else 3 * (old - u[:, n - 1]) + u[:, n - 2]
+            new = newton.step(old, guess if np.abs(guess - old).max() < WILD else old)
+            if new is None:
+                raise SolverError(
+                    f"brusselator: Newton's method did not converge at t = {t:g} for "
+                    f"{parameters}; lower dt (now {grid.dt:g})"
+                )
+            u[:, n + 1] = new
+    return grid.trajectory(u)
 
 
 class _Newton:

@@ -1,4 +1,4 @@
-"""The explicit midpoint rule for many runs at once, in as few array operations as it allows.
+"""The coarse scheme: the explicit midpoint rule (RK2), for many runs at once.
 
 A stage is linear in the fields, their Laplacian, u₁²u₂ and 1. With those as the rows of one array,
 it is one product with a small matrix for each run.
@@ -6,15 +6,68 @@ it is one product with a small matrix for each run.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nirb_brusselator.laplacian import Call, Laplacian
-from nirb_brusselator.problem import Floats, Grid
+from nirb_brusselator.problem import Floats, Grid, Parameters
+from nirb_core import SolverError, Trajectory
+
+REACH = 1.9  # step × fastest rate; RK2 is stable up to 2, but no longer damps there
+# Most of the error in time arises in the reaction's first transient. Short steps there, the same
+# for all parameters, keep that error small and smooth, so that rectification can learn it.
+TRANSIENT, TRANSIENT_SUBSTEPS = 0.45, 4
+MAX_SUBSTEPS = 1e7  # in a whole run: minutes, where the fine solver takes a second
+BATCH_VALUES = 16384  # runs × points advanced together: their rows stay in the processor's cache
 
 
-def integrate(
+def midpoint_rule(points: Sequence[Parameters], laplacian: Laplacian) -> list[Trajectory]:
+    """A run for each of `points`. Those with as many sub-steps go together."""
+    grid = laplacian.grid
+    substeps = np.array([_substeps(point, laplacian) for point in points])
+    least = np.where(grid.times[:-1] < TRANSIENT, TRANSIENT_SUBSTEPS, 1)
+    counts = np.ceil(substeps)
+    runs: dict[int, Trajectory] = {}
+    size = max(1, BATCH_VALUES // grid.mesh.n_points)
+    for count in np.unique(counts):
+        alike = np.flatnonzero(counts == count)
+        for batch in np.array_split(alike, math.ceil(len(alike) / size)):
+            values = np.array([points[i] for i in batch])
+            levels = _integrate(grid, laplacian, values, substeps[batch], least)
+            for i in batch[~np.isfinite(levels[:, :, -1]).all(axis=(1, 2))]:
+                raise SolverError(f"brusselator: RK2 blew up for {points[i]}; lower dt")
+            levels.flags.writeable = False
+            runs.update(zip(batch.tolist(), map(grid.trajectory, levels), strict=True))
+    return [runs[i] for i in range(len(points))]
+
+
+def _substeps(point: Parameters, laplacian: Laplacian) -> float:
+    """How many stable steps fill `dt`: a real number."""
+    end, cells = float(laplacian.grid.times[-1]), math.isqrt(laplacian.grid.mesh.n_points) - 1
+    rate = point.alpha * laplacian.radius + _reaction_rate(point, end)
+    if rate * end / REACH > MAX_SUBSTEPS:
+        raise SolverError(
+            f"brusselator: {point} is too stiff for RK2 on {cells} cells "
+            f"({rate * end / REACH:.2g} sub-steps); use the implicit, fine solver"
+        )
+    return rate * laplacian.grid.dt / REACH
+
+
+def _reaction_rate(point: Parameters, end: float) -> float:
+    """The largest eigenvalue that the reaction's Jacobian reaches, u₁² + b + 1 at most.
+
+    u₁ stays below the sum u₁ + u₂, which starts below 4.05 and gains at most `a` in unit time. It
+    heads for the rest point or, where the system oscillates, for the fold of u₁'s nullcline.
+    """
+    a, b, _ = point
+    rest, fold = (a + b / a, (b + 1) * (b + 1) / (4 * a) + 1) if a else (0, 0)
+    peak = min(4.05 + a * end, max(4.05, rest, fold))
+    return peak * peak + b + 1
+
+
+def _integrate(
     grid: Grid, laplacian: Laplacian, points: Floats, stable: Floats, least: NDArray[np.int_]
 ) -> Floats:
     """Integrate `points`, `(runs, 3)`, to `(runs, 2, times, nodes)`.
@@ -66,7 +119,7 @@ class _Rows:
             laplacian.bind(u, diffusion) + _cube(u, rows[3 * k : -1]) for u in (self.start, middle)
         )
         self._all = rows.swapaxes(0, 1)
-        self._middle, self._start = self._all[:, :k], self._all[:, k : 2 * k]
+        self._middle, self.start_rows = self._all[:, :k], self._all[:, k : 2 * k]
         self._rest = self._all[:, k:]
 
     def step(self, half: Floats, full: Floats, into: "_Rows") -> list[Call]:
@@ -74,7 +127,7 @@ class _Rows:
             *self._at_start,
             _product(half, self._rest, self._middle),
             *self._at_middle,
-            _product(full, self._all, into._start),
+            _product(full, self._all, into.start_rows),
         ]
 
 

@@ -9,7 +9,7 @@ The reaction r is taken at the nodes, so that each field obeys M u′ = M r(u) �
 import functools
 import math
 from collections.abc import Callable, Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import attrs
@@ -48,16 +48,6 @@ def read_parameters(mu: Mapping[str, float]) -> Parameters:
 
 def _is_finite(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def check_options(cells: Any, dt: Any, end: Any) -> None:
-    if not (isinstance(cells, Integral) and _is_finite(cells) and int(cells) >= 1):
-        raise InputError(f"brusselator: cells must be a whole number ≥ 1, not {cells!r}")
-    for name, value in (("dt", dt), ("end", end)):
-        if not (_is_finite(value) and value > 0):
-            raise InputError(f"brusselator: {name} must be a finite number > 0, not {value!r}")
-    if end / dt > 1e7:
-        raise InputError(f"brusselator: dt = {dt:g} gives {end / dt:.3g} steps; raise dt")
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -103,6 +93,7 @@ def factorise(matrix: Any) -> Callable[[Floats], Floats]:
     from scipy.sparse.linalg import splu
 
     # SuperLU's transposed solve is its quicker one, by up to a half.
+    # The diagonal dominates, so it is the pivot unless 100 times too small; the columns are short.
     options = {"SymmetricMode": True}
     factors = splu(matrix.T.tocsc(), "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=4, options=options)
     return functools.partial(factors.solve, trans="T")

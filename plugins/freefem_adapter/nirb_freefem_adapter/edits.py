@@ -1,12 +1,11 @@
 """The keys `replace` and `set`: changes to nirb's copy of a script."""
 
-import difflib
-import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nirb_core import InputError
+from nirb_freefem_adapter.options import nearest
 from nirb_freefem_adapter.syntax import SLOT, Declaration, Program, Source, Token, lex
 
 _PLACEHOLDER = re.compile(r"\{\{[^\W\d][^\s{}]*\}\}|\{[^\W\d][\w.-]*(?::[^\s{}]*)?\}")
@@ -26,50 +25,9 @@ class Edit(NamedTuple):
     text: str
 
 
-def nearest(name: str, known: Iterable[str]) -> str:
-    """A sentence that suggests the known name closest to `name`, or nothing."""
-    names = {choice.lower(): choice for choice in known}
-    close = difflib.get_close_matches(name.lower(), names, n=1)
-    return f" Did you mean {names[close[0]]!r}?" if close else ""
-
-
 def listed(places: Iterable[str]) -> str:
     unique = list(dict.fromkeys(places))
     return "; ".join(unique[:8]) + "; ..." * (len(unique) > 8)
-
-
-def is_text(value: object) -> bool:
-    return isinstance(value, str) and "\0" not in value
-
-
-def settings(table: Any) -> dict[str, Any]:
-    """Check the table `set`."""
-    if not isinstance(table, Mapping):
-        raise InputError(f'set must be a table such as {{ k = "{{k}}", n = 40 }}, not {table!r}')
-    checked = {}
-    for name, given in table.items():
-        checked[name] = value = given.tolist() if hasattr(given, "tolist") else given
-        items = value if isinstance(value, list | tuple) else [value]
-        finite = (isinstance(x, int) or (isinstance(x, float) and math.isfinite(x)) for x in items)
-        if not is_text(name) or not all(
-            f or is_text(x) for f, x in zip(finite, items, strict=True)
-        ):
-            raise InputError(
-                f"set.{name} must be a finite number, text, or a list of those, not {value!r}"
-            )
-    return checked
-
-
-def replacements(table: Any) -> dict[str, str]:
-    """Check the table `replace`."""
-    if not isinstance(table, Mapping) or not all(
-        is_text(old) and old.strip() and is_text(new) for old, new in table.items()
-    ):
-        raise InputError(
-            f'replace must map old text to new, as {{ "square(8, 8" = "square(40, 40" }}, '
-            f"not {table!r}"
-        )
-    return dict(table)
 
 
 class Slots:

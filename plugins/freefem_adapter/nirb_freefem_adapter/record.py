@@ -1,78 +1,19 @@
 """The key `record`: statements, added to nirb's copy of a script, that save its fields."""
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from nirb_core import InputError
-from nirb_freefem_adapter.edits import Edit, Slots, find_once, is_text, listed, nearest
+from nirb_freefem_adapter.edits import Edit, Slots, find_once, listed
+from nirb_freefem_adapter.options import RECORD_MACROS, RECORDED, components, nearest, texts
 from nirb_freefem_adapter.syntax import Declaration, Program, Source, Statement, names_in
 
-RESULTS = "nirb-record.ffbin"
-MACROS = "nirb-record.idp"  # nirb.idp, under a name that an older copy of the user's cannot hide
-
-_KEYS = ("fields", "time", "after", "start")
 _DIMENSIONS = {"mesh": 2, "mesh3": 3, "meshS": 2, "meshL": 1}
 # Continuous elements, by the degree that holds them best. All others are saved at the centroids.
 _DEGREES = {1: r"P1(b|bl)?(3d|S|L)?", 2: r"P[2-9](b|BR|pnc)?(3d|S|L)?|HCT|P2Morley"}
 # How a step was reached; see nirb.idp.
 _ENDED, _CONTINUED, _BROKEN = 1, 5, 6
-
-
-def options(table: Any) -> dict[str, Any] | None:
-    """Check the table `record`."""
-    if table is None:
-        return None
-    if not isinstance(table, Mapping) or "fields" not in table:
-        raise InputError(
-            f'record must be a table such as {{ fields = ["u"], time = "t" }}, not {table!r}'
-        )
-    for key in table.keys() - _KEYS:
-        raise InputError(
-            f"record has no key {key!r}.{nearest(str(key), _KEYS)} It has {', '.join(_KEYS)}"
-        )
-    _fields(table["fields"])
-    if "time" in table and not _is_expression(table["time"]):
-        raise InputError(f'record.time must be text such as "t + dt", not {table["time"]!r}')
-    if "after" in table and not _texts(table["after"]):
-        raise InputError(f"record.after must be text, or a list of texts, not {table['after']!r}")
-    start = table.get("start", 0)
-    if isinstance(start, bool) or not isinstance(start, int | float) or not math.isfinite(start):
-        raise InputError(f"record.start must be the time before the first pass, not {start!r}")
-    if "start" in table and "time" not in table:
-        raise InputError("record.start needs record.time")
-    return dict(table)
-
-
-def _is_expression(value: Any) -> bool:
-    return is_text(value) and bool(value.strip()) and not re.search(r";|//|/\*", value)
-
-
-def _texts(value: Any) -> list[str]:
-    texts = list(value) if isinstance(value, list | tuple) else [value]
-    return texts if all(is_text(text) and text.strip() for text in texts) else []
-
-
-def _fields(given: Any) -> dict[str, list[str]]:
-    """Each field's name → the expressions of its components."""
-    fields = {}
-    if isinstance(given, Mapping):
-        fields = {name: _texts(value) for name, value in given.items()}
-    elif isinstance(given, list | tuple) and len(set(_texts(given))) == len(given):
-        fields = {name: [name] for name in given}
-    if not fields or not all(
-        is_text(name)
-        and re.fullmatch(r'[^"\\\n]+', name)
-        and parts
-        and all(map(_is_expression, parts))
-        for name, parts in fields.items()
-    ):
-        raise InputError(
-            'record.fields must list finite element functions, as ["u", "p"], or map names to '
-            f'expressions, as {{ T = "v + ue", U = ["ux", "uy"] }}; not {given!r}'
-        )
-    return fields
 
 
 class Recorder:
@@ -82,7 +23,7 @@ class Recorder:
         self, program: Program, sources: Sequence[Source], table: Mapping[str, Any], slots: Slots
     ) -> None:
         self.program, self.slots = program, slots
-        self.fields, self.time = _fields(table["fields"]), table.get("time")
+        self.fields, self.time = components(table["fields"]), table.get("time")
         self.edits: list[Edit] = []
         for used in program.mentions.get("nirbFile", [])[:1]:
             raise InputError(
@@ -90,9 +31,9 @@ class Recorder:
                 f"({program.tokens[used].where}): give results in place of record"
             )
         main, top = program.main, program.top
-        self.edits.append(Edit(main, 0, 0, f'include "{MACROS}" nirbBegin("{RESULTS}") '))
+        self.edits.append(Edit(main, 0, 0, f'include "{RECORD_MACROS}" nirbBegin("{RECORDED}") '))
         if "after" in table:
-            marks = [self._token(text, sources) for text in _texts(table["after"])]
+            marks = [self._token(text, sources) for text in texts(table["after"])]
             places = [program.statement_at(mark) for mark in marks]
         else:
             places = [self._loop()] if self.time else []

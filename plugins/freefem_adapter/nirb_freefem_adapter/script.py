@@ -5,19 +5,19 @@ import contextlib
 import glob
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from os.path import isdir, isfile  # unlike Path's, these take a name of any length
 from pathlib import Path
 from typing import Any
 
 import attrs
 
-from nirb_core import InputError
+from nirb_core import InputError, NirbWarning
 from nirb_freefem_adapter import edits
-from nirb_freefem_adapter.record import MACROS, Recorder
+from nirb_freefem_adapter.options import IDP, RECORD_MACROS, nearest
+from nirb_freefem_adapter.record import Recorder
 from nirb_freefem_adapter.syntax import COMMENT, SLOT, STRING, Program, Source
-
-IDP = Path(__file__).with_name("nirb.idp")
 
 _COMMENT = re.compile(rf'({STRING})|"[^\n]*|{COMMENT}', re.DOTALL)
 # The bounds, far above any file's name, keep the search linear in the text.
@@ -63,6 +63,76 @@ class Script:
         except OSError:
             return False
 
+    def contents(self, fill: Callable[[str, str], str]) -> dict[str, bytes]:
+        """The edited files for one run. `fill(placeholder, key)` gives a value's text."""
+        literals = self.slots.literals(fill)
+        for n, literal in enumerate(literals):
+            is_number = self.slots.placeholders[n][0] != "{study_dir}"
+            if is_number and (target := self.targets.get(f"\0{n}\0")):
+                edits.check_fits(float(literal.strip("()")), *target)
+        return {
+            name: os.fsencode(re.sub(SLOT, lambda slot: literals[int(slot[1])], text))
+            for name, text in self.edited.items()
+        }
+
+    def check_flags(self, values: Mapping[str, float | str], name: str) -> None:
+        """FreeFem++ ignores a flag that nothing reads, and the script's default then stands."""
+        for flag, value in values.items():
+            if flag in self.integers and not isinstance(value, str) and value % 1:
+                raise InputError(
+                    f"{name} reads -{flag} as an integer, since its default has no decimal point, but "
+                    f'{flag} = {value}. Write the default as a real: getARGV("-{flag}", 1.0)'
+                )
+            if f"-{flag}" in self.targets and not isinstance(value, str):
+                edits.check_fits(value, *self.targets[f"-{flag}"])
+            if flag in self.flags or (not self.certain and f"-{flag}" in self.strings):
+                continue
+            hint = nearest(flag, self.flags)
+            if self.certain:
+                reads = ", ".join(f"-{read}" for read in sorted(self.flags)) or "no flag"
+                raise InputError(
+                    f"{name} never reads -{flag}.{hint} It reads {reads}. To give a variable a "
+                    f'value in any script, write: set = {{ variable = "{{{flag}}}" }}'
+                )
+            warnings.warn(
+                f'"-{flag}" is nowhere in {name}, so the script may never read it.{hint}',
+                NirbWarning,
+                stacklevel=2,
+            )
+
+    def locate(self, message: str) -> str:
+        """A failure's message with the user's line numbers, and the line at which it stopped."""
+        compiled = re.search(
+            r"Error line number (\d{1,9}), in file (?: macro: \w+ in )?(.+), before", message
+        )
+        if not (stop := compiled or re.search(r"current line = (\d{1,9})", message)):
+            return message
+        number = int(stop[1])
+        # At run time FreeFem++ gives no file, so each of the user's that has such a line is named.
+        sources = [
+            source
+            for source in self.sources
+            if (Path(source.name).name == Path(compiled[2]).name if compiled else source.own)
+            and number <= source.text.count("\n") + 1
+        ]
+        places = []
+        for source in sources:
+            lines = os.fsdecode(self.originals[source.path]).split("\n")
+            line = min(source.line(number), len(lines))
+            text = "".join(filter(str.isprintable, lines[line - 1].strip()[:120]))
+            places += [f"{source.path}, line {line}: {text}"] * bool(text or compiled)
+        if len(sources) == 1:
+            numbers = r"(line number :?|current line = )(\d{1,9})"
+            message = re.sub(numbers, lambda n: f"{n[1]}{sources[0].line(int(n[2]))}", message)
+        if compiled and Path(compiled[2]).name == RECORD_MACROS:
+            places = ["the statements that record adds: check its time and its fields"]
+        first, _, rest = message.partition("\n")
+        return (
+            "\n".join([first, "It stopped at " + "\n  or at ".join(places), rest])
+            if places
+            else message
+        )
+
 
 class _Includes:
     """Finds the files that a script includes as FreeFem++ does, and reads each once."""
@@ -84,7 +154,7 @@ class _Includes:
                     self.sources.append(found)
 
     def find(self, includer: Source, wanted: str) -> Source | None:
-        if wanted == MACROS:
+        if wanted == RECORD_MACROS:
             return self._source(IDP, IDP, own=False)
         # FreeFem++ looks beside the including file first.
         beside = Path(includer.name).parent / wanted, includer.path.parent / wanted

@@ -1,6 +1,5 @@
 """A FreeFem++ script as a solver: finding the program, running it, and reading its log."""
 
-import builtins
 import contextlib
 import os
 import re
@@ -13,19 +12,19 @@ import attrs
 
 import nirb_core
 from nirb_core import InputError, SolverError
-from nirb_freefem_adapter import edits, flags, record
-from nirb_freefem_adapter.script import IDP, Script, matches, read_script
-from nirb_freefem_adapter.syntax import SLOT
+from nirb_freefem_adapter import options
+from nirb_freefem_adapter.options import IDP, RECORD_MACROS, RECORDED
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # these load with the first script, not with the plugin
     from nirb_core import Command, Trajectory
+    from nirb_freefem_adapter.script import Script
 
 INSTALL = "sudo apt-get install freefem++ libfreefem++ libfreefem++-dev"
 # What FreeFem++'s linear solvers print before it goes on, and exits with 0.
-_FAILURE = re.compile(rb"^ *Error um[fp]+ack|^WARNING: GMRES do not converge")
+_FAILURES = (b"Error umpfack", b"Error umfpack", b"WARNING: GMRES do not converge")
 _LAUNCHERS = ("ff-mpirun", "mpirun", "mpiexec", "srun")
 _KEPT = 32  # scripts that stay parsed: a study has two
-_scripts: dict[str, Script] = {}  # not on the solver, whose state may be hashed or pickled
+_scripts: dict[str, "Script"] = {}  # not on the solver, whose state may be hashed or pickled
 
 
 def _text(value: Any) -> Any:
@@ -70,7 +69,7 @@ class FreeFem:
 
     script: str = attrs.field(converter=_text)
     results: str | None = None
-    args: Mapping[str, float | str] = attrs.field(factory=dict, converter=flags.arguments)
+    args: Mapping[str, float | str] = attrs.field(factory=dict, converter=options.arguments)
     fields: Sequence[str] | Mapping[str, str] | None = None
     times: Sequence[float] | Mapping[str, float] | None = None
     timeout: float | None = attrs.field(default=None, eq=False)
@@ -78,19 +77,19 @@ class FreeFem:
     depends: Sequence[str] = ()
     executable: str | Sequence[str] = attrs.field(default="FreeFem++", converter=_text)
     study_dir: Path = attrs.field(factory=Path.cwd, converter=_absolute, repr=False)
-    set: Mapping[str, Any] = attrs.field(factory=dict, converter=edits.settings, kw_only=True)
+    set: Mapping[str, Any] = attrs.field(factory=dict, converter=options.settings, kw_only=True)
     replace: Mapping[str, str] = attrs.field(
-        factory=dict, converter=edits.replacements, kw_only=True
+        factory=dict, converter=options.replacements, kw_only=True
     )
     record: Mapping[str, Any] | None = attrs.field(
-        default=None, converter=record.options, kw_only=True
+        default=None, converter=options.recording, kw_only=True
     )
 
     def __attrs_post_init__(self) -> None:
-        if not edits.is_text(self.script) or not self.script:
+        if not options.is_text(self.script) or not self.script:
             raise InputError(f"script must be a path, not {self.script!r}")
         words = self.executable if isinstance(self.executable, tuple) else [self.executable]
-        if not words or not all(edits.is_text(word) and word for word in words):
+        if not words or not all(options.is_text(word) and word for word in words):
             raise InputError(
                 'executable must be a path, or a list such as ["ff-mpirun", "-np", 4], '
                 f"not {self.executable!r}"
@@ -133,15 +132,17 @@ class FreeFem:
             InputError: FreeFem++ is missing, a change cannot be made, or a value would not arrive.
             SolverError: The run failed. The message has the end of its log.
         """
-        script, used = self._script(self._libraries()), builtins.set[str]()
-        contents = self._contents(script, mu, used)
+        script, fill = self._script(self._libraries()), self._command([]).fill
+        used: set[str] = set()
+        contents = script.contents(lambda text, key: fill(text, mu, key, used=used))
+        contents |= {RECORD_MACROS: IDP.read_bytes()} if self.record else {}
         passed = {name: mu[name] for name in mu if name not in used or name in script.flags}
-        flags.check_names(passed, "parameter")
+        options.check_names(passed, "parameter")
         if twice := sorted(mu.keys() & self.args.keys()):
             raise InputError(f"{twice[0]!r} is both a parameter and an entry of args: remove one")
         command = self._command(list(passed))
         paths = self._search_paths(command)
-        flags.check_read({**self.args, **passed}, script, self.script)
+        script.check_flags({**self.args, **passed}, self.script)
         files: dict[str, Path | bytes] = {**script.folders, **self._files(script), **contents}
         if not re.search(r"[*?\[{]", place := str(Path(command.results).parent)):
             files.setdefault(place, self.study_dir)  # FreeFem++ makes no folder to write in
@@ -151,30 +152,12 @@ class FreeFem:
             command = attrs.evolve(command, env=env)
             return command.solve_with(mu, files=files, used=used, check=_check_log)
         except SolverError as error:
-            error.args = (_located(str(error), script),)
+            error.args = (script.locate(str(error)),)
             raise
 
     @property
     def _changes(self) -> dict[str, Any]:
         return {"replace": self.replace, "set": self.set, "record": self.record}
-
-    def _contents(
-        self, script: Script, mu: Mapping[str, float], used: builtins.set[str]
-    ) -> dict[str, bytes]:
-        """The edited files for one run. `used` gains the parameters that they hold."""
-        if not script.edited:
-            return {}
-        fill = self._command([]).fill
-        literals = script.slots.literals(lambda text, key: fill(text, mu, key, used=used))
-        for n, literal in enumerate(literals):
-            is_number = script.slots.placeholders[n][0] != "{study_dir}"
-            if is_number and (target := script.targets.get(f"\0{n}\0")):
-                edits.check_fits(float(literal.strip("()")), *target)
-        contents = {
-            name: os.fsencode(re.sub(SLOT, lambda slot: literals[int(slot[1])], text))
-            for name, text in script.edited.items()
-        }
-        return contents | ({record.MACROS: IDP.read_bytes()} if self.record else {})
 
     def _command(self, parameters: Sequence[str]) -> "Command":
         first, *rest = [self.executable] if isinstance(self.executable, str) else self.executable
@@ -187,9 +170,9 @@ class FreeFem:
             run += [f"-{flag}", value]
         if is_launcher:
             texts = [self._filled(text) for text in self.args.values() if isinstance(text, str)]
-            flags.check_launcher(name, [*rest, *texts])
+            options.check_launcher(name, [*rest, *texts])
         keys = ("fields", "times", "timeout", "env", "depends", "study_dir")
-        results = record.RESULTS if self.results is None else self.results
+        results = RECORDED if self.results is None else self.results
         return nirb_core.Command(run, results, **{key: getattr(self, key) for key in keys})
 
     def _search_paths(self, command: "Command") -> dict[str, list[str]]:
@@ -232,7 +215,9 @@ class FreeFem:
         """Where the script may have been started by hand: its own folder, or the study's."""
         return list(dict.fromkeys([(self.study_dir / self.script).parent, self.study_dir]))
 
-    def _script(self, libraries: Sequence[Path]) -> Script:
+    def _script(self, libraries: Sequence[Path]) -> "Script":
+        from nirb_freefem_adapter.script import read_script
+
         if not (path := self.study_dir / self.script).is_file():
             raise InputError(f"script: {path} is not a file")
         values = [self._filled(value) for value in self.args.values() if isinstance(value, str)]
@@ -244,11 +229,13 @@ class FreeFem:
             script = _scripts[key] = read_script(*arguments)
         return script
 
-    def _files(self, script: Script) -> dict[str, Path]:
+    def _files(self, script: "Script") -> dict[str, Path]:
         """Each name, as seen from the run's folder → the user's file."""
+        from nirb_freefem_adapter.script import matches
+
         files = dict(script.files)
         # What an earlier run by hand left beside the script is no input.
-        for name, _ in matches(_text(self.results or record.RESULTS), self._roots):
+        for name, _ in matches(_text(self.results or RECORDED), self._roots):
             files.pop(name, None)
         if self.depends:
             lister = nirb_core.Command(["-"], "-", depends=self.depends, study_dir=self.study_dir)
@@ -259,43 +246,9 @@ class FreeFem:
 
 def _check_log(folder: Path) -> None:
     with contextlib.suppress(OSError), (folder / "nirb.log").open("rb") as log:
-        for line in filter(_FAILURE.search, log):
+        for line in (line for line in log if line.lstrip().startswith(_FAILURES)):
             said = " ".join(line[:200].decode(errors="replace").split())
             raise SolverError(
                 f"a linear solve failed ({said!r}), though FreeFem++ went on and exited with 0. "
                 "The matrix is singular, or the solution has diverged."
             )
-
-
-def _located(message: str, script: Script) -> str:
-    """A failure's message with the user's line numbers, and the line at which it stopped."""
-    compiled = re.search(
-        r"Error line number (\d{1,9}), in file (?: macro: \w+ in )?(.+), before", message
-    )
-    if not (stop := compiled or re.search(r"current line = (\d{1,9})", message)):
-        return message
-    number = int(stop[1])
-    # At run time FreeFem++ gives no file, so each of the user's that has such a line is named.
-    sources = [
-        source
-        for source in script.sources
-        if (Path(source.name).name == Path(compiled[2]).name if compiled else source.own)
-        and number <= source.text.count("\n") + 1
-    ]
-    places = []
-    for source in sources:
-        lines = os.fsdecode(script.originals[source.path]).split("\n")
-        line = min(source.line(number), len(lines))
-        text = "".join(filter(str.isprintable, lines[line - 1].strip()[:120]))
-        places += [f"{source.path}, line {line}: {text}"] * bool(text or compiled)
-    if len(sources) == 1:
-        numbers = r"(line number :?|current line = )(\d{1,9})"
-        message = re.sub(numbers, lambda n: f"{n[1]}{sources[0].line(int(n[2]))}", message)
-    if compiled and Path(compiled[2]).name == record.MACROS:
-        places = ["the statements that record adds: check its time and its fields"]
-    first, _, rest = message.partition("\n")
-    return (
-        "\n".join([first, "It stopped at " + "\n  or at ".join(places), rest])
-        if places
-        else message
-    )

@@ -5,6 +5,7 @@ import inspect
 import math
 import textwrap
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any, TypeAlias
 
 import attrs
@@ -12,13 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nirb_core import InputError
-from nirb_heat_p1.checks import is_finite
-from nirb_heat_p1.expression import degree_in_time, evaluate, parse
+from nirb_heat_p1.expression import degree_in_time, evaluate, nearest, parse
 
 Floats: TypeAlias = NDArray[np.float64]
 Given: TypeAlias = float | str | Callable[..., Any]
 
 VARIABLES = ("x", "y", "z", "t")
+
+
+def is_finite(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 @attrs.frozen(eq=False)
@@ -93,6 +97,29 @@ def _arguments(option: str, function: Callable[..., Any]) -> tuple[str, ...]:
             "as in lambda x, y, t, mu: ..."
         )
     return tuple(a.name for a in arguments if a.default is a.empty or a.name in (*VARIABLES, "mu"))
+
+
+def read_parameters(mu: Mapping[str, float], data: Mapping[str, Coefficient]) -> dict[str, float]:
+    """The values of the diffusivity `mu` and of the parameters that `data` name."""
+    users = {name: datum.option for datum in data.values() for name in datum.parameters}
+    names = list(dict.fromkeys(["mu", *users]))
+    if not isinstance(mu, Mapping):
+        raise InputError(f"heat_p1 takes a mapping with {', '.join(names)}, not {mu!r}")
+    extra = [name for name in mu if name not in names]
+    faults = [f"{name!r} is unknown.{nearest(name, names)}" for name in extra]
+    for name in names:
+        if name not in mu and name in users:
+            hint = nearest(name, [*mu, *VARIABLES, "pi"])
+            faults.append(f"{name!r}, which {users[name]} uses, is missing.{hint}")
+        elif name not in mu:
+            faults.append(f"{name!r} is missing.")
+        elif not is_finite(mu[name]):
+            faults.append(f"{name!r} must be a finite number, not {mu[name]!r}.")
+        elif name == "mu" and mu[name] <= 0:
+            faults.append(f"'mu', the diffusivity, must be > 0, not {mu[name]:g}.")
+    if faults:
+        raise InputError(f"heat_p1 takes the parameters {', '.join(names)}: {' '.join(faults)}")
+    return {name: float(mu[name]) for name in names}
 
 
 def default_source(dim: int, stationary: bool) -> str:

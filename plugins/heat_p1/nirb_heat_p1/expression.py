@@ -1,14 +1,14 @@
 """Arithmetic expressions, parsed by Python's grammar and evaluated on arrays. No code is run."""
 
 import ast
+import difflib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from nirb_core import InputError
-from nirb_heat_p1.checks import nearest
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
 # name → (function, number of arguments)
@@ -39,6 +39,13 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.GtE: np.greater_equal,
 }
 MAX_DEPTH = 200  # keeps the walks below within Python's recursion limit
+
+
+def nearest(name: object, known: Iterable[str]) -> str:
+    """A sentence that suggests the known name closest to `name`, or nothing."""
+    names = {str(choice).lower(): choice for choice in known}
+    close = difflib.get_close_matches(str(name).lower(), names, n=1)
+    return f" Did you mean {names[close[0]]!r}?" if close else ""
 
 
 def parse(text: str) -> tuple[ast.expr, list[str]]:

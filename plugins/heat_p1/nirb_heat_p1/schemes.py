@@ -35,7 +35,7 @@ def theta_scheme(
     yield u
     dt = 0.0
     for t, step in zip(times[:-1].tolist(), np.diff(times).tolist(), strict=True):
-        if not math.isclose(step, dt, rel_tol=1e-8):
+        if not math.isclose(step, dt, rel_tol=1e-8):  # equal steps differ by round-off
             dt = step
             solve = factorise(mass + theta * dt * operator)
         # A backward Euler step to t + θ Δt, then the straight line onward.
@@ -48,6 +48,7 @@ def factorise(matrix: Any) -> Callable[[Floats], Floats]:
     """The solve with a sparse positive definite matrix, which needs no pivoting."""
     from scipy.sparse.linalg import splu
 
+    # Small supernodes suit these matrices, whose factors have short columns.
     options = {"SymmetricMode": True}
     factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, relax=1, panel_size=4, options=options)
     # The matrix is symmetric, and SuperLU's transposed solve is its quicker one.

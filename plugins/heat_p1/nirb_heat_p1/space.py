@@ -82,6 +82,7 @@ def lagrange(mesh: Mesh, degree: int) -> Space:
     if not len(free):
         raise InputError(f"heat_p1: every node of {mesh!r} is on the boundary; refine it")
 
+    # Two orders above the mass matrix, so that the load's quadrature is not what limits the error.
     reference, weights = get_quadrature(element, 2 * degree + 2)
     shapes = np.stack([element.lbasis(reference, i)[0] for i in range(basis.Nbfun)], axis=1)
     # scikit-fem numbers the nodes of a quadratic cell as meshio does.
@@ -121,6 +122,7 @@ def _simplices(mesh: Mesh) -> tuple[Floats, NDArray[np.int64]]:
     points, cells = mesh.points[used], cells.reshape(corners.shape)
     edges = points[cells[:, 1:]] - points[cells[:, :1]]
     volumes = np.linalg.det(edges)
+    # Flat to round-off, whatever the cell's size.
     if (flat := np.abs(volumes) <= 1e-13 * np.linalg.norm(edges, axis=2).prod(axis=1)).any():
         at = points[cells[flat.argmax(), 0]].tolist()
         raise InputError(f"heat_p1: mesh has {flat.sum()} flat cell(s), the first at {at}")
