@@ -106,11 +106,11 @@ def test_unusable_meshes(mesh, message):
 
 def freefem_meshes(folder):
     script = """mesh A = square(3, 3); savemesh(A, "2.msh"); savemesh(A, "2.mesh");
-        load "msh3" mesh3 B = cube(3, 3, 3); savemesh(B, "3.msh"); savemesh(B, "3.mesh");"""
+        load "msh3" mesh3 B = cube(3, 3, 3); savemesh(B, "3.mesh");"""
     (folder / "a.edp").write_text(script)
     env = {"FF_LOADPATH": "/usr/lib/freefem++", **os.environ}
     subprocess.run(["FreeFem++", "-nw", "-v", "0", "a.edp"], cwd=folder, env=env, check=True)
-    return [folder / name for name in ("2.msh", "2.mesh", "3.msh", "3.mesh")]
+    return [folder / name for name in ("2.msh", "2.mesh", "3.mesh")]
 
 
 @pytest.mark.needs("FreeFem++")

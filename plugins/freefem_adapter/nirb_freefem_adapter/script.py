@@ -80,8 +80,8 @@ class Script:
         for flag, value in values.items():
             if flag in self.integers and not isinstance(value, str) and value % 1:
                 raise InputError(
-                    f"{name} reads -{flag} as an integer, since its default has no decimal point, but "
-                    f'{flag} = {value}. Write the default as a real: getARGV("-{flag}", 1.0)'
+                    f"{name} reads -{flag} as an integer, since its default has no decimal point, "
+                    f'but {flag} = {value}. Write the default as a real: getARGV("-{flag}", 1.0)'
                 )
             if f"-{flag}" in self.targets and not isinstance(value, str):
                 edits.check_fits(value, *self.targets[f"-{flag}"])
@@ -197,9 +197,8 @@ def read_script(
     if any(changes.values()):
         targets = _edit(includes, changes, slots)
     else:
-        with contextlib.suppress(
-            InputError
-        ):  # FreeFem++ is the judge of a script that runs as it is
+        # FreeFem++ is the judge of a script that runs as it is.
+        with contextlib.suppress(InputError):
             targets = edits.integer_targets(Program(includes.main, includes.find))
     text = "\n".join(map(_uncommented, includes.sources))
     ours = "\n".join(_uncommented(s) for s in includes.sources if s.name in includes.names)

@@ -78,7 +78,7 @@ def _variables(node: ast.expr, depth: int) -> set[str]:
         case ast.Compare(left, ops, others) if all(type(op) in OPERATORS for op in ops):
             children = [left, *others]
         case ast.Call(ast.Name(name) | ast.Attribute(attr=name) as function, children, []):
-            if (written := ast.unparse(function)) not in FUNCTIONS:
+            if (written := _text(function)) not in FUNCTIONS:
                 raise InputError(
                     f"unknown function {written!r}.{nearest(name, FUNCTIONS)} "
                     f"Known: {', '.join(sorted(FUNCTIONS))}."
@@ -87,10 +87,17 @@ def _variables(node: ast.expr, depth: int) -> set[str]:
                 raise InputError(f"{name} takes {count} argument(s), not {len(children)}")
         case _:
             raise InputError(
-                f"{ast.unparse(node)!r} is not allowed; use finite numbers, names, "
+                f"{_text(node)!r} is not allowed; use finite numbers, names, "
                 "+ - * / % **, < <= > >= and functions such as sin(x)"
             )
     return set().union(*(_variables(child, depth + 1) for child in children))
+
+
+def _text(node: ast.expr) -> str:
+    try:
+        return ast.unparse(node)
+    except (ValueError, RecursionError):  # thousands of digits or of operations
+        return "..."
 
 
 def evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
