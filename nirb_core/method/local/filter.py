@@ -12,18 +12,21 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from nirb_core.data.arrays import Floats, Indices, Matrix, State
+from nirb_core.method.local.search import descend
 from nirb_core.method.local.singles import Singles
 from nirb_core.method.local.stencils import averaging
 
 _LINEAR, _GATED, _GATING = 96, 24, 8  # components that enter alone, times a gate, and in the gates
 _GATES = 24
+_CHUNK = 2**18
 _SAMPLES = 80_000  # in all; about a hundred for each weight
 _COUPLING = 0.8  # the loss is on eᵢ − 0.8 eⱼ along edges: mostly H¹, with some L²
-_DELTAS = 10.0 ** np.array([4, 0, -1, -2, -3, -4, -5, -6])
+# log₁₀ of the ridge penalty and of the parameters' own: the start, the stride and the bounds.
+_PENALTIES = np.array([[-3, -1], [1, 1.5], [-6, -5.5], [2, 2]])
 _SWEEPS = (0, 1, 4)  # a defect spreads before it shows as an error
-_WHITE = 0.35
-_GAIN = 1.0
-_DEF = 0.1
+_WHITE = 0.35  # components are divided by this power of their energy; 0.5 would whiten them
+_GAIN = 0.6  # gates bend gently over a feature's range: sharper ones extrapolate badly
+_DEFECT = 0.1  # a defect's size among the features, beside the values' 1
 
 
 def packed(name: str, matrix: Matrix) -> dict[str, NDArray[Any]]:
@@ -52,43 +55,45 @@ class Inputs:
         self.defects = np.concatenate(spread, axis=2)
 
     def raw(self, nodes: Indices) -> Singles:
-        """`(nodes, knots, features)`: samples of the spline and defects, at each lag."""
+        """`(knots, features, nodes)`: samples of the spline, and defects, at each lag."""
         state, (_, steps, channels) = self.state, self.values.shape
-        near = self.values[state["members"][nodes]].reshape(len(nodes), -1, steps * channels)
-        samples = (near.mT @ state["samples"][nodes].mT).reshape(len(nodes), steps, -1)
-        features = np.concatenate([samples, self.defects[nodes] * state["defect_scales"]], axis=2)
-        lagged = state["lags"].reshape(-1, steps) @ features
-        return np.asarray(lagged.reshape(len(nodes), len(state["lags"]), -1))
+        near = self.values.take(state["members"][nodes], axis=0)
+        samples = state["samples"][nodes] @ near.reshape(len(nodes), -1, steps * channels)
+        samples = samples.reshape(len(nodes), -1, steps, channels).transpose(2, 3, 1, 0)
+        defects = (self.defects[nodes] * state["defect_scales"]).transpose(1, 2, 0)
+        features = np.concatenate([samples.reshape(steps, -1, len(nodes)), defects], axis=1)
+        lagged = state["lags"].reshape(-1, steps) @ features.reshape(steps, -1)
+        return np.asarray(lagged.reshape(len(state["lags"]), -1, len(nodes)))
 
-    def gates(self, x: Singles, nodes: Indices, steps: Indices) -> Singles:
-        """The gates at `nodes` and `steps`, which broadcast to the leading axes of `x`."""
-        state = self.state
-        gates = x[..., : len(state["gate_x"])] @ state["gate_x"]
-        gates += (self.settings @ state["gate_settings"])[steps]
-        gates += state["geometry"][nodes] @ state["gate_geometry"]
+    def gates(self, x: Singles, nodes: Indices) -> Singles:
+        """`(knots, gates, nodes)`, from the components `x` `(knots, any, nodes)`."""
+        d, weights = self.settings.shape[1], self.state["gates"]
+        inputs = np.empty((len(x), weights.shape[1], len(nodes)), np.float32)
+        inputs[:, :d] = self.settings[:, :, None]
+        inputs[:, d : d + 2] = self.state["geometry"][nodes].T
+        inputs[:, d + 2 :] = x[:, : weights.shape[1] - d - 2]
+        gates = weights @ inputs
         return np.asarray(np.tanh(gates, out=gates))
 
     def chunks(self, nodes: Indices, width: int) -> Iterator[Indices]:
         """Pieces whose arrays of `width` numbers a node and knot stay in the cache."""
-        size = max(1, 2**18 // (width * max(len(self.state["lags"]), self.values.shape[1])))
+        size = max(48, _CHUNK // (width * max(len(self.state["lags"]), self.values.shape[1])))
         return (nodes[start : start + size] for start in range(0, len(nodes), size))
 
 
 def correct(inputs: Inputs, weights: Singles) -> Singles:
     """The corrections `(nodes, knots, outputs)` by `weights` `(features, outputs)`."""
-    axes, gates = inputs.state["axes"], inputs.state["gate_x"].shape[1]
+    axes, gates = inputs.state["axes"], len(inputs.state["gates"])
     gated, outputs = min(_GATED, axes.shape[1]), weights.shape[1]
     linear, bilinear, bias = np.split(weights, [axes.shape[1], axes.shape[1] + gates * gated])
-    leading, linear = np.ascontiguousarray(axes[:, :gated]), axes @ linear
-    bilinear = bilinear.reshape(gates, gated, outputs).mT.reshape(gates, -1)
-    steps, parts = np.arange(len(inputs.settings)), []
-    for nodes in inputs.chunks(np.arange(len(inputs.values)), len(axes)):
-        raw = inputs.raw(nodes).reshape(-1, len(axes))
-        x = raw @ leading
-        g = inputs.gates(x.reshape(len(nodes), -1, gated), nodes[:, None], steps)
-        mixed = (g.reshape(-1, gates) @ bilinear).reshape(-1, outputs, gated)
-        parts.append(raw @ linear + np.einsum("soa,sa->so", mixed, x) + bias)
-    return np.concatenate(parts).reshape(-1, len(steps), outputs)
+    first = np.vstack([axes[:, :gated].T, (axes @ linear).T])
+    second = np.ascontiguousarray(bilinear.reshape(gates, gated, outputs).T).reshape(-1, gates)
+    parts = []
+    for nodes in inputs.chunks(np.arange(len(inputs.values)), max(len(axes), len(second))):
+        x = first @ inputs.raw(nodes)
+        mixed = (second @ inputs.gates(x, nodes)).reshape(len(x), outputs, gated, -1)
+        parts.append(x[:, gated:] + np.einsum("toan,tan->ton", mixed, x[:, :gated]) + bias.T)
+    return np.concatenate(parts, axis=2).transpose(2, 0, 1)
 
 
 def design(
@@ -107,9 +112,9 @@ def design(
     # Components share a scale, and a defect that is only rounding stays small.
     sizes = sizes.reshape(-1, state["offset"].size)
     sizes = np.broadcast_to(sizes.max(axis=1, keepdims=True), sizes.shape).ravel()
-    state["defect_scales"] = _DEF / np.maximum(sizes, np.float32(1e-4))
+    state["defect_scales"] = _DEFECT / np.maximum(sizes, np.float32(1e-4))
     count = min(n, 2000 // len(state["lags"]) + 1)
-    raw = np.concatenate([run.raw(rng.permutation(n)[:count]) for run in runs], dtype=float)
+    raw = np.concatenate([run.raw(rng.permutation(n)[:count]).mT for run in runs], dtype=float)
     raw = raw.reshape(-1, raw.shape[2])
     energies, axes = np.linalg.eigh(raw.T @ raw / len(raw))
     energies, axes = energies[::-1][:_LINEAR], axes[:, ::-1][:, :_LINEAR]
@@ -121,21 +126,17 @@ def design(
     x = raw @ axes[:, :_GATING]
     typical = np.sqrt(np.sum(x**4, axis=0) / np.maximum(np.sum(x**2, axis=0), 1e-300))
     typical = np.maximum(typical, 1e-3 * typical.max() + 1e-30)
-    # Each setting and each measure of the mesh has a gate of its own; random gates mix them all.
+    # Each setting and each measure of the mesh has a gate of its own; the rest are random.
     d, e = settings.shape[2], state["geometry"].shape[1]
     mixed = int(np.clip(len(values) * n * len(state["lags"]) // 1500, 2, _GATES))
     gate_x = rng.normal(size=(len(typical), mixed)) / typical[:, None]
     gate_x *= _GAIN / np.arange(1, len(typical) + 1)[:, None] ** 0.5
     others = 0.3 * rng.normal(size=(d + e, mixed))
     others[0] = 0.7 * rng.normal(size=mixed)  # the first setting is the constant 1
+    others[2:d] = 0  # a few runs are too few to learn a nonlinear part for the parameters
     others = np.hstack([0.5 * np.eye(d + e)[:, 1:], others])
-    parts = {
-        "axes": axes,
-        "gate_x": np.pad(gate_x, [(0, 0), (d + e - 1, 0)]),
-        "gate_settings": others[:d],
-        "gate_geometry": others[d:],
-    }
-    state |= {name: part.astype(np.float32) for name, part in parts.items()}
+    gates = np.vstack([others, np.pad(gate_x, [(0, 0), (d + e - 1, 0)])]).T
+    state |= {"axes": axes.astype(np.float32), "gates": np.ascontiguousarray(gates, np.float32)}
 
 
 def normal_equations(
@@ -159,11 +160,13 @@ def normal_equations(
     scale = np.sqrt(weight[edge, 0] * repeats / (count * share)).astype(np.float32)[:, None]
     ends = np.stack([i[edge], j[edge]])
     nodes, where = np.unique(ends, return_inverse=True)
-    x = np.concatenate(
-        [inputs.raw(part).reshape(-1, len(axes)) @ axes for part in inputs.chunks(nodes, len(axes))]
-    )[where.reshape(ends.shape) * knots + steps]
+    xs, gs = [], []
+    for part in inputs.chunks(nodes, len(axes)):
+        xs.append(axes.T @ inputs.raw(part))
+        gs.append(inputs.gates(xs[-1], part))
+    x, g = (np.concatenate(a, axis=2)[steps, :, where.reshape(ends.shape)] for a in (xs, gs))
     factors = np.stack([scale, -_COUPLING * scale])
-    g, x = inputs.gates(x, ends, steps), x * factors
+    x *= factors
     products = g.transpose(1, 2, 0) @ x[..., :_GATED].transpose(1, 0, 2)
     y = (misses[ends, steps] * factors).sum(axis=0)
     Z = np.hstack(
@@ -173,24 +176,32 @@ def normal_equations(
     return gram[:m, :m], gram[:m, m:], float(np.trace(gram[m:, m:]))
 
 
-def solve(folds: list[tuple[Floats, Floats, float]]) -> Singles:
-    """Ridge weights `(features, folds + 1, components)`: without each fold, and then with all."""
-    G, b = sum(fold[0] for fold in folds), sum(fold[1] for fold in folds)
-    unit = np.eye(len(G)) * (np.trace(G) / len(G) or 1)
+def solve(state: State, parameters: int, folds: list[tuple[Floats, Floats, float]]) -> Singles:
+    """Ridge weights `(features, folds + 1, outputs)`: without each fold, and then with all.
 
-    def ridge(G: Floats, b: Floats, delta: float) -> Floats:
-        factor = linalg.cho_factor(G + delta * unit, overwrite_a=True, check_finite=False)
+    The parameters' gates have a penalty of their own: for them a run is one sample, not thousands.
+    """
+    G, b = (np.sum([fold[i] for fold in folds], axis=0) for i in (0, 1))
+    linear = state["axes"].shape[1]
+    gate = (np.arange(len(G)) - linear) // min(_GATED, linear)
+    of_parameters = (gate >= 3) & (gate < 3 + parameters)  # the clock's three come first
+    unit = np.trace(G) / len(G) or 1
+
+    def ridge(A: Floats, b: Floats, logs: Floats) -> Floats:
+        A.flat[:: len(A) + 1] += unit * (10 ** logs[0] + of_parameters * 10 ** logs[1])
+        factor = linalg.cho_factor(A.T, lower=True, overwrite_a=True, check_finite=False)
         return np.asarray(linalg.cho_solve(factor, b, check_finite=False))
 
-    best, weights = np.inf, np.zeros((len(folds) + 1, *b.shape))
-    for delta in _DELTAS if len(folds) > 1 else ():
-        ws = [ridge(G - g, b - c, delta) for g, c, _ in folds]
-        # The root keeps one odd run from deciding alone.
-        score = sum(
-            max(size + np.sum(w * (g @ w - 2 * c)), 0) ** 0.5
-            for w, (g, c, size) in zip(ws, folds, strict=True)
-        )
-        if score >= best:
-            break
-        best, weights = score, np.stack([*ws, ridge(G, b, delta)])
+    def score(logs: Floats) -> float:
+        total = 0.0
+        for g, c, size in folds:
+            w = ridge(G - g, b - c, logs)
+            total += max(size + np.sum(w * (g @ w - 2 * c)), 0) ** 0.5
+        return total
+
+    weights = np.zeros((len(folds) + 1, *b.shape))
+    if len(folds) > 1:
+        logs, best = descend(score, *_PENALTIES, axes=(0, 1))
+        if best < sum(size**0.5 for *_, size in folds):
+            weights[:] = [*(ridge(G - g, b - c, logs) for g, c, _ in folds), ridge(G, b, logs)]
     return np.moveaxis(weights, 0, 1).astype(np.float32)

@@ -1,11 +1,14 @@
 """The few times at which the method works, and the maps in time to them and from them."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from nirb_core.data.arrays import Floats, Indices
+from nirb_core.method.local.singles import Singles
 
-_MOST = 36  # the online cost is proportional to the knots
+_MOST = 32  # the online cost is proportional to the knots
 _TOLERANCE = 1e-4  # a relative error that the method's own hides
 
 
@@ -16,10 +19,11 @@ def spline(source: Floats, target: Floats) -> Floats:
     return np.asarray(CubicSpline(source, np.eye(len(source)))(target.clip(source[0], source[-1])))
 
 
-def knots(times: Floats, histories: Floats, coarse_steps: int) -> Indices:
-    """Even steps, then those where a spline misses `histories` `(times, any)` most."""
+def knots(times: Floats, runs: Iterable[Singles]) -> Indices:
+    """Even steps, then those where a spline misses the `runs`, each `(any, times)`, most."""
     if len(times) <= _MOST:
         return np.arange(len(times))
+    histories = np.vstack(list(runs)).T
     chosen = np.linspace(0, len(times) - 1, 2 * _MOST // 3).round().astype(np.int64)
     enough = _TOLERANCE * np.linalg.norm(histories, axis=1).max()
     while len(chosen) < _MOST:
@@ -30,6 +34,19 @@ def knots(times: Floats, histories: Floats, coarse_steps: int) -> Indices:
             break
         chosen = np.union1d(chosen, [misses.argmax()])
     return chosen
+
+
+def clock(coarse_times: Floats, times: Floats) -> Floats:
+    """`(times, 4)`: 1, the knot's rank from −1 to 1, and nearness to the start and to the end.
+
+    The rank runs fast where the runs do. Within a coarse step of either end the lags are one-sided.
+    """
+    ends = np.zeros((2, len(times)))
+    if len(coarse_times) > 1:
+        ends = np.exp(
+            -2 * np.abs(times - times[[0, -1], None]) / np.diff(coarse_times)[[0, -1], None]
+        )
+    return np.stack([np.ones(len(times)), np.linspace(-1, 1, len(times)), *ends], axis=1)
 
 
 def lags(coarse_times: Floats, times: Floats) -> Floats:

@@ -12,6 +12,7 @@ from nirb_core.method.local.stencils import Stencils
 
 _REACH = {1: 3.0, 2: 2.3, 3: 1.5}  # in cells: 7, 21 and 19 samples about a node
 _LEBESGUE = 3.0  # weights whose sizes add up to more than this extrapolate
+_FAINT = 0.04  # where a lifted function is smaller, its square is left out
 _PULLS = np.array([1.0, 0.75, 0.5, 0.25, 0.0])
 
 
@@ -72,6 +73,21 @@ def lift(stencils: Stencils, points: Floats, blend: Matrix) -> tuple[Matrix, Flo
     splines = sparse.csr_array((values.ravel(), columns.ravel(), k * pairs), (blend.nnz, n))
     layout = np.ones(blend.nnz, np.float32), blend.indices.astype(pairs.dtype), pairs
     return sparse.csc_array(layout, (len(points), blend.nnz)).tocsr() @ splines, samples, outside
+
+
+def with_slopes(stencils: Stencils, points: Floats, lift: Matrix) -> Matrix:
+    """Follow each column Lᵢ of `lift` by Hermite's (x − xᵢ) Lᵢ², one for each direction.
+
+    They hold waves too short for the coarse mesh, which the filter infers from the longer ones.
+    """
+    kinds, lift = 1 + stencils.dim, lift.tocoo()
+    kept = np.abs(lift.data) > _FAINT
+    i, j = lift.row[kept], lift.col[kept]
+    offsets = np.einsum("ea,eab->be", points[i] - stencils.points[j], stencils.frames[j])
+    slopes = (offsets[: kinds - 1] * (lift.data[kept] ** 2 - _FAINT**2)).astype(np.float32)
+    shape = len(points), kinds * lift.shape[1]
+    parts = (sparse.csr_array((v, (i, kinds * j + a)), shape) for a, v in enumerate(slopes, 1))
+    return sparse.csr_array((lift.data, (lift.row, kinds * lift.col)), shape) + sum(parts)
 
 
 def _spline(nodes: Floats, points: Floats, dim: int) -> Floats:

@@ -10,15 +10,13 @@ from nirb_core.data.arrays import Floats, Indices, Matrix
 from nirb_core.method.local.singles import Singles
 from nirb_core.method.local.stencils import SKEW, Stencils
 
-_NODES, _MOST = 12, 48  # coarse nodes a patch, and the most patches: each costs a regression
-_MODES = 40
+_NODES, _MOST = 5, 48  # coarse nodes a patch, and the most patches: each costs a regression
+_MODES = 32
 _NONZEROS = 16_000_000  # of all the modes: 128 MB as a sparse matrix
-_OVERLAP = 1.0
-_MARGIN = 1.0
 
 
 def cover(stencils: Stencils) -> tuple[Matrix, list[Indices]]:
-    """A partition of unity `(nodes, patches)`, and the nodes in and around each patch.
+    """A partition of unity `(nodes, patches)`, and the nodes of each patch.
 
     Each centre is the node farthest from those before it, in cells and along the mesh: patches
     are small where the mesh is fine, and do not cross walls.
@@ -30,12 +28,12 @@ def cover(stencils: Stencils) -> tuple[Matrix, list[Indices]]:
     for _ in range(np.clip(used.sum() // _NODES, 1, _MOST)):
         rows.append(dijkstra(stencils.edges, indices=np.argmax((gap + ties) * used)))
         gap = np.minimum(gap, rows[-1])
-    width = max(_OVERLAP * gap[gap < 1e9].max(), 1)
+    width = max(gap[gap < 1e9].max(), 1)
     beyond = np.array(rows) - gap
     windows = np.maximum(1 - beyond / width, 0) ** 2
     windows[windows < 0.02] = 0
     windows /= np.maximum(windows.sum(axis=0), 1e-300)
-    return sparse.csr_array(windows.T), [np.flatnonzero(b <= width + _MARGIN) for b in beyond]
+    return sparse.csr_array(windows.T), [np.flatnonzero(b <= width) for b in beyond]
 
 
 class Patches:

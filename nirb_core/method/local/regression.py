@@ -11,18 +11,17 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from nirb_core.data.arrays import Floats, Indices, State
+from nirb_core.method.local.search import descend
 from nirb_core.method.local.singles import Singles
 
-_INPUTS = 40
-_CENTRES = 600  # a fit's cost is cubic in them
-_WHITE = 0.35
-# log₁₀ of a, b, p, c and δ: where the search starts, and its bounds.
-_START, _LOW, _HIGH = np.array(
-    [[-0.5, -0.5, -0.5, -2, -3], [-2, -2, -2, -5, -5], [1, 1.5, 1, 2, 3]]
+_INPUTS = 32
+_CENTRES = 512  # a fit's cost is cubic in them
+_WHITE = 0.25  # inputs are divided by this power of their energy, so that details count
+# log₁₀ of a, b, p, c and δ: the start, the stride and the bounds.
+_SCALES = np.array(
+    [[-0.5, 0, -1, -2, -2], [0.5, 0.5, 0.5, 1.5, 1], [-2, -2, -2, -5, -5], [1, 1.5, 1, 2, 3]]
 )
-_STRIDES = np.array([0.5, 0.5, 0.5, 1.5, 1])
-_PROBES = 4
-_HET = 0.5
+_PROBES = 4  # patches on which the scales are searched
 
 
 def centres(runs: int, knots: int) -> NDArray[np.bool_]:
@@ -58,30 +57,58 @@ def principal_axes(X: Singles) -> Singles:
     return np.pad(axes, [(0, 0), (0, _INPUTS - axes.shape[1])]).astype(np.float32)
 
 
-def kernel(x: Any, s: Any, y: Any, t: Any, scales: Any) -> Any:
-    """Between inputs `x` with settings `s`, and `y` with `t`. Leading axes are patches."""
-    a, b, p, c = scales[:4]
-    stretch = np.array([0, b] + [p] * (s.shape[1] - 2), x.dtype)
-    s, t = s * stretch, t * stretch
-    dot = x @ y.mT
-    r = dot * (-2 * a * a)
-    r -= 2 * s @ t.T
-    r += (a * a * np.einsum("...a,...a", x, x) + (s * s).sum(axis=1))[..., None]
-    r += (a * a * np.einsum("...a,...a", y, y) + (t * t).sum(axis=1))[..., None, :]
+def inputs(
+    state: dict[str, NDArray[Any]],
+    values: list[Singles],
+    near: list[Indices],
+    chosen: NDArray[np.bool_],
+) -> Singles:
+    """The regressions' inputs `(patches, runs, knots, inputs)`; `state` gains what makes them."""
+    most = max(1024 // (values[0].shape[2] * state["lags"].shape[1]), 32)
+    width = min(max(map(len, near)), most)
+    # A small patch repeats nodes; a large one is thinned.
+    state["around"] = np.array([i[np.arange(width) * len(i) // width] for i in near], np.int32)
+    axes, x = [], []
+    for nodes in state["around"]:
+        X = np.stack([around(v, state["lags"], nodes) for v in values])
+        shares = 1 / np.sqrt((nodes[:, None] == nodes).sum(axis=1), dtype=np.float32)
+        shares = np.tile(np.repeat(shares, values[0].shape[2]), state["lags"].shape[1])
+        axes.append(shares[:, None] * principal_axes(X[chosen] * shares))
+        x.append(X @ axes[-1])
+    state["patch_axes"] = np.stack(axes)
+    return np.stack(x)
+
+
+def _points(x: Any, settings: Singles, scales: Any) -> Any:
+    """`(..., inputs + settings + 2)`: x, the scaled settings, 1, and their squared length in r."""
+    a, b, p = scales[:3]
+    s = settings * np.array([0, b, b / 3, b / 3] + [p] * (settings.shape[1] - 4), x.dtype)
+    square = a * a * np.einsum("...a,...a", x, x) + np.einsum("...a,...a", s, s)
+    s = np.broadcast_to(s, (*x.shape[:-1], s.shape[1]))
+    return np.concatenate([x, s, np.stack([np.ones_like(square), square], axis=-1)], axis=-1)
+
+
+def _kernel(points: Any, centres: Any, scales: Any) -> Any:
+    """Between `_points`, the `centres` transposed. x·x′ + c and r² are each one product."""
+    linear, squared = np.zeros_like(points), -2 * points
+    linear[..., :_INPUTS], linear[..., -2] = points[..., :_INPUTS], scales[3]
+    squared[..., :_INPUTS] *= scales[0] ** 2
+    squared[..., -2:] = points[..., :-3:-1]
+    k, r = linear @ centres, squared @ centres
     np.sqrt(np.abs(r, out=r), out=r)
-    dot += c
-    dot *= 1 + r
-    dot *= np.exp(np.negative(r, out=r), out=r)
-    return dot
+    k *= np.exp(-r)
+    r += 1
+    k *= r
+    return k
 
 
 def predict(state: State, values: Singles, settings: Singles) -> Singles:
     """The patches' coordinates `(knots, patches × modes)` for one run."""
-    parts = []
-    for start in range(0, len(state["around"]), 4):  # four kernels fit the cache
+    x = around(values, state["lags"], state["around"]) @ state["patch_axes"]
+    points, parts = _points(x, settings, state["scales"]), []
+    for start in range(0, len(points), 4):  # four kernels fit the cache
         some = slice(start, start + 4)
-        x = around(values, state["lags"], state["around"][some]) @ state["patch_axes"][some]
-        k = kernel(x, settings, state["centres"][some], state["centre_settings"], state["scales"])
+        k = _kernel(points[some], state["centres"][some], state["scales"])
         parts.append(k @ state["patch_weights"][some])
     return np.concatenate(parts).transpose(1, 0, 2).reshape(len(settings), -1)
 
@@ -93,7 +120,7 @@ def fit(
 
     Args:
         x: `(patches, runs, knots, inputs)`.
-        settings: `(runs, knots, 2 + d)`.
+        settings: `(runs, knots, 4 + d)`.
         targets: `(patches, folds + 1, centres, modes)`: what the filter leaves at the centres when
             it is fitted without each fold, and with all.
         chosen: The centres among `(runs, knots)`.
@@ -102,38 +129,40 @@ def fit(
     s, of_centre = settings[chosen], folds[np.nonzero(chosen)[0]]
     groups = [np.flatnonzero(of_centre == fold) for fold in range(folds.max() + 1)]
     scales = _search(x[:, chosen], s, targets, groups)
+    single = scales.astype(np.float32)
+    centres = np.ascontiguousarray(_points(x[:, chosen], s, single).mT)
     held_out = np.zeros((*chosen.shape, len(x), targets.shape[3]), np.float32)
-    weights = np.zeros_like(targets[:, -1])
+    weights = np.zeros(targets[:, -1].shape, np.float32)
     for p in range(len(x)) if len(groups) > 1 else ():
-        y = x[p][chosen].astype(float)
-        inverse = _inverse(y, s, scales)
+        inverse = _inverse(x[p][chosen].astype(float), s, scales)
         alphas = inverse @ targets[p]
         weights[p] = alphas[-1]
-        for fold, out in enumerate(groups):
-            alpha = alphas[fold]
-            alpha -= inverse[:, out] @ np.linalg.solve(inverse[np.ix_(out, out)], alpha[out])
-            for run in np.flatnonzero(folds == fold):
-                k = kernel(x[p, run], settings[run], x[p][chosen], s, scales.astype(np.float32))
-                held_out[run, :, p] = k @ alpha
-    state = {"centres": x[:, chosen], "centre_settings": s, "patch_weights": weights}
-    state = {name: np.ascontiguousarray(array) for name, array in state.items()}
-    return state | {"scales": scales.astype(np.float32)}, held_out
+        points = _points(x[p].reshape(chosen.size, -1), np.concatenate(settings), single)
+        k = _kernel(points, centres[p], single).reshape(*chosen.shape, -1)
+        for fold, (alpha, out) in enumerate(zip(alphas, groups, strict=False)):
+            # The fit without these centres, from the inverse with them.
+            alpha -= inverse[out].T @ np.linalg.solve(inverse[np.ix_(out, out)], alpha[out])
+            held_out[folds == fold, :, p] = k[folds == fold] @ alpha
+    return {"centres": centres, "patch_weights": weights, "scales": single}, held_out
 
 
 def _inverse(x: Floats, s: Singles, scales: Floats) -> Floats:
-    K = kernel(x, s.astype(float), x, s.astype(float), scales)
+    points = _points(x, s, scales)
+    K = _kernel(points, points.T, scales)
     # What cannot be predicted grows with the signal.
-    K.flat[:: len(K) + 1] += scales[4] * (_HET * K.diagonal() + (1 - _HET) * (1 + scales[3]))
+    K.flat[:: len(K) + 1] += scales[4] * (0.9 * K.diagonal() + 0.1 * (1 + scales[3]))
     factor = linalg.cholesky(K.T, lower=True, overwrite_a=True, check_finite=False)
     half = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    return np.asarray(half + half.T - np.diag(half.diagonal()))
+    inverse = half + half.T
+    inverse.flat[:: len(K) + 1] /= 2
+    return np.asarray(inverse)
 
 
 def _search(x: Singles, s: Singles, targets: Singles, groups: list[Indices]) -> Floats:
     """One kernel for all patches, by a coordinate search on a few, drawn by their residuals."""
     energies = np.square(targets[:, -1], dtype=float).sum(axis=(1, 2))
     if len(groups) < 2 or not energies.any():
-        return np.asarray(10**_START)
+        return np.asarray(10 ** _SCALES[0])
     order = np.argsort(energies)
     marks = (np.arange(_PROBES) + 0.5) / _PROBES * energies.sum()
     probes = np.unique(order[np.searchsorted(np.cumsum(energies[order]), marks)])
@@ -147,16 +176,4 @@ def _search(x: Singles, s: Singles, targets: Singles, groups: list[Indices]) -> 
                 squares[fold] += np.sum(misses**2) / energies[p]
         return float(np.sqrt(squares).sum())
 
-    logs, best = _START, score(_START)
-    for axis in (4, 0, 1, 2, 3, 4, 0):
-        for sign in (1, -1):
-            start = best
-            while True:
-                trial = logs + sign * _STRIDES * (np.arange(5) == axis)
-                inside = _LOW[axis] <= trial[axis] <= _HIGH[axis]
-                if not inside or (value := score(trial)) > 0.998 * best:
-                    break
-                logs, best = trial, value
-            if best < start:
-                break
-    return np.asarray(10**logs)
+    return np.asarray(10 ** descend(score, *_SCALES, axes=(4, 0, 1, 2, 3, 4, 0))[0])
