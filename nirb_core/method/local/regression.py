@@ -115,7 +115,7 @@ def predict(state: State, values: Singles, settings: Singles) -> Singles:
 
 def fit(
     x: Singles, settings: Singles, targets: Singles, chosen: NDArray[np.bool_], folds: Indices
-) -> tuple[dict[str, NDArray[Any]]]:
+) -> tuple[dict[str, NDArray[Any]], Singles]:
     """The state, and each run's coordinates `(runs, knots, patches, modes)` without its fold.
 
     Args:
