@@ -1,6 +1,7 @@
 """Training on a real SLURM cluster, through dask-jobqueue. `make slurm` starts one for it."""
 
 import os
+import shlex
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -40,6 +41,7 @@ def test_a_cancelled_job_costs_only_the_run_that_it_was_solving(tmp_path):
         study_dir=tmp_path,
     )
     store = RunStore(tmp_path / "store")
+    modules = os.pathsep.join(sys.path)  # the coarse solver imports one of the tests'
 
     def coarse(mu):
         return exact(mu["a"])
@@ -64,7 +66,7 @@ def test_a_cancelled_job_costs_only_the_run_that_it_was_solving(tmp_path):
             interface="lo",
             python=sys.executable,
             log_directory=str(tmp_path / "logs"),
-            job_script_prologue=[f"export TMPDIR={tmp_path}"],
+            job_script_prologue=[f"export TMPDIR={tmp_path} PYTHONPATH={shlex.quote(modules)}"],
             scheduler_options={"dashboard_address": None},
         ) as slurm,
         Client(slurm) as client,
