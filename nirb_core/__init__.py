@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from nirb_core.analysis.calibrate import Calibration, calibrate
     from nirb_core.analysis.cases import Case, Validation
+    from nirb_core.analysis.explore.page import explore
     from nirb_core.analysis.figures import figures
     from nirb_core.analysis.leave_one_out import leave_one_out
     from nirb_core.analysis.report import report
@@ -89,6 +90,7 @@ _HOMES = {
     "model.verdict": "Errors Verdict",
     "analysis.calibrate": "Calibration calibrate",
     "analysis.cases": "Case Validation",
+    "analysis.explore.page": "explore",
     "analysis.figures": "figures",
     "analysis.leave_one_out": "leave_one_out",
     "analysis.report": "report",
@@ -149,6 +151,7 @@ __all__ = [
     "Verdict",
     "Windowed",
     "calibrate",
+    "explore",
     "figures",
     "grid",
     "hookimpl",

@@ -122,6 +122,7 @@ for command in (
     many.sweep,
     many.calibrate,
     many.sensitivity,
+    many.explore,
     offline.report,
     inspect.inspect,
     store.store,

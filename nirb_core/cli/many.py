@@ -3,6 +3,7 @@
 import math
 import re
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -229,16 +230,20 @@ def sensitivity(
     common.emit(as_json, attrs.asdict(s, recurse=False), str(s), common.wrote(output, plot))
 
 
-def _distilling(command: Any) -> Any:
-    runs, store = "Coarse runs that teach it.", "A run store that keeps the coarse runs [none]."
-    command = click.option("--store", type=common.PATH, help=store)(common.parallel(command))
-    return click.option("--runs", type=int, default=1024, show_default=True, help=runs)(command)
+def _distilling(runs: int) -> Callable[[Any], Any]:
+    meaning, store = "Coarse runs to distil from.", "A run store that keeps the coarse runs [none]."
+
+    def options(command: Any) -> Any:
+        command = click.option("--store", type=common.PATH, help=store)(common.parallel(command))
+        return click.option("--runs", default=runs, show_default=True, help=meaning)(command)
+
+    return options
 
 
 @click.command()
 @_model
 @common.output("The model that needs no solver.", required=True)
-@_distilling
+@_distilling(1024)
 @common.trust
 @common.as_json
 def distill(model: Path, output: Path, trust: bool, as_json: bool, **options: Any) -> None:
@@ -255,6 +260,31 @@ def distill(model: Path, output: Path, trust: bool, as_json: bool, **options: An
         before = f"{model} needs no solver already, so it is only copied."
     figures = {"verdict": fast.verdict, "teacher": loaded.verdict, "output": output}
     common.emit(as_json, figures, str(fast.verdict), before, common.wrote(output))
+
+
+@click.command()
+@_model
+@common.output("The HTML page.", required=True)
+@click.option("--slice", "planes", multiple=True, metavar="AXIS=VALUE", help="A cut of a solid.")
+@click.option("--megabytes", default=20.0, show_default=True, help="The page's largest size.")
+@_distilling(256)
+@common.trust
+@common.as_json
+def explore(
+    model: Path, output: Path, planes: tuple[str, ...], trust: bool, as_json: bool, **options: Any
+) -> None:
+    """Write a page with sliders, which needs only a browser.
+
+    A model that needs a solver is distilled first.
+    """
+    import nirb_core as nirb
+
+    common.check_output(output, ".html", model)
+    slices = [plane for text in planes for plane in common.parse_point([text]).items()]
+    nirb.explore(nirb.load(model, trust=trust), output, slices=slices, **options)
+    size = output.stat().st_size
+    figures = {"output": output, "bytes": size}
+    common.emit(as_json, figures, f"{common.wrote(output)} ({size / 1e6:.2g} MB)")
 
 
 def _distribution(text: str) -> tuple[str, Any]:

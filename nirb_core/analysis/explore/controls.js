@@ -99,8 +99,8 @@ function drawProbe({ field, component, label, step, onCells }) {
   element("probe").value = "Click the picture to place it.";
   if (!state.probe) return;
   const { values, widths } = historyAt(field, state.probe.site, component);
-  const where = place(state.probe.site, onCells).map((x, i) => {
-    const [low, high] = boxOf(state.probe.view)[i], size = high - low;
+  const size = Math.max(...boxOf(state.probe.view).map(([low, high]) => high - low));
+  const where = place(state.probe.site, onCells).map((x) => {
     const digits = 6 + Math.floor(Math.log10(Math.max(Math.abs(x) / size, 1)));
     return format(Math.abs(x) < 1e-6 * size ? 0 : x, Math.min(digits, 15));
   });

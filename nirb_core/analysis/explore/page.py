@@ -29,6 +29,7 @@ from nirb_core.fem.finite_volumes import volumes_and_centroids
 from nirb_core.files.atomic import check_writable, replacing
 from nirb_core.method.norms import of_fields
 from nirb_core.method.parametric import ParameterMap, fit_map
+from nirb_core.model.fields import FieldLayout
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.predictor import Predictor
 
@@ -77,7 +78,9 @@ def explore(
 def _page(predictor: Predictor, views: Sequence[View], title: str, megabytes: float) -> bytes:
     data, space = predictor.data, predictor.fine_space
     samples = _rows(sobol(predictor.space, _SAMPLES))
-    fields = [Truncation(*pair, samples) for pair in zip(data.fields, data.methods.maps, strict=True)]
+    fields = [
+        Truncation(*pair, samples) for pair in zip(data.fields, data.methods.maps, strict=True)
+    ]
     content = _description(predictor)
     # Besides: the notes, the views' names and the arrays' shapes. Base 64 takes 4 bytes for 3.
     fixed = len(_filled(predictor, views, title, content, [])) + 2000 * (1 + len(fields))
@@ -97,15 +100,11 @@ def _page(predictor: Predictor, views: Sequence[View], title: str, megabytes: fl
     losses = np.array([each.loss(tolerance) for each in fields])
     for entry, each, loss in zip(content["fields"], fields, losses, strict=True):
         (small, V), layout = each.at(tolerance), each.field.layout
-        modes = V @ each.field.basis.modes
+        modes, spread = V @ each.field.basis.modes, space.band(layout.name).spread
         entry |= _regression(small) | {
             "temporal": _array(small.temporal),
-            "modes": _array(sites.values(modes, layout.location, layout.components)),
-            "spread": _array(
-                np.abs(
-                    sites.values(space.band(layout.name).spread, layout.location, layout.components)
-                )
-            ),
+            "modes": _array(sites.values(modes, layout)),
+            "spread": _array(np.abs(sites.values(spread, layout))),
             "loss": loss.tolist(),
         }
     content["views"] = sites.views()
@@ -114,13 +113,14 @@ def _page(predictor: Predictor, views: Sequence[View], title: str, megabytes: fl
     costs, (l2, h1) = [], losses.max(axis=0)
     if l2 > _NOTICED:
         costs.append(
-            f"Dropping its weak terms adds a relative error of {l2:.1e} in l2 and {h1:.1e} in h1 to "
-            f"the model's own {error:.1e} and {data.verdict.median.h1:.1e}; the estimate counts it."
+            f"Dropping its weak terms adds a relative error of {l2:.1e} in l2 and {h1:.1e} in h1 "
+            f"to the model's own {error:.1e} and {data.verdict.median.h1:.1e}; the estimate has it."
         )
     before, after = (sum(view.weights.shape[0] for view in each) for each in (views, shown))
     if after < before:
         costs.append(f"It draws {after:,} of {before:,} points, and no detail between them.")
-    notes = [f"The model is reduced to fit a page of {megabytes:g} MB. {' '.join(costs)}"] * bool(costs)
+    reduced = f"The model is reduced to fit a page of {megabytes:g} MB."
+    notes = [" ".join([reduced, *costs])] if costs else []
     if shape_error > _UNSEEN:
         notes.append(f"The page draws the domain's shape to within {shape_error:.1%} of its size.")
     for note in notes:
@@ -139,10 +139,12 @@ class _Sites:
         self._cells = np.unique(np.concatenate([view.cells for view in views]))
         self._cells = self._cells if on_cells else self._cells[:0]
 
-    def values(self, rows: Floats, location: str, components: int) -> Floats:
+    def values(self, rows: Floats, layout: FieldLayout) -> Floats:
         """From `(k, values)` to `(k, sites, components)`."""
-        u = rows.reshape(len(rows), -1, components)
-        return u[:, self._cells] if location == "cell" else np.array([self._weights @ v for v in u])
+        u = rows.reshape(len(rows), -1, layout.components)
+        if layout.location == "cell":
+            return u[:, self._cells]
+        return np.array([self._weights @ v for v in u])
 
     def places(self, mesh: Mesh) -> Floats:
         """The vertices, and then the cells' centroids."""
@@ -157,7 +159,9 @@ class _Sites:
                 "first": first,
                 "end": end,
                 "simplices": _array(view.simplices + first, "<u4"),
-                "cells": _array(self._cells.searchsorted(view.cells) if len(self._cells) else [], "<u4"),
+                "cells": _array(
+                    self._cells.searchsorted(view.cells) if len(self._cells) else [], "<u4"
+                ),
             }
             for view, first, end in zip(self._views, ends, ends[1:], strict=False)
         ]
@@ -176,7 +180,9 @@ def _description(predictor: Predictor) -> dict[str, Any]:
                 "name": field.layout.name,
                 "location": field.layout.location,
                 "process": _process(each),
-                **{k: _array(getattr(mixture, k)[:, f]) for k in ("per_deviation", "rest", "share")},
+                **{
+                    k: _array(getattr(mixture, k)[:, f]) for k in ("per_deviation", "rest", "share")
+                },
                 "cancelling": mixture.cancelling[f].tolist(),
                 "resampling": [0, 0] if resampling is None else of_fields(resampling)[f].tolist(),
                 "widths": _array(band.half_width(0.95, np.ones((len(band.spread), 1)))),
@@ -207,7 +213,7 @@ def _regression(regression: ParameterMap) -> dict[str, Any]:
 def _shape(predictor: Predictor, sites: _Sites) -> tuple[dict[str, Any], float]:
     """The sites' places about an origin, and their error in units of the domain's size.
 
-    A user's map cannot run in a page, so a mesh that moves is learnt from samples, whatever moves it.
+    A user's map cannot run in a page, so any mesh that moves is learnt from samples.
     """
     space, mesh = predictor.space, predictor.fine_space.mesh
     origin, places = mesh.points.min(axis=0), sites.places(mesh)
@@ -285,7 +291,8 @@ def _sliders(space: ParameterSpace) -> str:
             f'<div class="slider"><label for="slider-{i}">{label}</label>'
             f'<input id="number-{i}" type="number" step="any" aria-label="{label}"{fixed}>'
             f'<input id="slider-{i}" type="range" min="{a!r}" max="{b!r}" step="any"{fixed}>'
-            f"<small>{low:g}</small><small>{'log scale, ' * (name in space.log)}{high:g}</small></div>"
+            f"<small>{low:g}</small><small>{'log scale' * (name in space.log)}</small>"
+            f"<small>{high:g}</small></div>"
         )
     return "\n".join(rows)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from nirb_core.analysis.explore.views import View
 from nirb_core.data.arrays import Floats
+from nirb_core.data.reduced import Basis
 from nirb_core.method.parametric import ParameterMap
 from nirb_core.model.fields import ReducedField, norms_of
 
@@ -20,6 +21,10 @@ class Truncation:
     """The higher-order SVD of a field's map, in parameters, time and space, judged at `samples`."""
 
     def __init__(self, field: ReducedField, whole: ParameterMap, samples: Floats) -> None:
+        if not field.size:  # a field that is zero has no mode; the page's arrays need one
+            modes = np.zeros((1, field.basis.modes.shape[1]))
+            field = attrs.evolve(field, basis=Basis(modes), stiffness=np.zeros((1, 1)))
+            whole = attrs.evolve(whole, core=np.zeros((*whole.core.shape[:2], 1)))
         self.field, self.whole, self._kernel = field, whole, whole.process.kernel(samples)
         sizes = np.sqrt(np.mean((self._kernel @ whole.dual + whole.offset) ** 2, axis=0))
         C = sizes[:, None, None] * whole.core
@@ -45,7 +50,9 @@ class Truncation:
         kept, H, V = self._directions[:r], self._histories[:q], self._modes[:n]
         temporal = H.T if whole.temporal is None else whole.temporal @ H.T
         core = H @ whole.core[kept] @ V.T
-        return ParameterMap(whole.process, whole.dual[:, kept], whole.offset[kept], core, temporal), V
+        return ParameterMap(
+            whole.process, whole.dual[:, kept], whole.offset[kept], core, temporal
+        ), V
 
     def loss(self, tolerance: float) -> Floats:
         """The median relative `l2` and `h1` errors that `at` adds."""
@@ -82,7 +89,9 @@ def fit(
             (r, q, n), whole, layout = each.ranks(tolerance), each.whole, each.field.layout
             times = whole.core.shape[1] if whole.temporal is None else len(whole.temporal)
             numbers += 2 * r * (len(whole.dual) + 1) + q * (r * n + times)
-            numbers += (n + min(times, 4)) * sites[layout.location] * layout.components  # with a band
+            numbers += (
+                (n + min(times, 4)) * sites[layout.location] * layout.components
+            )  # with a band
         return 4 * numbers
 
     def thinned(most: int) -> list[View]:

@@ -43,7 +43,9 @@ class View:
         dim = self.simplices.shape[1] - 1
         side = 2 * most ** (1 / dim)
         while True:
-            boxes = np.ravel_multi_index((x[order] * (side - 1e-6)).astype(int).T, [2**20] * len(x.T))
+            boxes = np.ravel_multi_index(
+                (x[order] * (side - 1e-6)).astype(int).T, [2**20] * len(x.T)
+            )
             _, first, cluster = np.unique(boxes, return_index=True, return_inverse=True)
             if len(first) <= most:
                 break
@@ -84,7 +86,9 @@ def checked_slices(mesh: Mesh, slices: Iterable[tuple[str, float]]) -> list[tupl
     planes, (low, high) = [], bounds(mesh)
     for plane in slices.items() if hasattr(slices, "items") else slices:
         if mesh.cell_dim < 3:
-            raise InputError(f"only a solid has slices, and this mesh's cells are {mesh.cell_dim}-D")
+            raise InputError(
+                f"only a solid has slices, and this mesh's cells are {mesh.cell_dim}-D"
+            )
         axis, place = plane if isinstance(plane, tuple | list) and len(plane) == 2 else ("", 0)
         if axis not in _AXES or not is_number(place):
             raise InputError(f"a slice is x, y or z with a number, not {plane!r}")
