@@ -1,5 +1,7 @@
 """The FreeFem++ and OpenFOAM examples at full size: errors, estimates and speed-ups."""
 
+from functools import partial
+
 import numpy as np
 from pages import ROOT, STORE, fill, table
 from problems import medians
@@ -36,8 +38,12 @@ def main():
         "The estimate over the true error, at the same points:",
         _table("Example|`h1` range|Within a factor 4|`l2` range|Within a factor 4", estimates),
         f"Wall time at the first of those points, the median of {ROUNDS} alternating rounds. Both "
-        "sides include starting the program and reading its files.",
-        _table("Example|Fine points|Coarse points|Fine solve|Prediction|Speed-up", speeds),
+        "sides include starting the program and reading its files. The default model may need no "
+        'coarse run; the two-grid one, of `method = "basis"`, always makes it.',
+        _table(
+            "Example|Fine points|Coarse points|Fine solve|Default|Speed-up|Two-grid|Speed-up",
+            speeds,
+        ),
         *_heat(),
     ]
     fill("benchmarks.md", "black-boxes", "\n\n".join(parts))
@@ -57,9 +63,12 @@ def _estimates(cases, norm):
 
 
 def _speed(study, model, mu):
-    fine, online = medians(lambda: study.fine.solve(mu), lambda: model.predict(mu), rounds=ROUNDS)
+    two_grid = nirb.train(study.fine, study.coarse, model.points, method="basis", store=STORE)
+    calls = (partial(call, mu) for call in (study.fine.solve, model.predict, two_grid.predict))
+    fine, *online = medians(*calls, rounds=ROUNDS)
     sizes = (f"{mesh.n_points:,}" for mesh in (model.mesh, study.coarse.solve(mu).mesh))
-    return *sizes, f"{fine:.2f} s", f"{1e3 * online:.0f} ms", f"{fine / online:.0f}"
+    cells = (cell for t in online for cell in (f"{1e3 * t:.3g} ms", f"{fine / t:,.0f}"))
+    return *sizes, f"{fine:.2f} s", *cells
 
 
 def _heat():
