@@ -14,7 +14,8 @@ from nirb_core.data.errors import SolverError
 from nirb_core.running.external.process import remove_if_killed
 
 LOG = "nirb.log"
-_TAIL = 3000  # bytes of a log that are read for its last lines
+_TAIL = 2**14  # bytes of a log that are read for its last lines
+_FRAME = re.compile(r"(\[\d+\] )?#\d+ +\S")  # of a backtrace, which would crowd out the cause
 
 _held: ContextVar[list["RunFolder"] | None] = ContextVar("held", default=None)
 
@@ -89,16 +90,18 @@ class RunFolder:
         self.disown()
         return f"{self.ending()}The run's folder is kept: {self.path}"
 
-    def ending(self, lines: int = 15) -> str:
-        try:
-            with self.log.open("rb") as log:
-                log.seek(max(0, log.seek(0, os.SEEK_END) - _TAIL))
-                text = log.read().decode(errors="replace")
-        except OSError:  # the program cleaned its folder
-            text = ""
-        text = re.sub(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0e-\x1f\x7f-\x9f]", "", text)
-        tail = "".join(f"  {line}\n" for line in text.rstrip().splitlines()[-lines:])
-        return f"The end of its log ({LOG}):\n{tail}" if tail else "Its log is empty.\n"
+    def ending(self) -> str:
+        """The last lines of the output, and of the latest log that the run wrote by itself."""
+        named = {*self.path.glob("log"), *self.path.glob("log.*"), *self.path.glob("*.log")}
+        written = {
+            path: stamp
+            for path in sorted(named - {self.log})
+            if path.is_file() and (stamp := path.stat().st_mtime_ns) != self._copies.get(path)
+        }
+        logs = [self.log, *sorted(written, key=written.__getitem__)[-1:]]
+        tails = {path.name: _last_lines(path) for path in logs if path.name.isprintable()}
+        parts = [f"The end of its log ({name}):\n{tail}" for name, tail in tails.items() if tail]
+        return "".join(parts) or "Its log is empty.\n"
 
     def release(self) -> None:
         """Remove the folder of a run that succeeded, unless `holding` wants it."""
@@ -119,3 +122,16 @@ class RunFolder:
     def remove(self) -> None:
         shutil.rmtree(self.root, ignore_errors=True)
         self.disown()
+
+
+def _last_lines(path: Path, count: int = 15) -> str:
+    try:
+        with path.open("rb") as log:
+            log.seek(max(0, log.seek(0, os.SEEK_END) - _TAIL))
+            text = log.read().decode(errors="replace")
+    except OSError:  # the program cleaned its folder
+        return ""
+    text = re.sub(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0e-\x1f\x7f-\x9f]", "", text)
+    lines = [line for line in text.rstrip().splitlines() if not _FRAME.match(line)]
+    shown = (line if len(line) < 300 else f"{line[:200]} … {line[-80:]}" for line in lines[-count:])
+    return "".join(f"  {line}\n" for line in shown)

@@ -210,7 +210,8 @@ class _File:
         if form in _FLOATS:
             record = np.dtype([("node", "<i4"), ("values", _FLOATS[form], (components,))])
             rows = self._binary(record, count)
-            return _Block(rows["node"], rows["values"].astype(np.float64)) if wanted else None
+            with np.errstate(invalid="ignore"):  # a NaN is refused later, by its field's name
+                return _Block(rows["node"], rows["values"].astype(np.float64)) if wanted else None
         text, start = self._text(), 3 + _ID_WIDTHS[form]
         if not wanted:
             return None

@@ -115,6 +115,7 @@ def _steps(
     if not times:
         raise InputError(f"{case} has no time folder")
     steps: dict[float, dict[str, Source]] = {}
+    others: list[Path] = []
     for t in times:
         held = steps[t] = {}
         pieces = [part[t] for part in parts if t in part]
@@ -128,16 +129,19 @@ def _steps(
                 wanted = name in fields if fields else not _NO_RESULT.fullmatch(name)
                 if wanted and name not in held and (found := field_class(folders[0] / name)):
                     held[name] = Source([folder / name for folder in folders], *found, decomposed)
-                elif wanted and name not in held and fields:
-                    raise InputError(f"{folders[0] / name} holds no field of cells or points")
-            others = [p.name for p in inside if p.is_dir() and p.name not in _BOOKKEEPING]
-            if others and not held and t == times[-1]:
+                elif wanted and name not in held:
+                    others.append(folders[0] / name)
+            regions = [p.name for p in inside if p.is_dir() and p.name not in _BOOKKEEPING]
+            if regions and not held and t == times[-1]:
                 raise InputError(
-                    f"the results of t = {t:g} are in regions or clouds ({', '.join(others)}), "
+                    f"the results of t = {t:g} are in regions or clouds ({', '.join(regions)}), "
                     "which are not read. Convert one with foamToVTK -region NAME"
                 )
-            if others and not fields and t == times[-1] != times[0]:
-                _warn(f"{case}: left out the regions or clouds {', '.join(others)}")
+            if regions and not fields and t == times[-1] != times[0]:
+                _warn(f"{case}: left out the regions or clouds {', '.join(regions)}")
+    for path in others:
+        if fields or any(path.name in held for held in steps.values()):
+            raise InputError(f"{path} holds no field of cells or points, or its header is damaged")
     return steps
 
 
