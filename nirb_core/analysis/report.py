@@ -47,7 +47,12 @@ pre, details { overflow-x: auto }
 
 
 def report(model: Model, path: str | PathLike[str]) -> None:
-    """Write the verdict and the plots of `figures` as a page that needs no other file."""
+    """Write the verdict and the plots of `figures` as a page that needs no other file.
+
+    Args:
+        model: A trained model.
+        path: The HTML file to write.
+    """
     write_page(predictor_of(model).data, Path(path))
 
 

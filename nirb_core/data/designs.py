@@ -56,7 +56,11 @@ def listed(points: Iterable[Point], space: ParameterSpace | None = None) -> Desi
 
 
 def grid(values: Mapping[str, Iterable[float]]) -> Sequence[Point]:
-    """Every combination of the values given for each parameter."""
+    """Every combination of the parameters' values; the last parameter varies fastest.
+
+    Args:
+        values: A list for each parameter, as in `{"a": [1, 2, 3], "b": [0, 0.5]}`.
+    """
     for name, column in values.items():
         if isinstance(column, str | Mapping) or not isinstance(column, Iterable):
             raise InputError(f"the values of {name!r} must be a list of numbers, not {column!r}")
@@ -72,7 +76,13 @@ def _as_space(space: ParameterSpace | Mapping[str, Sequence[float]]) -> Paramete
 def sobol(
     space: ParameterSpace | Mapping[str, Sequence[float]], size: int, seed: int = 0
 ) -> Sequence[Point]:
-    """The first `size` points of a scrambled Sobol sequence: a larger size only adds points."""
+    """The first points of a scrambled Sobol sequence. A model trained on them covers all `space`.
+
+    Args:
+        space: A `ParameterSpace`, or its ranges.
+        size: How many points. A larger size only adds to them.
+        seed: Of the scrambling. The default is 0.
+    """
     space = _as_space(space)
     return Design(tuple(space.from_unit(sobol_unit(len(space.ranges), size, seed))), space)
 
@@ -94,9 +104,15 @@ def chebyshev_sobol(dim: int, size: int, seed: int) -> Floats:
 
 @attrs.frozen
 class Adaptive:
-    """Let coarse runs at `candidates` points choose up to `size` fine runs.
+    """A design in which cheap coarse runs choose where the fine runs go.
 
-    With a `target`, training stops once the estimated `h1` error is below it at every candidate.
+    Args:
+        space: A `ParameterSpace`, or its ranges.
+        size: The most fine runs. A larger size only adds to them. The default is 32.
+        target: Stop once the estimated `h1` error is below this at every candidate. By default
+            all `size` runs are made.
+        candidates: How many coarse runs to choose among, besides the corners. The default is 256.
+        seed: Of the candidates. The default is 0.
     """
 
     space: ParameterSpace = attrs.field(converter=_as_space)

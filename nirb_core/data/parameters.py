@@ -43,7 +43,12 @@ def show(mu: Point) -> str:
 
 @attrs.frozen(init=False, repr=False)
 class ParameterSpace:
-    """A box `{name: (low, high)}`. The names in `log` are sampled evenly in their logarithm."""
+    """The box that the parameters live in.
+
+    Args:
+        ranges: `{name: (low, high)}`. Its order is that of arrays of parameters.
+        log: The names to sample evenly in their logarithm. By default, none.
+    """
 
     ranges: Mapping[str, tuple[float, float]]
     log: frozenset[str]
@@ -62,7 +67,7 @@ class ParameterSpace:
 
     @classmethod
     def around(cls, points: Sequence[Point], log: Iterable[str] = ()) -> "ParameterSpace":
-        """The smallest box that holds `points`."""
+        """The smallest box that holds `points`; the names in `log` stay so if they are positive."""
         columns = {name: [mu[name] for mu in points] for name in points[0]}
         ranges = {name: (min(column), max(column)) for name, column in columns.items()}
         return cls(ranges, [name for name in log if ranges[name][0] > 0])
@@ -76,7 +81,7 @@ class ParameterSpace:
         return [dict(zip(self.ranges, row, strict=True)) for row in zip(*columns, strict=True)]
 
     def excess(self, mu: Point) -> dict[str, float]:
-        """For each parameter outside its range, how far, in widths of that range."""
+        """For each parameter of `mu` outside its range, how far, in widths of that range."""
         outside = {}
         for name, (low, high) in self.ranges.items():
             x = mu[name]

@@ -14,6 +14,7 @@ class Quadratic:
     """
 
     def weights(self, source_times: Floats, target_times: Floats, /) -> Matrix:
+        """The sparse matrix `(target, source)` from values at `source_times` to `target_times`."""
         return _lagrange(source_times, target_times, levels=3)
 
 
@@ -22,6 +23,7 @@ class Linear:
     """A time in coarse interval m uses the levels m−1 and m."""
 
     def weights(self, source_times: Floats, target_times: Floats, /) -> Matrix:
+        """The sparse matrix `(target, source)` from values at `source_times` to `target_times`."""
         return _lagrange(source_times, target_times, levels=2)
 
 

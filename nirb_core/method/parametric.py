@@ -106,7 +106,9 @@ class Parametric:
     """
 
     def fit(self, training: Coefficients, /) -> State:
+        """The regression of `training.fine` on `training.parameters`."""
         return state_of(fit_maps(training))
 
     def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
+        """`state`'s fit `(runs, times, N)` at `parameters` `(runs, d)`; `coarse` is not used."""
         return np.concatenate([m.at(m.process.kernel(parameters)) for m in maps_of(state)], axis=2)

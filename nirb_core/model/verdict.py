@@ -18,7 +18,12 @@ UNLIKE = 0.85  # a relative l2 error; a run that is zero everywhere has 1
 
 
 class Errors(NamedTuple):
-    """Relative errors: the largest norm of the error over time, by the largest of the solution."""
+    """Relative errors: the largest norm of the error over time, by the largest of the solution.
+
+    Attributes:
+        l2: In the L² norm.
+        h1: In the H¹ seminorm, that of the gradient.
+    """
 
     l2: float
     h1: float

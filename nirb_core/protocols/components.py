@@ -12,16 +12,20 @@ from nirb_core.data.trajectory import Trajectory
 
 @runtime_checkable
 class HFSolver(Protocol):
-    """The slow, accurate solver. Its mesh, times and fields are the same for every parameter."""
+    """The slow, accurate solver. Its fields are the same for every parameter."""
 
-    def solve(self, mu: Mapping[str, float], /) -> Trajectory: ...
+    def solve(self, mu: Mapping[str, float], /) -> Trajectory:
+        """The solution at `mu`, which maps each parameter's name to its value."""
+        ...
 
 
 @runtime_checkable
 class CoarseSolver(Protocol):
-    """The cheap solver. Its mesh and fields are the same for every parameter; times may vary."""
+    """The cheap solver, of the same problem. It returns every field of the fine one."""
 
-    def solve(self, mu: Mapping[str, float], /) -> Trajectory: ...
+    def solve(self, mu: Mapping[str, float], /) -> Trajectory:
+        """The solution at `mu`, which maps each parameter's name to its value."""
+        ...
 
 
 @runtime_checkable
@@ -29,7 +33,12 @@ class TimeInterpolator(Protocol):
     """Brings a coarse run to the fine times."""
 
     def weights(self, source_times: Floats, target_times: Floats, /) -> Matrix:
-        """A dense or sparse matrix `(target, source)`. Targets may lie a little outside."""
+        """A dense or sparse matrix `(target, source)`.
+
+        Args:
+            source_times: `(source,)`: at least two, increasing, maybe uneven.
+            target_times: `(target,)`. They may lie up to a step outside the others.
+        """
         ...
 
 
@@ -50,10 +59,22 @@ class BasisBuilder(Protocol):
 class Rectifier(Protocol):
     """Learns the map from coarse coefficients to fine ones. The fitted state is plain arrays."""
 
-    def fit(self, training: Coefficients, /) -> State: ...
+    def fit(self, training: Coefficients, /) -> State:
+        """Named arrays of numbers that hold all that is learnt from `training`.
+
+        It is called several times in one training, on parts of the runs and maybe on a single run,
+        to measure the error. Keep nothing on `self`.
+        """
+        ...
 
     def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
-        """Rectify `coarse` `(runs, times, N)`, solved at `parameters` `(runs, d)`; same shape."""
+        """The fine coefficients `(runs, times, N)`.
+
+        Args:
+            state: What `fit` returned, maybe in another process.
+            coarse: The coarse coefficients `(runs, times, N)`.
+            parameters: Where they were solved, `(runs, d)`.
+        """
         ...
 
 
@@ -61,8 +82,16 @@ class Rectifier(Protocol):
 class Prolongator(Protocol):
     """Learns the map from coarse values to one fine field, with no global basis between them."""
 
-    def fit(self, training: FieldRuns, /) -> Prolongation: ...
+    def fit(self, training: FieldRuns, /) -> Prolongation:
+        """Learn the field of `training`. It is called for each field."""
+        ...
 
     def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
-        """The coordinates `(times, L)` for one run of `FieldRuns.coarse` and its parameters."""
+        """The coordinates `(times, L)` of one run in `Prolongation.functions`.
+
+        Args:
+            state: That of the `Prolongation`, maybe in another process.
+            coarse: `(coarse times, coarse n, channels)`, as one run of `FieldRuns.coarse`.
+            parameters: Where it was solved, `(d,)`.
+        """
         ...

@@ -43,11 +43,7 @@ class StudyFile:
 
 @attrs.frozen(repr=False)
 class Study:
-    """A study file, ready to train and to validate. `read_study` makes one.
-
-    The options of its methods are those of `train`, except that the store is `.nirb` beside the
-    study file unless another is given.
-    """
+    """A study file, ready to train and to validate. `read_study` makes one."""
 
     _file: StudyFile
 
@@ -76,7 +72,11 @@ class Study:
         skip_failed: bool = False,
         progress: bool = False,
     ) -> Model:
-        """Run the solvers at the study's points, and build the model."""
+        """Run the solvers at the study's points, and build the model.
+
+        `store`, `jobs`, `executor`, `skip_failed` and `progress` are those of `nirb_core.train`,
+        but the default store is `.nirb` beside the study file.
+        """
         with showing(progress), self._file.runner(store, jobs, executor) as runner:
             return self._file.train(runner, skip_failed)
 
@@ -90,7 +90,10 @@ class Study:
         skip_failed: bool = False,
         progress: bool = False,
     ) -> Validation:
-        """Train, and compare with fine runs at `points`; with none, leave each run out in turn."""
+        """Train, and compare with fine runs at `points`; with none, leave each run out in turn.
+
+        `store`, `jobs`, `executor`, `skip_failed` and `progress` are as in `Study.train`.
+        """
         design = None if points is None else listed(points, self.space)
         with showing(progress), self._file.runner(store, jobs, executor) as runner:
             if design is None:

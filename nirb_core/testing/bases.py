@@ -25,7 +25,10 @@ from nirb_core.testing.strategies import SnapshotSet, snapshot_sets
 
 
 def check_basis_builder(builder: BasisBuilder, *, examples: int = 100) -> None:
-    """Raise ConformanceError unless `builder` keeps its protocol. No accuracy is demanded."""
+    """Raise ConformanceError unless `builder` keeps its protocol. No accuracy is demanded.
+
+    It is tried on `examples` (100) seeded cases.
+    """
     sets = snapshot_sets() | snapshot_sets(min_rank=1).map(_in_coordinates)
     cases = st.fixed_dictionaries({"snapshots": sets})
     search(component("basis", builder), _verify, cases, examples)

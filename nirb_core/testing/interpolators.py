@@ -23,7 +23,10 @@ from nirb_core.testing.strategies import time_grids
 
 
 def check_time_interpolator(interpolator: TimeInterpolator, *, examples: int = 100) -> None:
-    """Raise ConformanceError unless `interpolator` keeps its protocol. No order is demanded."""
+    """Raise ConformanceError unless `interpolator` keeps its protocol. No order is demanded.
+
+    It is tried on `examples` (100) seeded cases.
+    """
     search(component("interpolator", interpolator), _verify, _cases(), examples)
 
 

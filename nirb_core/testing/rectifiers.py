@@ -26,7 +26,10 @@ _STATELESS = "keeps no hidden state"
 
 
 def check_rectifier(rectifier: Rectifier, *, examples: int = 40) -> None:
-    """Raise ConformanceError unless `rectifier` keeps its protocol. No gain is demanded."""
+    """Raise ConformanceError unless `rectifier` keeps its protocol. No gain is demanded.
+
+    It is tried on `examples` (40) seeded cases.
+    """
     cases = st.fixed_dictionaries({"training": _training_sets()})
     search(component("rectifier", rectifier), _verify, cases, examples)
 

@@ -33,7 +33,10 @@ def check_hf_solver(
 ) -> None:
     """Raise ConformanceError unless `solver` keeps the fine solver's protocol.
 
-    It runs at each point listed, or at `examples` points of a space, and again at the first.
+    Args:
+        solver: An object with `solve(mu)`, or such a function.
+        where: The points to run at, or a space to take them from. The first is run twice.
+        examples: How many points of a space. The default is 4.
     """
     _check("fine", solver, where, examples)
 
@@ -41,7 +44,7 @@ def check_hf_solver(
 def check_coarse_solver(
     solver: CoarseSolver | _Function, where: ParameterSpace | Iterable[Point], *, examples: int = 4
 ) -> None:
-    """As `check_hf_solver`, but the times may vary with the parameter."""
+    """As `check_hf_solver`, with the same arguments, for the coarse solver's protocol."""
     _check("coarse", solver, where, examples)
 
 

@@ -24,7 +24,11 @@ RANDOM = st.integers(0, 999).map(np.random.default_rng)
 
 @st.composite
 def meshes(draw: st.DrawFn, cell_types: Sequence[str] = _CELLS) -> Mesh:
-    """Small, uneven meshes of the unit interval, square or cube, with their nodes in any order."""
+    """Small, uneven meshes of the unit interval, square or cube, with their nodes in any order.
+
+    Args:
+        cell_types: By default all of "line", "triangle", "quad", "tetra" and "hexahedron".
+    """
     for name in set(cell_types) - set(_CELLS):
         raise InputError(unknown("cell type", name, _CELLS))
     name = draw(st.sampled_from(cell_types))
@@ -46,7 +50,7 @@ def meshes(draw: st.DrawFn, cell_types: Sequence[str] = _CELLS) -> Mesh:
 
 @st.composite
 def time_grids(draw: st.DrawFn, min_size: int = 1, max_size: int = 12) -> Floats:
-    """Increasing times with uneven steps, in any unit."""
+    """From `min_size` (1) to `max_size` (12) increasing times with uneven steps, in any unit."""
     step = st.sampled_from([1.0, 0.5, 2.0, 0.3, 3.7])
     steps = draw(st.lists(step, min_size=min_size - 1, max_size=max_size - 1))
     start = draw(st.sampled_from([0.0, 1.0, -2.5, 100.0]))
@@ -59,7 +63,12 @@ def trajectories(
     meshes: st.SearchStrategy[Mesh] = meshes(),  # noqa: B008 - a strategy is immutable
     times: st.SearchStrategy[Floats] = time_grids(),  # noqa: B008
 ) -> Trajectory:
-    """One to three fields of noise: scalar or vector, on points or on cells, each in its unit."""
+    """One to three fields of noise: scalar or vector, on points or on cells, each in its unit.
+
+    Args:
+        meshes: A strategy. The default is `meshes()`.
+        times: A strategy. The default is `time_grids()`.
+    """
     mesh, t, random = draw(meshes), draw(times), draw(RANDOM)
     point_data: dict[str, Floats] = {}
     cell_data: dict[str, Floats] = {}
@@ -72,7 +81,7 @@ def trajectories(
 
 @st.composite
 def parameter_spaces(draw: st.DrawFn, max_size: int = 4) -> ParameterSpace:
-    """Boxes with parameters `mu0`, `mu1`, ..., each in its unit, some on a log scale."""
+    """Boxes of up to `max_size` (4) parameters `mu0`, `mu1`, ..., in any unit, some in log."""
     ranges, log = {}, []
     for i in range(draw(st.integers(1, max_size))):
         low = draw(st.sampled_from([1.0, 0.0, -3.0, 0.01]))
@@ -96,6 +105,7 @@ class SnapshotSet:
 
     @property
     def rank(self) -> int:
+        """The dimension of the space that the runs span."""
         return len(self.span)
 
     def __repr__(self) -> str:
@@ -111,6 +121,11 @@ def snapshot_sets(
     """Runs of an exact, low rank, whose singular values fall evenly from 1 to `smallest`.
 
     The field may be a vector, or live on cells. The runs may start from zero, and one may stay so.
+
+    Args:
+        min_rank: The default is 0.
+        max_rank: The default is 6.
+        smallest: The last singular value over the first. The default is 1e-3.
     """
     rank = draw(st.integers(min_rank, max_rank))
     mesh, on_cells = draw(meshes()), draw(st.booleans())

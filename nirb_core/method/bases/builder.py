@@ -47,6 +47,7 @@ class FrameBuilder(Limits):
     """Compress the runs, select modes in the frame, rotate them, and return to the mesh."""
 
     def build(self, snapshots: Sequence[Floats], products: InnerProducts, /) -> Basis:
+        """The modes `(N, n)` of the runs `snapshots[k]` `(times, n)`, orthonormal in `products`."""
         most, tolerance = self._limits(snapshots, products.mass)
         rank = None if most is None else int(1.25 * most) + 24
         frame = compress(snapshots, products, 0.1 * tolerance, rank)

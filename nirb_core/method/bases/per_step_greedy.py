@@ -17,9 +17,17 @@ _SHARED = 400  # the steps' modes are combinations of about this many shared vec
 
 @attrs.frozen(kw_only=True)
 class PerStepGreedy(Limits):
-    """Algorithm 2 on the runs' snapshots at each time. `max_modes` counts the modes of one step."""
+    """Algorithm 2 on the runs' snapshots at each time.
+
+    Args:
+        max_modes: The most modes of one step. 64 if neither limit is given; else none by default.
+        tolerance: Stop once every run is within this relative L² error. 1e-7 if neither limit is
+            given; else none by default.
+        rotate: Make the modes orthogonal in H¹ as well. The default is True.
+    """
 
     def build(self, snapshots: Sequence[Floats], products: InnerProducts, /) -> Basis:
+        """The basis of each time step of the runs `snapshots[k]` `(times, n)`, in `products`."""
         most, tolerance = self._limits(snapshots, products.mass)
         most = min(most or len(snapshots), len(snapshots))
         frame = compress(snapshots, products, 0.1 * tolerance, max(_SHARED, 2 * most))

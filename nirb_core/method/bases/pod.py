@@ -10,7 +10,14 @@ from nirb_core.method.bases.frame import Frame
 
 @attrs.frozen(kw_only=True)
 class POD(FrameBuilder):
-    """The N modes that minimise the sum of the snapshots' squared L² errors."""
+    """The N modes that minimise the sum of the snapshots' squared L² errors.
+
+    Args:
+        max_modes: The most modes. 64 if neither limit is given; else none by default.
+        tolerance: Stop once every run is within this relative L² error. 1e-7 if neither limit is
+            given; else none by default.
+        rotate: Make the modes orthogonal in H¹ as well. The default is True.
+    """
 
     def _select(self, frame: Frame, most: int, tolerance: float) -> Floats:
         V = np.linalg.svd(np.linalg.qr(np.vstack(frame.spatial), mode="r"), full_matrices=False)[2]

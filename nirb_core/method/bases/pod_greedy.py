@@ -13,6 +13,12 @@ class PODGreedy(FrameBuilder):
     """Take the unused run that the basis represents worst; add the first POD mode of its error.
 
     The paper uses a run once. Here, when all are used, another round begins.
+
+    Args:
+        max_modes: The most modes. 64 if neither limit is given; else none by default.
+        tolerance: Stop once every run is within this relative L² error. 1e-7 if neither limit is
+            given; else none by default.
+        rotate: Make the modes orthogonal in H¹ as well. The default is True.
     """
 
     def _select(self, frame: Frame, most: int, tolerance: float) -> Floats:

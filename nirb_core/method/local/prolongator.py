@@ -22,13 +22,13 @@ class Local:
     folds: int = attrs.field(default=16, validator=lambda _, f, n: check_count(f.name, n, 2, 256))
 
     def fit(self, training: FieldRuns, /) -> Prolongation:
-        """Learn one field. The fine runs are read a few times, one at a time."""
+        """Learn the field of `training`. Its fine runs are read a few times, one at a time."""
         from nirb_core.method.local import stages  # it imports SciPy
 
         return stages.fit(training, self.folds)
 
     def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
-        """The coordinates `(times, L)` for `coarse` `(coarse times, coarse n, channels)`."""
+        """The coordinates `(times, L)` of one run. The arguments are as in `Prolongator.apply`."""
         from nirb_core.method.local import stages
 
         return stages.apply(state, coarse, parameters)

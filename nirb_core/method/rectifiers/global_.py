@@ -13,9 +13,14 @@ _FOLDS = 6
 
 @attrs.frozen(kw_only=True)
 class Global(Ridge):
-    """R = (AᵀA + δI)⁻¹AᵀB, where A and B have a row for each run and time."""
+    """R = (AᵀA + δI)⁻¹AᵀB, where A and B have a row for each run and time.
+
+    Args:
+        delta: The paper's absolute δ, or "auto" (the default) to choose it by leaving runs out.
+    """
 
     def fit(self, training: Coefficients, /) -> State:
+        """The matrix R `(N, N)` for `training`."""
         scales = self._scales(training)
         A = training.coarse * scales
         V, sigma, UtB = _decompose(A, training.fine)
@@ -25,6 +30,7 @@ class Global(Ridge):
         return {"matrix": scales[:, None] * (V * filtered(sigma, delta)) @ UtB}
 
     def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
+        """`coarse` `(runs, times, N)`, rectified by `state`; `parameters` are not used."""
         return np.asarray(coarse @ state["matrix"])
 
 

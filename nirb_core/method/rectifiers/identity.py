@@ -11,7 +11,9 @@ class Identity:
     """Plain NIRB: the coarse run's own coefficients."""
 
     def fit(self, training: Coefficients, /) -> State:
+        """An empty state, whatever the `training`."""
         return {}
 
     def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
+        """`coarse` `(runs, times, N)` itself; `state` and `parameters` are not used."""
         return coarse

@@ -11,9 +11,14 @@ from nirb_core.method.rectifiers.ridge import RELATIVE_DELTAS, Ridge, filtered
 
 @attrs.frozen(kw_only=True)
 class PerStep(Ridge):
-    """Rⁿ = (AⁿᵀAⁿ + δI)⁻¹AⁿᵀBⁿ, kept as two factors, since its rank is the number of runs."""
+    """Rⁿ = (AⁿᵀAⁿ + δI)⁻¹AⁿᵀBⁿ, kept as two factors, since its rank is the number of runs.
+
+    Args:
+        delta: The paper's absolute δ, or "auto" (the default) to choose it by leaving runs out.
+    """
 
     def fit(self, training: Coefficients, /) -> State:
+        """The two factors of each Rⁿ for `training`."""
         scales = self._scales(training)
         A, B = (training.coarse * scales).swapaxes(0, 1), training.fine.swapaxes(0, 1)
         runs, modes = A.shape[1:]
@@ -25,6 +30,7 @@ class PerStep(Ridge):
         }
 
     def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
+        """`coarse` `(runs, times, N)`, rectified by `state`; `parameters` are not used."""
         return np.asarray(
             (coarse.swapaxes(0, 1) @ state["left"].mT @ state["right"]).swapaxes(0, 1)
         )

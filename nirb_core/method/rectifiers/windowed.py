@@ -17,19 +17,24 @@ class Windowed:
     """Write a coarse run as a combination of the training runs, and add the same one of B − A.
 
     The paper's Rⁿ finds that combination from time n alone. Here the runs are compared over a
-    `window` (a share of the steps), with a `delta` relative to the kernel's trace.
-    Closed-form leave-one-out chooses both, and the rest of the kernel's shape.
+    window of time. Closed-form leave-one-out chooses the kernel's shape.
+
+    Args:
+        window: Its width, as a share of the steps; or "auto", the default.
+        delta: The regularisation, relative to the kernel's trace; or "auto", the default.
     """
 
     window: float | Literal["auto"] = attrs.field(default="auto", validator=auto_or_number)
     delta: float | Literal["auto"] = attrs.field(default="auto", validator=auto_or_number)
 
     def fit(self, training: Coefficients, /) -> State:
+        """The kernel and the regression for `training`."""
         return fit_kernel(
             training, *(None if x == "auto" else x for x in (self.window, self.delta))
         )
 
     def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
+        """`coarse` `(runs, times, N)`, solved at `parameters` `(runs, d)`, rectified by `state`."""
         return correct(
             state, coarse.copy(), regress(state, coarse, separations(state, parameters))[0]
         )
