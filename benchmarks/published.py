@@ -58,30 +58,52 @@ class Heat:
         return nirb.Trajectory(nirb.Mesh.grid(x), h * np.arange(self.n + 1), {"u": u})
 
 
-class Surrogate:
-    """A model in a solver's place, so that it can be the coarse level of the next model."""
+@attrs.frozen(eq=False)
+class Standardised:
+    """`Heat` as the authors' code feeds it to training: each entry's mean and spread taken out."""
 
-    def __init__(self, model):
-        self.model, self.runs = model, {}
+    n: int
+    mean: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def over(cls, n, points):
+        u = np.array([Heat(n).solve(mu)["u"][1:] for mu in points])
+        return cls(n, u.mean(axis=0), u.std(axis=0))
+
+    def scale(self, run):
+        """A run of `Heat`, without its initial state, which has no spread."""
+        u = (run["u"][1:] - self.mean) / self.spread
+        return nirb.Trajectory(run.mesh, np.linspace(0, 1, self.n), {"u": u})
 
     def solve(self, mu):
-        if (key := tuple(sorted(mu.items()))) not in self.runs:
-            self.runs[key] = self.model.predict(mu).trajectory()
-        return self.runs[key]
+        return self.scale(Heat(self.n).solve(mu))
+
+
+def chain(solvers, points):
+    """A model of each level, as a solver. Each is the coarse solver of the next."""
+    levels = {}
+    for n, solver in solvers.items():
+        coarse, method = (levels[n // 2], "auto") if levels else (solver, "parameters")
+        levels[n] = as_solver(nirb.train(solver, coarse, points[n], method=method))
+    return levels
+
+
+def as_solver(model):
+    return lambda mu: model.predict(mu).trajectory()
 
 
 @attrs.frozen
 class Extrapolated:
     """Richardson's step from 16 and 32 points to 64, for a scheme of first order."""
 
-    low: Surrogate
-    high: Surrogate
+    levels: dict
 
     def solve(self, mu):
         x, times = np.linspace(0, 1, 64), np.arange(65) / 63
         low, high = (
             CubicSpline(run.times, CubicSpline(run.mesh.points[:, 0], run["u"], axis=1)(x))(times)
-            for run in (self.low.solve(mu), self.high.solve(mu))
+            for run in (self.levels[16](mu), self.levels[32](mu))
         )
         u = high + (high - low) * (1 / 63 - 1 / 31) / (1 / 31 - 1 / 15)
         return nirb.Trajectory(nirb.Mesh.grid(x), times, {"u": u})
@@ -95,9 +117,8 @@ def burgers():
 
     fine = Burgers(1000)
     models = {
-        "nirb, with a coarse run of 50 cells and steps": "basis",
+        "nirb, with a coarse run of 50 cells and steps": "auto",
         "nirb, with no solver": "parameters",
-        "nirb, as it chooses": "auto",
     }
     models = {k: nirb.train(fine, Burgers(50), square(3), method=m) for k, m in models.items()}
     worst = dict.fromkeys(models, 0)
@@ -120,41 +141,42 @@ def heat():
         ]
         for X in (qmc.LatinHypercube(3, seed=rng).random(128), rng.random((128, 3)))
     )
-    u = np.array([Heat(64).solve(mu)["u"][1:] for mu in pool + unseen])
-    truth, mean, spread = u[len(pool) :], u.mean(axis=0), u.std(axis=0)
+    standardised = {n: Standardised.over(n, pool + unseen) for n in HEAT_BUDGET}
+    scale = standardised[64].scale
+    truth = np.array([standardised[64].solve(mu)["u"] for mu in unseen])
 
-    def error(model):
-        predicted = np.array([model.predict(mu).trajectory()["u"][1:] for mu in unseen])
-        return np.linalg.norm((predicted - truth) / spread) / np.linalg.norm(
-            (truth - mean) / spread
-        )
+    def error(runs):
+        return np.linalg.norm([run["u"] for run in runs] - truth) / np.linalg.norm(truth)
 
     folds = []
     for _ in range(FOLDS):
         order = rng.permutation(len(pool))
         points = {n: [pool[k] for k in order[:runs]] for n, runs in HEAT_BUDGET.items()}
-        # Each level learns from the model of the one below, so no prediction solves the equation.
-        level = {8: Surrogate(nirb.train(Heat(8), Heat(8), points[8], method="parameters"))}
-        for n in 16, 32:
-            level[n] = Surrogate(nirb.train(Heat(n), level[n // 2], points[n]))
-        coarse = level[32], Extrapolated(level[16], level[32])
-        folds.append([error(nirb.train(Heat(64), solver, points[64])) for solver in coarse])
-    names = "nirb, a chain of models", "nirb, the chain with a Richardson step"
+        raw = chain({n: Heat(n) for n in HEAT_BUDGET}, points)
+        extrapolated = as_solver(nirb.train(Heat(64), Extrapolated(raw), points[64]))
+        folds.append(
+            [
+                error(map(chain(standardised, points)[64], unseen)),
+                *(error(map(scale, map(model, unseen))) for model in (raw[64], extrapolated)),
+            ]
+        )
+    names = [
+        ("nirb, a chain of models", "standardised"),
+        ("nirb, a chain of models", "as solved"),
+        ("nirb, with a Richardson step in the script", "as solved"),
+    ]
     rows = [
-        [name, f"{np.mean(errors):.3f}", f"{min(errors):.3f} to {max(errors):.3f}"]
+        [*name, f"{np.mean(errors):.3f}", f"{min(errors):.3f} to {max(errors):.3f}"]
         for name, errors in zip(names, zip(*folds, strict=True), strict=True)
     ]
-    published = ["IFC's two variants, as published", "about 0.074 and 0.04", ""]
-    return table(
-        ["Heat, from 100, 50, 20 and 5 runs", "Mean error", f"Over {FOLDS} designs"],
-        [published, *rows],
-    )
+    published = ["IFC's two variants, as published", "standardised", "about 0.074 and 0.04", ""]
+    header = ["Heat, from 100, 50, 20 and 5 runs", "Runs", "Mean error", f"Over {FOLDS} designs"]
+    return table(header, [published, *rows])
 
 
 def main(names):
-    warnings.filterwarnings(
-        "ignore", ".*outside", nirb.NirbWarning
-    )  # five runs span little of the box
+    # Five runs span little of the box.
+    warnings.filterwarnings("ignore", ".*outside", nirb.NirbWarning)
     benchmarks = {"burgers": burgers, "heat": heat}
     for name in set(names) - set(benchmarks):
         sys.exit(f"no benchmark {name!r}; choose from {', '.join(benchmarks)}")

@@ -1,0 +1,57 @@
+"""MkDocs hooks. The pages are written for a git host; these make a site of the same text."""
+
+import html
+import re
+from pathlib import Path
+
+import nbformat
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+from nbclient import NotebookClient
+from nbconvert import MarkdownExporter
+from tempfile import TemporaryDirectory
+
+ROOT = Path(__file__).parents[2]
+FENCE = re.compile(r"^```(\w*)(.*?)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_files(files, config):
+    """The README is the first page, and the notebook is run to make another."""
+    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    for name, content in {"index.md": readme, **_notebook()}.items():
+        files.append(File.generated(config, name, content=content))
+    return files
+
+
+def _notebook():
+    notebook = nbformat.read(ROOT / "docs/notebook.ipynb", as_version=4)
+    with TemporaryDirectory() as folder:
+        NotebookClient(notebook, resources={"metadata": {"path": folder}}).execute()
+    text, resources = MarkdownExporter().from_notebook_node(notebook)
+    text += '\n<a href="notebook.ipynb" download>Download this notebook</a>\n'
+    return {"notebook.md": text, **resources["outputs"]}
+
+
+def on_page_markdown(markdown, **_):
+    markdown = re.sub(r"<!-- (::: .*?) -->", r"\1", markdown, flags=re.DOTALL)
+    return FENCE.sub(_block, markdown).replace("notebook.ipynb)", "notebook.md)")
+
+
+def _block(match):
+    language, info, body = match.groups()
+    if language == "math":
+        return f"\n$$\n{body}$$\n"
+    title = re.search(' title=".+?"', info)
+    label = title[0] if title else ' title="Not run by the tests of this page"' * ("not-run" in info)
+    return f"```{language}{label}\n{body}```"
+
+
+def on_page_content(content, **_):
+    """MathML, which browsers typeset with no script and no download."""
+
+    def typeset(match):
+        display = "block" if match[1] == "div" else "inline"
+        return convert(html.unescape(match[2]), display=display)
+
+    return FORMULA.sub(typeset, content)
