@@ -1,6 +1,6 @@
 """What a validation finds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -89,13 +89,16 @@ def compare(
     Unless the coarse solver was `solved`, `runs` holds nothing true of it.
     """
     plain, projection = (runs.errors(norms.confine(Z), norms) for Z in (runs.coarse, runs.fine))
+    squares = {"rectified": rectified, "projection": projection, "parameters": parametric}
+    squares |= {"coarse": runs.coarse_error, "plain": plain} if solved else {}
+    errors = {key: runs.relative(e).max(axis=1) for key, e in squares.items() if e is not None}
+    return tabulate(points, errors | {"estimate": estimates})
 
-    def column(squares: Floats | None) -> Any:
-        if squares is None:
-            return [None] * len(points)
-        return [Errors(*row) for row in runs.relative(squares).max(axis=1)[:, :2].tolist()]
 
-    coarse = map(column, (runs.coarse_error, plain) if solved else (None, None))
-    estimated = [Errors(*row[:2]) for row in estimates.tolist()]
-    table = points, *coarse, column(rectified), column(projection), estimated, column(parametric)
-    return [Case(*row) for row in zip(*table, strict=True)]
+def tabulate(points: Sequence[Point], errors: Mapping[str, Floats]) -> list[Case]:
+    """The cases, from the relative errors `(points, columns)` of those `COLUMNS` that are known."""
+    cases = []
+    for k, mu in enumerate(points):
+        row: dict[str, Any] = {key: Errors(*e[k, :2].tolist()) for key, e in errors.items()}
+        cases.append(Case(mu, **dict.fromkeys(COLUMNS) | row))
+    return cases

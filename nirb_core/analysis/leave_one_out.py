@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from nirb_core.analysis.cases import Case, Validation, compare
 from nirb_core.analysis.validate import measure
 from nirb_core.data.alignment import Geometry, TimeGrid
-from nirb_core.data.arrays import seal
+from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.designs import Adaptive
 from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import ParameterSpace, Point
@@ -29,6 +29,7 @@ from nirb_core.protocols.components import BasisBuilder, Prolongator, Rectifier,
 from nirb_core.protocols.recipes import Solver
 from nirb_core.running.progress import showing, track
 from nirb_core.running.runner import Runner
+from nirb_core.training.alignment import align
 from nirb_core.training.bases import Snapshots, checked_basis, reduce_fields, reduced_field
 from nirb_core.training.grids import grids_of, operators_of
 from nirb_core.training.offline import offline, without_twins
@@ -77,14 +78,18 @@ def leave_one_out_with(
     pairs, _ = without_twins(pairs)
     if len(pairs.fine) < 2:
         raise InputError("leave-one-out needs at least two training runs")
-    # Local functions need the runs themselves. Without them, a fold can work on coordinates.
-    local = LOCAL in setup.allowed and predictor_of(offline(setup, pairs, space, None)).data.local
-    runs, frame = (None, None) if local else _in_frame(setup, pairs)
+    # Local functions need the runs themselves, and errors are measured on each run's own mesh.
+    # Where neither matters, a fold can work on coordinates.
+    aligned, alignment, _ = align(setup, pairs)
+    whole = not alignment.fine == alignment.coarse == "fixed" or (
+        LOCAL in setup.allowed and predictor_of(offline(setup, pairs, space, None)).data.local
+    )
+    runs, frame = (None, None) if whole else _in_frame(setup, aligned)
     cases = []
     with track("leave one out", len(pairs.fine)) as advance:
         for k, mu in enumerate(pairs.fine.points):
             if runs and frame:
-                cases += _fold(setup, runs, frame, k, mu)
+                cases += _fold(setup, runs, frame, k, mu, alignment.errors)
             else:
                 cases += _retrained(setup, pairs, space, k)
             advance()
@@ -115,7 +120,14 @@ def _in_frame(setup: Setup, pairs: Pairs) -> tuple[ProjectedRuns, ModalNorms]:
     )
 
 
-def _fold(setup: Setup, runs: ProjectedRuns, frame: ModalNorms, k: int, mu: Point) -> list[Case]:
+def _fold(
+    setup: Setup,
+    runs: ProjectedRuns,
+    frame: ModalNorms,
+    k: int,
+    mu: Point,
+    resampling: Floats | None,
+) -> list[Case]:
     builder, rectifier = setup.basis.value, setup.rectifier.value
     others = [j for j in range(len(runs.fine)) if j != k]
     bases = []
@@ -134,6 +146,7 @@ def _fold(setup: Setup, runs: ProjectedRuns, frame: ModalNorms, k: int, mu: Poin
     methods, _ = fit_candidates(rectifier, seen.take(others), norms).chosen(setup.allowed)
     coarse = out.coarse if methods.uses(BASIS) else None
     modal, estimates = methods.apply(rectifier, norms, coarse, out.parameters)
+    estimates = estimates if resampling is None else np.hypot(estimates, resampling)
     maps = [each.at(each.process.kernel(out.parameters)) for each in methods.maps]
     squares = (out.errors(np.concatenate(alpha, axis=2), norms) for alpha in (modal, maps))
     return compare([mu], out, norms, next(squares), next(squares), estimates)

@@ -5,15 +5,17 @@ from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import Any
 
+import attrs
 import numpy as np
 
-from nirb_core.analysis.cases import Case, Validation, compare
+from nirb_core.analysis.cases import Case, Validation, compare, tabulate
+from nirb_core.analysis.physical_errors import physical_errors
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.parameters import Point, distinct, show
 from nirb_core.method.distances import twins
-from nirb_core.model.data import Grids
+from nirb_core.model.data import ModelData
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.predictor import Predictor
 from nirb_core.protocols.recipes import Component, Solver, as_component
@@ -21,7 +23,8 @@ from nirb_core.running.failures import combined
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.running.times import same_times
+from nirb_core.running.times import any_times, early_end_advice, one_span
+from nirb_core.training.alignment import aligned_coarse, aligned_fine
 from nirb_core.training.grids import operators_of
 from nirb_core.training.pairs import Pairs, run_pairs
 from nirb_core.training.projection import errors_on_mesh, project_runs
@@ -63,7 +66,9 @@ def validate_with(
             "Sobol points, another seed), or leave each out in turn"
         )
         warnings.warn(message, NirbWarning, stacklevel=3)
-    source = predictor.components.coarse
+    source, data = predictor.components.coarse, predictor.data
+    times = any_times if data.alignment.steady or data.alignment.hold else one_span
+    one_mesh = data.alignment.fine == data.alignment.coarse == "fixed"
     if predictor.needs_solver or (source.part and not source.part.precomputed):
         pairs = run_pairs(
             runner,
@@ -71,16 +76,20 @@ def validate_with(
             source.solver(),
             design,
             skip_failed=skip_failed,
-            vet=lambda first, _: _check_alike(first, predictor.data.grids),
+            times=times,
+            same_mesh=one_mesh,
+            vet=lambda first, _: _check_alike(first, data),
         ).accepted(skip_failed)
-        cases = measure(predictor, pairs.fine, pairs.coarse)
+        runs, coarse = pairs.fine, pairs.coarse
     else:
-        runs = runner.run(fine, distinct(design), "fine runs", same_times=True)
+        runs = runner.run(fine, distinct(design), "fine runs", times=times, same_mesh=one_mesh)
         if not runs:
             raise combined([message for _, message in runs.failures], len(design))
         failures = [f"fine solver: {message}" for _, message in runs.failures]
         Pairs(runs, runs, failures, runner.keeps_runs).accepted(skip_failed)
-        cases = measure(predictor, runs, None)
+        coarse = None
+    _check_alike(runs, data)
+    cases = measure(predictor, runs, coarse)
     found = {tuple(case.mu.values()): case for case in cases}  # a point given twice was run once
     return Validation(tuple(found[key] for mu in design if (key := tuple(mu.values())) in found))
 
@@ -88,33 +97,62 @@ def validate_with(
 def measure(predictor: Predictor, fine: Runs, coarse: Runs | None) -> list[Case]:
     """The cases of these runs. Only a model that needs no solver can do without `coarse`."""
     data, norms, points = predictor.data, predictor.norms, fine.points
-    _check_alike(fine, data.grids)
     reduced = [predictor.reduce(run, mu) for run, mu in zip(coarse or (), points, strict=False)]
     solutions = predictor.combine(points, reduced)
-    operators = operators_of(data.grids)
+    estimates = np.array([solution.errors for solution in solutions])
+    own = [np.array([s.coordinates[name] for s in solutions]) for name in data.names]
+    alignment, grids, operators = data.alignment, data.grids, operators_of(data.grids)
+    if alignment.fine == "fixed" and not (fine.one_mesh and fine.mesh.matches(grids.mesh)):
+        alignment = attrs.evolve(alignment, fine="remeshed")  # the one odd run, left out
+    solved = fine, coarse
+    fine = aligned_fine(fine, alignment, grids.mesh, grids.times, predictor.maps)
+    if coarse is not None:
+        coarse = aligned_coarse(coarse, alignment, grids.coarse_mesh, grids.times, predictor.maps)
     runs = project_runs(fine, coarse, data.fields, operators, predictor.time_transfer)
+    maps = [m.at(m.process.kernel(runs.parameters)) for m in data.methods.maps]
+    if not alignment.fine == alignment.coarse == "fixed":
+        plain, projection = (
+            [norms.confine(Z)[..., part] for part in norms.fields] for Z in (runs.coarse, runs.fine)
+        )
+        given = {"plain": coarse and plain, "rectified": own, "projection": projection}
+        coordinates = {key: each for key, each in (given | {"parameters": maps}).items() if each}
+        errors = physical_errors(predictor, alignment, *solved, coordinates)
+        return tabulate(points, errors | {"estimate": estimates})
 
     def squares(coordinates: Sequence[Floats]) -> Floats:
         if sum(alpha.shape[2] for alpha in coordinates) == runs.fine.shape[2]:
             return runs.errors(np.concatenate(coordinates, axis=2), norms)
         return errors_on_mesh(fine, data.fields, operators, coordinates)
 
-    rectified = squares([np.array([s.coordinates[name] for s in solutions]) for name in data.names])
-    maps = [m.at(m.process.kernel(runs.parameters)) for m in data.methods.maps]
-    estimates = np.array([solution.errors for solution in solutions])
     parametric = squares(maps) if maps else None
-    return compare(points, runs, norms, rectified, parametric, estimates, coarse is not None)
+    return compare(points, runs, norms, squares(own), parametric, estimates, coarse is not None)
 
 
-def _check_alike(runs: Runs, grids: Grids) -> None:
-    times = runs.times(0)
-    if not runs.mesh.matches(grids.mesh):
-        fault = f"their mesh is {runs.mesh!r}, and the model's {grids.mesh!r}"
-    elif not same_times(grids.times, times):
-        ours, theirs = (f"{len(t)} in [{t[0]:g}, {t[-1]:g}]" for t in (times, grids.times))
+def _check_alike(runs: Runs, data: ModelData) -> None:
+    grids, spans = data.grids, map(runs.times, range(len(runs)))
+    kinds = {name: (at, shape[1:]) for name, (at, shape) in runs.shapes.items()}
+    if data.alignment.fine == "fixed" and not (runs.one_mesh and runs.mesh.matches(grids.mesh)):
+        meshes = map(runs.mesh_of, range(len(runs)))
+        mesh = next((mesh for mesh in meshes if not mesh.matches(grids.mesh)), runs.mesh)
+        fault = f"their mesh is {mesh!r}, and the model's {grids.mesh!r}"
+    elif odd_times := [t for t in spans if not _same_span(t, data)]:
+        both = odd_times[0], grids.times
+        ours, theirs = (f"{len(t)} in [{t[0]:.12g}, {t[-1]:.12g}]" for t in both)
         fault = f"their times are {ours}, and the model's {theirs}"
-    elif odd := [f for f in grids.layouts if runs.shapes.get(f.name) != (f.location, f.shape)]:
+        if odd_times[0][-1] < grids.times[-1]:
+            fault += f". {early_end_advice(*both)[:-1]}, and train again"
+    elif odd := [f for f in grids.layouts if kinds.get(f.name) != (f.location, f.shape[1:])]:
         fault = f"they lack the field {odd[0].name!r} as {odd[0].location} data {odd[0].shape}"
     else:
         return
     raise InputError(f"the fine runs differ from those of training: {fault}")
+
+
+def _same_span(times: Floats, data: ModelData) -> bool:
+    """Whether a run starts and ends as those of training did, to within one of its steps."""
+    alignment, model = data.alignment, data.grids.times
+    first, last = model[0], model[-1] if alignment.end is None else alignment.end
+    if alignment.steady or len(times) == 1 or first == last:
+        return alignment.steady or alignment.hold or (len(times) == 1 and first == last)
+    step = min(0.99 * np.diff(times).max(), (last - first) / 4)
+    return bool(times[0] - first < step and (alignment.hold or abs(times[-1] - last) < step))

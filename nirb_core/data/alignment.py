@@ -49,9 +49,14 @@ class TimeGrid:
             raise InputError("give only one of count, values and steady")
 
     @property
+    def holds(self) -> bool:
+        """Whether a run that has ended keeps its last state."""
+        return self.early_end == "hold"
+
+    @property
     def any_end(self) -> bool:
         """Whether runs may end at any time."""
-        return self.steady or self.early_end == "hold"
+        return self.steady or self.holds
 
 
 @attrs.frozen(eq=False)

@@ -114,6 +114,22 @@ class Trajectory:
         return f"Trajectory({', '.join(self.fields)}; {span}; {self.mesh!r})"
 
 
+@attrs.frozen(init=False, eq=False, repr=False)
+class Resampled(Trajectory):
+    """A run whose steps had meshes of their own, and the relative l2 and h1 `errors` that each
+    field took on the way to one mesh.
+    """
+
+    errors: Mapping[str, tuple[float, float]]
+
+    def __init__(self, run: Trajectory, errors: Mapping[str, tuple[float, float]]) -> None:
+        super().__init__(run.mesh, run.times, run.point_data, run.cell_data)
+        object.__setattr__(self, "errors", dict(errors))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Resampled, (Trajectory(*super().__reduce__()[1]), self.errors)
+
+
 def increasing_times(times: ArrayLike) -> Floats:
     t = frozen(times, "times")
     if t.ndim != 1 or not len(t):

@@ -15,7 +15,7 @@ import numpy as np
 from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh
-from nirb_core.data.trajectory import Trajectory
+from nirb_core.data.trajectory import Resampled, Trajectory
 from nirb_core.files import suffixes
 from nirb_core.files.guards import MAX_STEPS, OptionError, reading
 from nirb_core.files.steps import timing
@@ -131,7 +131,9 @@ def read_in_full(
             t, values = _in_time_order(steps, _held(steps, held_times), values)
             timing.check_agreement(t, times)
         run = _trajectory(mesh, t, values)
-    for (_, name), error in errors.items():
+    if errors:
+        run = Resampled(run, {name: both for (_, name), both in errors.items()})
+    for (_, name), (error, _) in errors.items():
         if error > _RESAMPLING_LIMIT:
             warnings.warn(
                 f"{where}: the mesh changes between steps, and resampling them onto one mesh "
@@ -139,7 +141,7 @@ def read_in_full(
                 NirbWarning,
                 stacklevel=2,
             )
-    return Reading(run, left_out, {name: error for (_, name), error in errors.items()})
+    return Reading(run, left_out, {name: l2 for (_, name), (l2, _) in errors.items()})
 
 
 def _in_time_order(

@@ -5,6 +5,8 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, Matrix
 
+_SHORT_STEP = 0.02  # of a neighbour; step controllers change a step by less than ten times
+
 
 @attrs.frozen
 class Quadratic:
@@ -27,9 +29,20 @@ class Linear:
         return _lagrange(source_times, target_times, levels=2)
 
 
-def cubic_weights(source_times: Floats, target_times: Floats) -> Matrix:
-    """The cubic through two levels on each side, for fine runs: it errs less than they do."""
-    return _lagrange(source_times, target_times, levels=4, ahead=1)
+def centred_weights(source: Floats, target: Floats, levels: int = 4) -> Matrix:
+    """The cubic through two levels on each side, for fine runs: it errs less than they do.
+
+    No polynomial reaches across a step that is far shorter than a neighbour, such as a solver
+    takes to meet an end or an event: it would magnify the jump there, or the values' rounding.
+    """
+    from scipy import sparse
+
+    steps = np.pad(np.diff(source), 1)
+    starts = 1 + np.flatnonzero(steps[1:-1] < _SHORT_STEP * np.maximum(steps[:-2], steps[2:]))
+    cuts = np.searchsorted(target, (source[starts - 1] + source[starts]) / 2)
+    stretches = zip(np.split(source, starts), np.split(target, cuts), strict=True)
+    parts = [_lagrange(s, t, levels, ahead=(levels - 1) // 2) for s, t in stretches]
+    return sparse.block_diag(parts, format="csr")
 
 
 def _lagrange(source_times: Floats, target_times: Floats, levels: int, ahead: int = 0) -> Matrix:

@@ -21,16 +21,17 @@ class ShapeMap:
         return np.asarray(np.append(1, parameters - self.centre) @ self.trend + rest)
 
 
-def fit_shapes(parameters: Floats, shapes: Floats) -> tuple[ShapeMap, float]:
-    """The map through `shapes` `(runs, m)`, and its typical error in a coordinate."""
+def fit_shapes(parameters: Floats, shapes: Floats) -> tuple[ShapeMap, Floats]:
+    """The map through `shapes` `(runs, m)`, and each shape as the others predict it."""
     runs, centre = len(parameters), parameters.mean(axis=0)
     widths = np.append(1, np.where(np.ptp(parameters, axis=0) > 0, np.ptp(parameters, axis=0), 1))
     X = np.column_stack([np.ones(runs), parameters - centre]) / widths
-    trend = np.linalg.lstsq(X, shapes)[0]
+    trend, spread = np.linalg.lstsq(X, shapes)[0], np.ptp(shapes, axis=0).max()
     # A curved shape is better left whole to the process, whose transforms may straighten it.
-    if np.abs(shapes - X @ trend).max() > 1e-5 * np.ptp(shapes, axis=0).max():
+    # Six written digits are no curve.
+    if np.abs(shapes - X @ trend).max() > 1e-5 * np.abs(shapes).max().clip(max=100 * spread):
         trend[0], trend[1:] = shapes.mean(axis=0), 0
     rest = (shapes - X @ trend)[:, :, None]
-    fitted = fit_map(parameters, rest, np.ones((1, 1)))
-    misses = np.abs(rest - fitted.process.held_out(rest)[0]).max(axis=(1, 2))
-    return ShapeMap(centre, trend / widths[:, None], fitted), float(np.median(misses))
+    fitted = fit_map(parameters, rest, np.ones((1, 1)), 1e-9 * spread)  # less is round-off
+    held_out = X @ trend + fitted.process.held_out(rest)[0][:, :, 0]
+    return ShapeMap(centre, trend / widths[:, None], fitted), held_out

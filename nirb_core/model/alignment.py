@@ -1,8 +1,9 @@
 """Bringing a run to the model's times and reference mesh, and a prediction to its own shape."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, TypeAlias
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Literal, TypeAlias, get_args
 
 import attrs
 import numpy as np
@@ -12,7 +13,7 @@ from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh, same_cells, with_points
 from nirb_core.data.parameters import Point, show
 from nirb_core.data.trajectory import Location, Trajectory
-from nirb_core.method.interpolators import cubic_weights
+from nirb_core.method.interpolators import centred_weights
 from nirb_core.method.shapes import ShapeMap
 from nirb_core.model.coarse import on_mesh
 from nirb_core.model.fields import FineSpace, ReducedField
@@ -22,23 +23,30 @@ from nirb_core.running.times import same_times
 # How a level's meshes differ: not at all; in their points; in their cells, on one domain; on
 # domains that a stretch of the box makes alike; or that the user's maps do.
 Meshes: TypeAlias = Literal["fixed", "morphed", "remeshed", "stretched", "mapped"]
+Change: TypeAlias = Callable[[Floats, Location], Floats]  # of a field's values `(times, n, …)`
+
+_KNOWN = attrs.validators.in_(get_args(Meshes))
+_SAME_POINTS = 1e-5  # of the domain's size: coordinates written with six digits differ so much
 
 
 @attrs.frozen(eq=False)
 class Alignment:
     """What training found of its runs' times and meshes.
 
-    `shapes` predicts the points of "morphed" fine meshes, or the box of "stretched" ones. `errors`
-    `(columns,)` are the typical ones of resampling a fine run. The user's maps are held as
-    `scripts`, with their `files`, if they were given so.
+    `end` is where the fine runs ended, if the model's times were listed. `shapes` predicts the
+    points of "morphed" fine meshes, or the box of "stretched" ones. `errors` `(columns,)` are the
+    typical ones of resampling a fine run, and the `remedy` would lessen them. The user's maps are
+    held as `scripts`, with their `files`, if they were given so.
     """
 
     steady: bool = False
     hold: bool = False
-    fine: Meshes = "fixed"
-    coarse: Meshes = "fixed"
+    fine: Meshes = attrs.field(default="fixed", validator=_KNOWN)
+    coarse: Meshes = attrs.field(default="fixed", validator=_KNOWN)
+    end: float | None = None
     shapes: ShapeMap | None = None
     errors: Floats | None = None
+    remedy: str = ""
     scripts: Sequence[str] = ()
     files: Mapping[str, bytes] = attrs.field(factory=dict)
 
@@ -55,64 +63,115 @@ class Alignment:
             return changed(run, lambda u, _: u[-1:], times=times)
         if not (resample or self.hold) or same_times(times, run.times):
             return run
-        weights = cubic_weights(run.times, held(times, run.times) if self.hold else times)
+        weights = centred_weights(run.times, held(times, run.times) if self.hold else times)
         return changed(run, lambda u, _: along(weights, u, axis=0), times=times)
 
-    def mesh_at(self, reference: Mesh, mu: Point, maps: DomainMaps) -> Mesh:
-        """The fine mesh at `mu`."""
+    def mesh_at(
+        self, reference: Mesh, mu: Point, maps: DomainMaps, shape: Floats | None = None
+    ) -> Mesh:
+        """The fine mesh at `mu`; with a `shape`, as if `shapes` had predicted that."""
         try:
             if self.shapes is None:
-                return maps.back(reference, mu)
-            shape = self.shapes.at(np.array(list(mu.values()))).reshape(-1, reference.dim)
+                return maps.back(reference, mu) if self.moves else reference
+            shape = self.shapes.at(np.array(list(mu.values()))) if shape is None else shape
+            shape = shape.reshape(-1, reference.dim)
             points = stretched(reference, shape) if self.fine == "stretched" else shape
             return morphed(reference, points, "the shape predicted")
         except InputError as error:
             raise InputError(f"at {show(mu)}: {error}") from error
 
+    def to_own_mesh(
+        self, reference: Mesh, own: Mesh, mu: Point, maps: DomainMaps, shape: Floats | None = None
+    ) -> tuple[Change, bool]:
+        """What reads a prediction at `mu` on a fine run's `own` mesh, and whether its shape fits.
 
-def on_reference_domain(mesh: Mesh, kind: Meshes, box: Floats, mu: Point, maps: DomainMaps) -> Mesh:
-    """A run's mesh, moved to the reference domain, whose bounds are `box`."""
+        If it does not, the values are compared as if it did.
+        """
+        if self.fine == "fixed":
+            return lambda u, _: u, True
+        try:
+            predicted = self.mesh_at(reference, mu, maps, shape)
+            check_domain(predicted, own, self.fine)
+        except InputError:
+            if self.fine == "morphed" and _one_topology(own, reference):
+                return lambda u, _: u, False
+            target = on_reference_domain(own, self.fine, reference, mu, maps)
+            return carrier(reference, target, self.fine), False
+        return carrier(predicted, own, self.fine), True
+
+
+def on_reference_domain(
+    mesh: Mesh, kind: Meshes, reference: Mesh, mu: Point, maps: DomainMaps
+) -> Mesh:
+    """A run's mesh, moved to the domain of the `reference` mesh."""
+    from nirb_core.fem.boundary import bounds
+
     if kind == "mapped":
         return maps.forth(mesh, mu)
-    if kind == "remeshed" or mesh.dim != box.shape[1]:
+    if kind == "remeshed" or mesh.dim != reference.dim:
         return mesh
-    return with_points(mesh, stretched(mesh, box))
+    return with_points(mesh, stretched(mesh, bounds(reference)))
 
 
 def on_reference(
     run: Trajectory, kind: Meshes, reference: Mesh, mu: Point, maps: DomainMaps
 ) -> Trajectory:
     """A run on its level's `reference` mesh. Values move with their points, and are not turned."""
-    from nirb_core.fem.boundary import bounds
-
     if kind == "fixed":
         return on_mesh(run, reference)
-    if (
-        kind == "morphed"
-        and run.mesh.n_points == reference.n_points
-        and same_cells(run.mesh, reference)
-    ):
+    if kind == "morphed" and _one_topology(run.mesh, reference):
         return Trajectory(reference, run.times, run.point_data, run.cell_data)
-    mesh = on_reference_domain(run.mesh, kind, bounds(reference), mu, maps)
-    matrix = functools.cache(lambda location: resampling(mesh, reference, location, kind))
-    return changed(run, lambda u, location: along(matrix(location), u, axis=1), mesh=reference)
+    mesh = on_reference_domain(run.mesh, kind, reference, mu, maps)
+    return changed(run, carrier(mesh, reference, kind), mesh=reference)
 
 
-def resampling(source: Mesh, target: Mesh, location: Location, kind: Meshes) -> Matrix:
+def carrier(source: Mesh, target: Mesh, kind: Meshes) -> Change:
+    """What takes values from one mesh to another of the same domain."""
     from nirb_core.fem.transfer import transfer
 
+    if _coincide(source, target):
+        return lambda u, _: u
+
+    @functools.cache
+    def matrix(location: Location) -> Matrix:
+        with _explained(kind):
+            return transfer(source, location, target, location)
+
+    return lambda u, location: along(matrix(location), u, axis=1)
+
+
+def check_domain(source: Mesh, target: Mesh, kind: Meshes | None) -> None:
+    """Refuse another domain, with advice for a run's mesh of this `kind`."""
+    from nirb_core.fem.boundary import Boundary
+    from nirb_core.fem.domains import check_same_domain
+
+    if not _coincide(source, target):
+        with _explained(kind) if kind else nullcontext():
+            check_same_domain(Boundary(source), Boundary(target))
+
+
+@contextmanager
+def _explained(kind: Meshes) -> Iterator[None]:
     try:
-        return transfer(source, location, target, location)
+        yield
     except InputError as error:
-        if kind == "mapped":
-            raise InputError(
-                f"to_reference does not take it to the reference domain: {error}"
-            ) from error
-        raise InputError(
-            "its mesh covers another domain than the other runs', and no stretch of its box makes "
-            "them alike. Give [geometry] with to_reference and from_reference (geometry= in "
-            f"Python). The evidence: {error}"
-        ) from error
+        cause = (
+            "to_reference does not take it to the domain that it takes the other runs to"
+            if kind == "mapped"
+            else "its mesh covers another domain than the other runs', and no stretch of its box "
+            "makes them alike. Give [geometry] with to_reference and from_reference (geometry= in "
+            "Python)"
+        )
+        raise InputError(f"{cause}. The evidence: {error}") from error
+
+
+def _one_topology(one: Mesh, other: Mesh) -> bool:
+    return one.points.shape == other.points.shape and same_cells(one, other)
+
+
+def _coincide(one: Mesh, other: Mesh) -> bool:
+    slack = _SAME_POINTS * np.ptp(one.points, axis=0).max()
+    return _one_topology(one, other) and np.abs(one.points - other.points).max() <= slack
 
 
 def stretched(mesh: Mesh, box: Floats) -> Floats:
@@ -136,15 +195,14 @@ def along(matrix: Matrix, u: Floats, axis: int) -> Floats:
 
 def changed(
     run: Trajectory,
-    change: Callable[[Floats, Location], Floats],
+    change: Change,
     mesh: Mesh | None = None,
     times: Floats | None = None,
 ) -> Trajectory:
     point_data = {name: change(u, "point") for name, u in run.point_data.items()}
     cell_data = {name: change(u, "cell") for name, u in run.cell_data.items()}
-    return Trajectory(
-        mesh or run.mesh, run.times if times is None else times, point_data, cell_data
-    )
+    times = run.times if times is None else times
+    return Trajectory(mesh or run.mesh, times, point_data, cell_data)
 
 
 class MovedSpace(FineSpace):

@@ -8,10 +8,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from nirb_core.data.alignment import Geometry
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.model.coarse import CoarseSource
 from nirb_core.model.data import ModelData, Origin
 from nirb_core.model.export import Export
+from nirb_core.model.maps import loaded_maps
 from nirb_core.model.model import Model
 from nirb_core.model.model_file import read_model
 from nirb_core.model.predictor import Components, Predictor
@@ -31,6 +33,7 @@ def load(
     rectifier: Rectifier | None = None,
     trust: bool = False,
     method: Prolongator | None = None,
+    geometry: Geometry | None = None,
 ) -> Model:
     """Open a model. This runs nothing.
 
@@ -42,6 +45,7 @@ def load(
         trust: Let the model run the programs and the Python files that it names. Without it, no
             component of the model can start a program.
         method: The prolongator, to pass again if no plugin offers it.
+        geometry: The maps to a reference domain, to pass again if they were given as functions.
 
     Warns:
         NirbWarning: If a plugin, or an input that the model does not carry, has changed.
@@ -53,7 +57,8 @@ def load(
     )
     fine = functools.partial(_fine, path, data.origin, trust)
     export = Export(data.origin.exports, fine) if data.origin.exports else None
-    return Model(Predictor(data, make() if data.needs_solver else make, export))
+    maps = loaded_maps(data.alignment.scripts, data.alignment.files, geometry, path, trust)
+    return Model(Predictor(data, make() if data.needs_solver else make, export, maps))
 
 
 def _components(

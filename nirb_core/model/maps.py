@@ -68,6 +68,16 @@ class DomainMaps:
         """A mesh of the reference domain, on the physical one."""
         return morphed(mesh, self._apply(1, mesh.points, mu), "from_reference")
 
+    def packed(self) -> tuple[list[str], dict[str, bytes]]:
+        """The references and the files that a model keeps, if both maps are scripts."""
+        packed = [f.packed() for f in self.functions if isinstance(f, ScriptFunction)]
+        if len(packed) < len(ROLES):
+            return [], {}
+        (forth, files), (back, more) = packed
+        if any(files[name] != more[name] for name in files.keys() & more.keys()):
+            raise InputError("to_reference and from_reference come from two files of one name")
+        return [forth, back], files | more
+
     def _apply(self, role: int, points: Floats, mu: Point) -> Floats:
         if not self.functions:
             raise InputError(self.refusal)
@@ -87,13 +97,24 @@ class DomainMaps:
 
 def domain_maps(geometry: Geometry, folder: Path) -> DomainMaps:
     functions = [f for role in ROLES if (f := getattr(geometry, role)) is not None]
-    return DomainMaps([ScriptFunction(f, folder) if isinstance(f, str) else f for f in functions])
+    return DomainMaps([_script(f, folder) if isinstance(f, str) else f for f in functions])
 
 
-def stored_maps(
-    references: Sequence[str], files: Mapping[str, bytes], path: Path, trust: bool
+def _script(reference: str, folder: Path) -> ScriptFunction:
+    from nirb_core.running.python_function import split_reference
+
+    split_reference(reference, folder)  # a wrong name shows before anything is solved
+    return ScriptFunction(reference, folder)
+
+
+def loaded_maps(
+    references: Sequence[str], files: Mapping[str, bytes], given: object, path: Path, trust: bool
 ) -> DomainMaps:
-    """The maps that a model file holds as scripts."""
+    """The maps of the geometry `given`, or else those that a model file holds as scripts."""
+    if not isinstance(given, Geometry | None):
+        raise InputError(f"geometry must be a nirb.Geometry, not {given!r}")
+    if given and given.to_reference:
+        return domain_maps(given, Path.cwd())
     if not references:
         mend = "pass it again in Python, as load(path, geometry=...)"
         return DomainMaps(refusal=f"{path} was trained with a Geometry of functions: {mend}")

@@ -34,7 +34,7 @@ from nirb_core.protocols.recipes import Recipe
 _MESHES = ("mesh", "coarse_mesh")
 _SPARSE = ("data", "indices", "indptr")
 _ORIGIN = ("labels", "versions", "code", "study", "marks", "exports")
-_ALIGNMENT = ("steady", "hold", "fine", "coarse", "scripts")
+_ALIGNMENT = ("steady", "hold", "fine", "coarse", "end", "remedy", "scripts")
 _T = TypeVar("_T")
 
 

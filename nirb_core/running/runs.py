@@ -63,6 +63,11 @@ class Runs(Sequence[Trajectory]):
             raise InputError(unknown("field", name, shapes))
         return self._read(k, {field.name: field for field in self._entries[k].fields}[name])
 
+    def resampling_errors(self, k: int) -> dict[str, tuple[float, float]]:
+        """Each field's, if the steps of run `k` had meshes of their own: see `Resampled`."""
+        errors, fields = self._entries[k].meta.get("resampling", {}), self._entries[k].fields
+        return {f.name: errors[f.stored_as] for f in fields if f.stored_as in errors}
+
     def take(self, indices: Iterable[int]) -> "Runs":
         chosen = list(indices)
         points, entries = [self.points[k] for k in chosen], [self._entries[k] for k in chosen]

@@ -22,7 +22,7 @@ def one_span(runs: Mapping[int, Floats]) -> dict[int, int]:
     """Any steps. At fault is each run that ends before the longest, or starts after it."""
     if not runs:
         return {}
-    j = max(sorted(runs), key=lambda k: np.ptp(runs[k]))
+    j = max(sorted(runs), key=lambda k: (np.ptp(runs[k]), runs[k][-1]))
     return {k: j for k, t in runs.items() if ends_early(t, runs[j]) or _starts_late(t, runs[j])}
 
 
@@ -62,9 +62,11 @@ def none_cut_short(runs: Mapping[int, Floats]) -> dict[int, int]:
 def ends_early(times: Floats, other: Floats) -> bool:
     """Whether `times` end a whole step before `other`.
 
-    Less is no fault, since a solver that chooses its steps may step over the end. Nor is the time
-    of a stationary result more than a label.
+    Less is no fault, since a solver that chooses its steps may step over the end. But one that
+    differs in its last time alone has stopped of its own accord, as on convergence.
     """
+    if len(times) == len(other) and same_times(other, np.append(times[:-1], other[-1])):
+        return bool(other[-1] - times[-1] > max(time_slack(other), 1e-5 * np.ptp(other)))
     if len(other) == 1:
         return False
     step = max(np.diff(t[-2:]).max(initial=0) for t in (times, other))
@@ -103,7 +105,7 @@ def early_end_advice(times: Floats, right: Floats) -> str:
     """The key that accepts a run which ends early."""
     hold = '[time] early_end = "hold"'
     # Whole numbers can be seconds too, so both keys are named.
-    if all(np.array_equal(t, t.round()) for t in (times, right)):
+    if len(right) == 1 or all(np.array_equal(t, t.round()) for t in (times, right)):
         return (
             "If these times count iterations to a steady state, set [time] steady = true; if the "
             f"run may keep its last state to the end, {hold}."

@@ -1,11 +1,10 @@
 """Runs with times and meshes of their own, resampled so that they can be compared."""
 
-import functools
-import math
 import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,22 +18,16 @@ from nirb_core.data.mesh import Mesh, same_cells
 from nirb_core.data.parameters import Point, show
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.fem.boundary import bounds
-from nirb_core.fem.products import inner_products
 from nirb_core.method.distances import separations, unit_cube
-from nirb_core.method.interpolators import Quadratic
-from nirb_core.method.norms import of_fields, with_total
 from nirb_core.method.shapes import fit_shapes
 from nirb_core.model.alignment import (
     Alignment,
     Meshes,
-    along,
-    held,
+    check_domain,
     on_reference,
     on_reference_domain,
-    resampling,
 )
-from nirb_core.model.maps import DomainMaps, ScriptFunction, morphed
-from nirb_core.model.record import Record
+from nirb_core.model.maps import DomainMaps, morphed
 from nirb_core.running.external.process import remove_if_killed
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
@@ -42,13 +35,12 @@ from nirb_core.running.store.entry import Summary, read_mesh, read_summary, writ
 from nirb_core.running.times import any_times, one_span, same_times
 from nirb_core.training.grids import coarse_to_fine, grids_of
 from nirb_core.training.pairs import Pairs, run_pairs
-from nirb_core.training.projection import column_norms
+from nirb_core.training.resampling import with_errors
 from nirb_core.training.setup import Setup
 
 _SAME_BOX = 0.05  # of a cell's width: two meshes of one curved boundary differ by less
-_STEPS_TRIED = 12  # of a run, for the error of its resampling
-_LIMITING = 0.5  # of the whole error
 _ROUGH_SHAPE = 1e-3  # of the domain's size; a smaller error in a shape is not worth a word
+_ERRATIC = 0.5  # of how far points stray: a prediction that misses by this tells nothing
 
 
 class Aligned(NamedTuple):
@@ -63,113 +55,72 @@ def solve_pairs(runner: Runner, setup: Setup, points: Sequence[Point], skip_fail
     """Both solvers' runs as they come, on any meshes, and at any times that the setup allows."""
 
     def vet(fine: Runs, coarse: Runs) -> None:
-        """Refuse other fields or another domain before more fine runs are spent."""
+        """Refuse other fields, other domains or bad maps before more fine runs are spent."""
         grids, k = grids_of(fine, coarse), coarse.points.index(fine.points[0])
         grids = attrs.evolve(grids, mesh=fine.mesh_of(0), coarse_mesh=coarse.mesh_of(k))
         coarse_to_fine(grids, grids.layouts[0].coarse_location, grids.layouts[0].location)
-        if setup.maps.functions:
-            _each(coarse, lambda k, mu: setup.maps.forth(coarse.mesh_of(k), mu), "coarse")
+        _on_one_domain(coarse, _kind(coarse, setup), None, setup.maps, "coarse")
 
-    rule = any_times if setup.time.any_end else one_span
     return run_pairs(
         runner,
         setup.fine,
         setup.coarse,
         points,
         skip_failed=skip_failed,
-        times=rule,
+        times=any_times if setup.time.any_end else one_span,
         same_mesh=False,
         vet=vet,
     )
 
 
 def align(setup: Setup, pairs: Pairs) -> Aligned:
-    fine, coarse, maps = pairs.fine, pairs.coarse, setup.maps
-    times = _model_times(setup.time, fine)
-    parameters, centre = np.array([list(mu.values()) for mu in fine.points]), _centre(fine)
-    kind = _kind(fine, setup, stretch=False)
-    coarse_kind = _kind(coarse, setup, stretch=kind == "stretched")
-    if setup.mesh and kind == "fixed":
-        kind = "remeshed"
-    box = bounds(setup.mesh) if setup.mesh else None
-    mesh = setup.mesh or _reference(fine, kind, centre, box, maps, "fine")
-    coarse_mesh = _reference(coarse, coarse_kind, centre, box, maps, "coarse")
+    """Find how each level's meshes differ, and bring its runs to a reference mesh."""
+    fine, coarse, maps, grid = pairs.fine, pairs.coarse, setup.maps, setup.time
+    times = model_times(grid, fine)
+    kind = _kind(fine, setup)
+    kind = "remeshed" if setup.mesh and kind == "fixed" else kind
+    coarse_kind = _kind(coarse, setup, fine=kind)
+    mesh = _reference(fine, kind, setup.mesh, maps, "fine")
+    coarse_mesh = _reference(coarse, coarse_kind, setup.mesh, maps, "coarse")
 
-    alignment = Alignment(setup.time.steady, setup.time.early_end == "hold", kind, coarse_kind)
-    notes: tuple[str, ...] = ()
+    shapes, held_out, notes = None, None, []
     if kind in ("morphed", "stretched"):
-        meshes = map(fine.mesh_of, range(len(fine)))
-        shapes = [(m.points if kind == "morphed" else bounds(m)).ravel() for m in meshes]
-        fitted, error = fit_shapes(parameters, np.array(shapes))
-        alignment = attrs.evolve(alignment, shapes=fitted)
-        if error > _ROUGH_SHAPE * np.ptp(bounds(mesh), axis=0).max():
-            notes = (f"The points of a predicted mesh may be off by {error:.1e}: add runs.",)
-    if all(isinstance(f, ScriptFunction) for f in maps.functions):
-        packed = [f.packed() for f in maps.functions if isinstance(f, ScriptFunction)]
-        files = {name: content for _, each in packed for name, content in each.items()}
-        if any(files[name] != content for _, each in packed for name, content in each.items()):
-            raise InputError("to_reference and from_reference come from two files of one name")
-        alignment = attrs.evolve(alignment, scripts=[name for name, _ in packed], files=files)
+        shapes, held_out = fit_shapes(_parameters(fine), true := _shapes(fine, kind))
+        if (miss := _typical(held_out - true)) > _ROUGH_SHAPE * np.ptp(bounds(mesh), axis=0).max():
+            notes.append(f"The points of a predicted mesh may be off by {miss:.1e}: add runs.")
+    end = None if grid.values is None else min(float(fine.times(k)[-1]) for k in range(len(fine)))
+    scripts, files = maps.packed()
+    alignment = Alignment(
+        grid.steady, grid.holds, kind, coarse_kind, end, shapes, scripts=scripts, files=files
+    )
 
-    errors: list[Floats] = []
-    fine = aligned_fine(fine, alignment, mesh, times, maps, errors)
+    fine = aligned_fine(fine, alignment, mesh, times, maps)
     coarse = aligned_coarse(coarse, alignment, coarse_mesh, times, maps)
-    if np.any(errors):
-        alignment = attrs.evolve(alignment, errors=np.median(errors, axis=0))
-    return Aligned(attrs.evolve(pairs, fine=fine, coarse=coarse), alignment, notes)
+    alignment = with_errors(alignment, pairs.fine, fine, maps, held_out)
+    return Aligned(attrs.evolve(pairs, fine=fine, coarse=coarse), alignment, tuple(notes))
 
 
 def comparable(setup: Setup, runs: Runs) -> Runs:
     """Coarse runs on the mesh of the central one, which is enough to tell them apart."""
-    kind, centre = _kind(runs, setup, stretch=False), _centre(runs)
-    alignment = Alignment(setup.time.steady, setup.time.early_end == "hold", coarse=kind)
-    mesh = _reference(runs.take([centre]), kind, 0, None, setup.maps, "coarse")
-    times = _model_times(attrs.evolve(setup.time, count=None, values=None), runs)
+    kind, grid = _kind(runs, setup), attrs.evolve(setup.time, count=None, values=None)
+    mesh = _reference(runs.take([_centre(runs)]), kind, None, setup.maps, "coarse")
+    times = model_times(grid, runs) if grid.any_end else runs.times(0)
+    alignment = Alignment(grid.steady, grid.holds, coarse=kind)
     return aligned_coarse(runs, alignment, mesh, times, setup.maps)
 
 
-def with_resampling(record: Record, alignment: Alignment) -> Record:
-    """The record, with the error of resampling in each run's."""
-    if (errors := alignment.errors) is None:
-        return record
-    held_out, notes = np.hypot(record.held_out, errors[:2]), record.notes
-    whole = np.median(held_out.max(axis=1), axis=0)
-    if (errors[:2] > _LIMITING * whole).any():
-        in_space = alignment.fine not in ("fixed", "morphed")
-        mend = (
-            "finer meshes, or a finer [geometry] mesh"
-            if in_space
-            else "more steps in the fine runs"
-        )
-        note = (
-            f"Resampling the fine runs is what limits this model: it alone costs l2 "
-            f"{errors[0]:.1e} and h1 {errors[1]:.1e}. More runs will help little; {mend} will."
-        )
-        notes = (*notes, note)
-    field_l2 = np.hypot(record.field_l2, of_fields(errors)[:, 0])
-    return attrs.evolve(record, held_out=held_out, field_l2=field_l2, notes=notes)
-
-
 def aligned_fine(
-    runs: Runs,
-    alignment: Alignment,
-    mesh: Mesh,
-    times: Floats,
-    maps: DomainMaps,
-    errors: list[Floats] | None = None,
+    runs: Runs, alignment: Alignment, mesh: Mesh, times: Floats, maps: DomainMaps
 ) -> Runs:
-    """The runs on `mesh` at `times`. Each run's errors of resampling are added to `errors`."""
+    """The runs on `mesh` at `times`; the very same `runs`, if they are so already."""
     alike = all(same_times(times, runs.times(k)) for k in range(len(runs)))
     if alike and alignment.fine == "fixed" and runs.mesh.matches(mesh):
         return runs
 
     def resampled(k: int, mu: Point) -> Trajectory:
-        run = runs[k]
-        timed = alignment.timed(run, times, resample=True)
-        result = on_reference(timed, alignment.fine, mesh, mu, maps)
-        if errors is not None:
-            errors.append(_resampling_errors(run, timed, result, alignment, mu, maps))
-        return Trajectory(mesh, times, result.point_data, result.cell_data)
+        run = alignment.timed(runs[k], times, resample=True)
+        run = on_reference(run, alignment.fine, mesh, mu, maps)
+        return Trajectory(mesh, times, run.point_data, run.cell_data)
 
     return _stored(runs, resampled, "fine")
 
@@ -188,23 +139,20 @@ def aligned_coarse(
     return _stored(runs, resampled, "coarse")
 
 
-def _model_times(grid: TimeGrid, runs: Runs) -> Floats:
+def model_times(grid: TimeGrid, runs: Runs) -> Floats:
     own = [runs.times(k) for k in range(len(runs))]
     if grid.steady:
         return np.zeros(1)
     if max(map(len, own)) == 1:
         if grid.count or grid.values is not None:
-            raise InputError(
-                "the fine runs have one step each, so they cannot be given other times"
-            )
+            raise InputError("the fine runs have one step each: remove count or values of [time]")
         return own[0]
-    hold = grid.early_end == "hold"
-    first, last = max(t[0] for t in own), (max if hold else min)(t[-1] for t in own)
+    first, last = max(t[0] for t in own), (max if grid.holds else min)(t[-1] for t in own)
     if grid.values is not None:
         times, slack = np.asarray(grid.values), 1e-5 * (last - first)
-        if times[0] < first - slack or (times[-1] > last + slack and not hold):
+        if times[0] < first - slack or (times[-1] > last + slack and not grid.holds):
             raise InputError(
-                f"the model's times run from {times[0]:g} to {times[-1]:g}, but the fine runs "
+                f"the values of [time] run from {times[0]:g} to {times[-1]:g}, but the fine runs "
                 f"share only the span from {first:g} to {last:g}"
             )
         return times
@@ -212,22 +160,26 @@ def _model_times(grid: TimeGrid, runs: Runs) -> Floats:
         return np.linspace(first, last, grid.count)
     if all(same_times(own[0], t) for t in own):
         return own[0]
-    # The run with the most steps has them where the solver needs them.
-    times = max((t for t in own if not hold or t[-1] == last), key=len)
+    # The run with the most steps has them where the solver needs them. Others may go on after it.
+    times = max(own, key=len)
+    while times[-1] < last:
+        later = max((t[t > times[-1]] for t in own), key=len)
+        step = np.diff(times[-2:]).max(initial=0)
+        times = np.append(times, later[(later > times[-1] + 0.1 * step) | (later == later[-1])])
     margin = 0.1 * np.gradient(times)
-    return np.concatenate(
-        [[first], times[(times > first + margin) & (times < last - margin)], [last]]
-    )
+    inner = times[(times > first + margin) & (times < last - margin)]
+    return np.concatenate([[first], inner, [last]])
 
 
 def _centre(runs: Runs) -> int:
     """The run nearest to the middle of the design."""
-    parameters = np.array([list(mu.values()) for mu in runs.points])
+    parameters = _parameters(runs)
     apart = separations(unit_cube(parameters), np.median(parameters, axis=0)[None])
     return int(apart.sum(axis=2).argmin())
 
 
-def _kind(runs: Runs, setup: Setup, stretch: bool) -> Meshes:
+def _kind(runs: Runs, setup: Setup, fine: Meshes | None = None) -> Meshes:
+    """How the runs' meshes differ. Coarse runs follow the `fine` ones where they can."""
     if setup.maps.functions:
         return "mapped"
     if runs.one_mesh:
@@ -241,31 +193,89 @@ def _kind(runs: Runs, setup: Setup, stretch: bool) -> Meshes:
             )
         alike = alike and mesh.n_points == first.n_points and same_cells(mesh, first)
         boxes.append(bounds(mesh))
-    if alike:
-        return "morphed"
     width = np.ptp(boxes[0], axis=0).max() / first.n_cells ** (1 / first.cell_dim)
-    return "stretched" if stretch or np.ptp(boxes, axis=0).max() > _SAME_BOX * width else "remeshed"
+    stretch = fine == "stretched" or np.ptp(boxes, axis=0).max() > _SAME_BOX * width
+    resampled: Meshes = "stretched" if stretch else "remeshed"
+    if not alike:
+        return resampled
+    # A mesher may come to the same cells each time, and yet put their points anywhere.
+    if fine in ("remeshed", "stretched") or _erratic(runs):
+        with suppress(InputError):
+            _on_one_domain(runs, resampled, None, setup.maps, "")
+            return resampled
+    return "morphed"
 
 
-def _reference(
-    runs: Runs, kind: Meshes, centre: int, box: Floats | None, maps: DomainMaps, level: str
-) -> Mesh:
-    """The level's reference mesh, on the domain of the run nearest to the design's `centre`."""
+def _erratic(runs: Runs) -> bool:
+    """Whether the points follow the parameters in no way that the runs can show."""
+    if len(runs) < len(runs.points[0]) + 3:
+        return False
+    # What a stretch of the box explains is no evidence.
+    boxes = _shapes(runs, "stretched").reshape(len(runs), 2, 1, -1)
+    sides = boxes[:, 1] - boxes[:, 0]
+    x = _shapes(runs, "morphed").reshape(len(runs), -1, boxes.shape[-1]) - boxes[:, 0]
+    x = (x / np.where(sides > 0, sides, 1))[:, :: 1 + x.shape[1] // 1000].reshape(len(runs), -1)
+    if (stray := _typical(x - x.mean(axis=0))) < _ROUGH_SHAPE / 10:
+        return False
+    return _typical(fit_shapes(_parameters(runs), x)[1] - x) > _ERRATIC * stray
+
+
+def _shapes(runs: Runs, kind: Meshes) -> Floats:
+    """Each run's points, or its box, as a row."""
+    meshes = map(runs.mesh_of, range(len(runs)))
+    return np.array([(m.points if kind == "morphed" else bounds(m)).ravel() for m in meshes])
+
+
+def _typical(misses: Floats) -> float:
+    return float(np.median(np.abs(misses).max(axis=1)))
+
+
+def _parameters(runs: Runs) -> Floats:
+    return np.array([list(mu.values()) for mu in runs.points])
+
+
+def _reference(runs: Runs, kind: Meshes, given: Mesh | None, maps: DomainMaps, level: str) -> Mesh:
+    """The level's reference mesh, on the domain of the `given` mesh or of the central run."""
     from nirb_core.files.steps.common_mesh import common_mesh
 
-    middle = runs.mesh if kind == "fixed" else runs.mesh_of(centre)
+    meshes = _on_one_domain(runs, kind, given, maps, level)
+    if given is None or level == "coarse":
+        return common_mesh(meshes)
+    try:
+        check_domain(meshes[0], given, None)
+    except InputError as error:
+        raise InputError(f"the mesh of [geometry] (target) fits no fine run: {error}") from error
+    return given
+
+
+def _on_one_domain(
+    runs: Runs, kind: Meshes, given: Mesh | None, maps: DomainMaps, level: str
+) -> list[Mesh]:
+    """The meshes that the reference must resolve, on its domain. Refuses a run that is on none."""
+    if kind == "fixed":
+        return [runs.mesh]
+    middle = runs.mesh_of(centre := _centre(runs))
     if kind == "morphed":
-        cause = f"against the run at {show(runs.points[centre])}, its shape"
+        cause = f"its shape, beside that of the run at {show(runs.points[centre])},"
         _each(runs, lambda k, _: morphed(middle, runs.mesh_of(k).points, cause).n_cells, level)
-    if kind in ("fixed", "morphed"):
-        return middle
-    target = bounds(middle) if box is None else box
+        return [middle]
+    target = given or middle
     meshes = _each(
         runs, lambda k, mu: on_reference_domain(runs.mesh_of(k), kind, target, mu, maps), level
     )
-    # Any run could be the finest, so all are first held against the central one.
-    _each(runs, lambda k, _: resampling(meshes[k], meshes[centre], "cell", kind).shape, level)
-    return common_mesh(meshes)
+    # The central run may be the odd one: two others that agree then outvote it.
+    witness, others = centre, [k for k in range(len(runs)) if k != centre][:2]
+    if len(others) == 2 and not _fits(meshes[others[0]], meshes[centre]):
+        witness = others[0] if _fits(meshes[others[0]], meshes[others[1]]) else centre
+    _each(runs, lambda k, _: check_domain(meshes[k], meshes[witness], kind), level)
+    return meshes
+
+
+def _fits(one: Mesh, other: Mesh) -> bool:
+    with suppress(InputError):
+        check_domain(one, other, None)
+        return True
+    return False
 
 
 def _each(runs: Runs, work: Callable[[int, Point], Any], level: str) -> list[Any]:
@@ -291,43 +301,11 @@ def _stored(runs: Runs, resampled: Callable[[int, Point], Trajectory], level: st
         return store(runs.points.index(mu), mu)
 
     # Every selection of these runs holds `repair`, so the folder lasts as long as any of them.
-    weakref.finalize(repair, shutil.rmtree, folder, ignore_errors=True)
+    weakref.finalize(repair, _remove, folder)
     entries = _each(runs, store, level)
     return Runs(runs.points, runs.failures, 0, entries, read_mesh(entries[0]), repair)
 
 
-def _resampling_errors(
-    run: Trajectory,
-    timed: Trajectory,
-    result: Trajectory,
-    alignment: Alignment,
-    mu: Point,
-    maps: DomainMaps,
-) -> Floats:
-    """What a run loses `(columns,)`, relative: in space, on the way to `result` and back; in time,
-    by the difference of a parabola from the cubic.
-    """
-    steps = np.unique(np.linspace(0, len(timed.times) - 1, _STEPS_TRIED).round().astype(int))
-    in_time = timed is not run and len(timed.times) > 1
-    in_space = alignment.fine not in ("fixed", "morphed")
-    products = functools.cache(lambda at, components: inner_products(run.mesh, at, components))
-    if in_space:
-        own = on_reference_domain(run.mesh, alignment.fine, bounds(result.mesh), mu, maps)
-        back = functools.cache(lambda at: resampling(result.mesh, own, at, alignment.fine))
-    squares = np.zeros((2, len(steps), len(run.fields), 2))
-    for f, (name, at) in enumerate(run.fields.items() if in_time or in_space else ()):
-        u, losses = timed[name][steps], []
-        if in_time:
-            weights = Quadratic().weights(run.times, held(timed.times[steps], run.times))
-            losses.append(u - along(weights, run[name], axis=0))
-        if in_space:
-            losses.append(u - along(back(at), result[name][steps], axis=1))
-        c = math.prod(u.shape[2:])
-        size, *lost = (
-            column_norms(v.reshape(len(v), -1).T.copy(), products(at, c), c)[0]
-            for v in (u, *losses)
-        )
-        squares[:, :, f] = sum(lost), size
-    lost, size = with_total(squares).max(axis=1)
-    size[1::2] = np.maximum(size[1::2], 1e-14 * size[::2] / np.ptp(run.mesh.points) ** 2)
-    return np.asarray(np.sqrt(lost / np.where(size > 0, size, 1)))
+def _remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    remove_if_killed(folder, wanted=False)

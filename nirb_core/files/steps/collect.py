@@ -24,7 +24,7 @@ class Collected(NamedTuple):
     times: list[float | None]
     values: dict[Key, Floats]
     left_out: list[str]
-    resampling_errors: dict[Key, float]
+    resampling_errors: dict[Key, tuple[float, float]]
 
 
 def collect(steps: Sequence[Step], fields: Fields) -> Collected:

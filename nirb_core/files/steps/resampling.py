@@ -8,10 +8,10 @@ import numpy as np
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh, same_cells
-from nirb_core.data.trajectory import Location
 from nirb_core.fem import domains
 from nirb_core.fem.boundary import Boundary
 from nirb_core.fem.finite_volumes import volumes_and_centroids
+from nirb_core.fem.products import inner_products
 from nirb_core.fem.transfer import transfer
 from nirb_core.files.guards import OptionError, check_memory
 from nirb_core.files.steps.common_mesh import common_mesh
@@ -74,11 +74,11 @@ def _flat_sides(mesh: Mesh, slack: float) -> Floats:
 
 def resample(
     meshes: Sequence[Mesh], values: Mapping[Key, Sequence[Floats]]
-) -> tuple[Mesh, dict[Key, Floats], dict[Key, float]]:
-    """One mesh, the fields `(steps, n, components)` on it, and each field's relative error.
+) -> tuple[Mesh, dict[Key, Floats], dict[Key, tuple[float, float]]]:
+    """One mesh, the fields `(steps, n, components)` on it, and each field's relative errors.
 
-    Step n of a field has the shape `(n, components)` on `meshes[n]`. The error is
-    max‖u − back(there(u))‖ / max‖u‖ over the steps, in the lumped L² norm of each step's mesh.
+    Step n of a field has the shape `(n, components)` on `meshes[n]`. The errors are
+    max‖u − back(there(u))‖ / max‖u‖ over the steps, in the l2 and the h1 norm of each step's mesh.
     """
     stretches = [list(steps) for _, steps in groupby(range(len(meshes)), lambda n: id(meshes[n]))]
     target = common_mesh([meshes[steps[0]] for steps in stretches])
@@ -86,25 +86,20 @@ def resample(
     shapes = {key: (len(meshes), sizes[key[0]], u[0].shape[1]) for key, u in values.items()}
     check_memory(8 * sum(int(np.prod(shape)) for shape in shapes.values()))
     carried = {key: np.empty(shape) for key, shape in shapes.items()}
-    squares = {key: np.zeros((len(meshes), 2)) for key in values}
+    squares = {key: np.zeros((len(meshes), 2, 2)) for key in values}
     for steps in stretches:
         mesh = meshes[steps[0]]
         for place in {place for place, _ in values}:
             there, back = transfer(mesh, place, target, place), transfer(target, place, mesh, place)
-            weights = _lumped(mesh, place)
+            products = inner_products(mesh, place)
             for key, n in ((key, n) for key in values if key[0] == place for n in steps):
                 u = np.asarray(values[key][n], dtype=np.float64)
                 carried[key][n] = there @ u
-                squares[key][n] = [(weights @ v**2).sum() for v in (back @ carried[key][n] - u, u)]
-    peaks = {key: np.sqrt(both.max(axis=0)) for key, both in squares.items()}
-    return target, carried, {key: float(e / u) if u else 0.0 for key, (e, u) in peaks.items()}
-
-
-def _lumped(mesh: Mesh, location: Location) -> Floats:
-    volumes = volumes_and_centroids(mesh)[0]
-    if location == "cell":
-        return volumes
-    weights = np.zeros(mesh.n_points)
-    for name, block in mesh.cells.items():
-        np.add.at(weights, block, volumes[mesh.cell_numbers[name], None] / block.shape[1])
-    return weights
+                for row, v in zip(squares[key][n], (back @ carried[key][n] - u, u), strict=True):
+                    row[:] = np.vdot(v, products.mass @ v), np.vdot(v, products.stiffness @ v)
+    errors, width = {}, np.ptp(target.points, axis=0).max()
+    for key, (lost, size) in ((key, each.max(axis=0).clip(0)) for key, each in squares.items()):
+        size[1] = max(size[1], 1e-14 * size[0] / width**2)  # a uniform field has only round-off
+        l2, h1 = np.sqrt(lost / np.where(size > 0, size, 1)).tolist()
+        errors[key] = l2, h1
+    return target, carried, errors

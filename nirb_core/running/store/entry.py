@@ -19,7 +19,7 @@ from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import NirbError
 from nirb_core.data.mesh import Mesh, mesh_arrays, mesh_from_arrays
 from nirb_core.data.parameters import Point
-from nirb_core.data.trajectory import Location, Trajectory
+from nirb_core.data.trajectory import Location, Resampled, Trajectory
 from nirb_core.files.atomic import replacing
 from nirb_core.running.signals import uninterrupted
 from nirb_core.running.store.migrations import entry_format, migrated
@@ -104,6 +104,8 @@ def write_entry(
         # With the archive's checksums, which alone are too short, this tells runs apart.
         "sample": zlib.adler32(b"".join(u[-1].tobytes() for *_, u in fields)),
     }
+    if isinstance(run, Resampled):
+        meta["resampling"] = run.errors
     extra = {**mesh_arrays(run.mesh), "meta": np.frombuffer(json.dumps(meta).encode(), np.uint8)}
     try:
         with uninterrupted(), replacing(path) as temporary:
