@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint docs slurm benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/nirb demo heat -o nirb-heat
@@ -16,6 +16,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+slurm: $(VENV)/.dev
+	tests/slurm/with_cluster.sh $(BIN)/python -m pytest -q tests/slurm
 
 benchmarks: $(VENV)/.dev
 	$(INSTALL) pymor

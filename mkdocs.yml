@@ -21,6 +21,8 @@ nav:
       - From a solver to a decision: notebook.md
   - Connect a solver:
       - freefem.md
+      - openfoam.md
+      - calculix.md
       - black-boxes.md
       - solvers.md
   - Train and use:

@@ -4,6 +4,7 @@ After a block's language, `title="NAME"` writes it to that file, `needs="PROGRAM
 that the page runs, and `not-run` leaves it out. Other `python` and `sh` blocks are run.
 """
 
+import json
 import os
 import re
 import subprocess
@@ -13,13 +14,16 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "docs/notebook.ipynb"]
 FENCE = re.compile(r"^```(\w*)(.*?)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 NOT_CODE = {"text", "json", "math", "mermaid"}
 
 
 def steps(page):
     """The page as Python statements."""
+    if page.suffix == ".ipynb":
+        cells = json.loads(page.read_text("utf-8"))["cells"]
+        yield from ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     for language, info, body in FENCE.findall(page.read_text("utf-8")):
         if title := re.search('title="(.+?)"', info):
             yield f"_write({title[1]!r}, {body!r})"
@@ -54,7 +58,7 @@ def test_the_code_of_a_page_runs(page, tmp_path):
     done = subprocess.run(
         [sys.executable, "page.py"],
         cwd=tmp_path,
-        env={**os.environ, "PATH": path},
+        env={**os.environ, "PATH": path, "MPLBACKEND": "agg"},
         capture_output=True,
         text=True,
     )

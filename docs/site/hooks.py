@@ -3,13 +3,14 @@
 import html
 import re
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import nbformat
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 from nbclient import NotebookClient
 from nbconvert import MarkdownExporter
-from tempfile import TemporaryDirectory
+from traitlets.config import Config
 
 ROOT = Path(__file__).parents[2]
 FENCE = re.compile(r"^```(\w*)(.*?)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -27,7 +28,8 @@ def on_files(files, config):
 def _notebook():
     notebook = nbformat.read(ROOT / "docs/notebook.ipynb", as_version=4)
     with TemporaryDirectory() as folder:
-        NotebookClient(notebook, resources={"metadata": {"path": folder}}).execute()
+        no_port = Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}})
+        NotebookClient(notebook, config=no_port, resources={"metadata": {"path": folder}}).execute()
     text, resources = MarkdownExporter().from_notebook_node(notebook)
     text += '\n<a href="notebook.ipynb" download>Download this notebook</a>\n'
     return {"notebook.md": text, **resources["outputs"]}
@@ -43,7 +45,9 @@ def _block(match):
     if language == "math":
         return f"\n$$\n{body}$$\n"
     title = re.search(' title=".+?"', info)
-    label = title[0] if title else ' title="Not run by the tests of this page"' * ("not-run" in info)
+    label = (
+        title[0] if title else ' title="Not run by the tests of this page"' * ("not-run" in info)
+    )
     return f"```{language}{label}\n{body}```"
 
 
