@@ -1,6 +1,5 @@
 """The errors and the warning that nirb raises, and the wording that they share."""
 
-import difflib
 import importlib
 from collections.abc import Iterable
 from types import ModuleType
@@ -25,6 +24,8 @@ class NirbWarning(UserWarning):
 
 def unknown(what: str, name: object, known: Iterable[str]) -> str:
     """Word the refusal of `name`, with the nearest known name if one is close."""
+    import difflib
+
     names = {choice.lower(): choice for choice in known}
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""

@@ -1,6 +1,8 @@
 """The container of a model: one HDF5 file of checksummed arrays and a JSON description."""
 
 import json
+import math
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,9 +12,7 @@ from numpy.typing import NDArray
 
 from nirb_core.data.arrays import seal
 from nirb_core.data.errors import InputError
-from nirb_core.files.atomic import replacing
 from nirb_core.files.guards import MAX_FILE_BYTES, check_memory
-from nirb_core.files.hdf5 import new_hdf5
 from nirb_core.files.text import check_file
 from nirb_core.model.migrations import FORMAT_VERSION
 
@@ -23,13 +23,19 @@ Arrays = Mapping[str, NDArray[Any]]
 
 
 def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) -> None:
+    """Arrays get a CRC-32 in the description: with HDF5's own checksum, reading is twice as slow."""
+    from nirb_core.files.atomic import replacing
+    from nirb_core.files.hdf5 import new_hdf5
+
     shapes = {name: array.shape for name, array in arrays.items()}
-    text = json.dumps({**description, "shapes": shapes}, indent=1)
+    checksums = {name: zlib.crc32(np.ascontiguousarray(array)) for name, array in arrays.items()}
+    text = json.dumps({**description, "shapes": shapes, "checksums": checksums}, indent=1)
     # From version 1.10 on, HDF5 has checksums on its own structures too.
     with replacing(path) as temporary, new_hdf5(temporary, libver=("v110", "v110")) as file:
         file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), FORMAT_VERSION
-        for name, array in {"description": as_array(text.encode()), **arrays}.items():
-            file.create_dataset(name, data=np.atleast_1d(array), fletcher32=bool(array.size))
+        file.create_dataset("description", data=as_array(text.encode()), fletcher32=True)
+        for name, array in arrays.items():
+            file.create_dataset(name, data=np.atleast_1d(array))
 
 
 def read_archive(path: Path) -> tuple[int, dict[str, Any], Arrays]:
@@ -52,6 +58,9 @@ def read_archive(path: Path) -> tuple[int, dict[str, Any], Arrays]:
             description = json.loads(_array(file, "description").tobytes())
             shapes = description.pop("shapes")
             arrays = {name: _array(file, name).reshape(shape) for name, shape in shapes.items()}
+            for name, checksum in description.pop("checksums", {}).items():  # none in version 1
+                if zlib.crc32(arrays[name]) != checksum:
+                    raise ValueError(f"{name} fails its checksum")
             return version, description, arrays
     except InputError:
         raise
@@ -92,17 +101,24 @@ def as_array(content: bytes) -> NDArray[np.uint8]:
 
 
 def _array(file: Any, name: str) -> NDArray[Any]:
-    """A model is self-contained: HDF5's ways of pointing into other files are refused."""
-    import h5py
+    """A model is self-contained: HDF5's ways of pointing into other files are refused.
 
-    node = file
-    for part in name.split("/"):
-        if not isinstance(node.get(part, getlink=True), h5py.HardLink):
+    h5py's low-level calls take a fifth of the time of its groups and datasets.
+    """
+    from h5py import h5d, h5l, h5s
+
+    links, parts = file.id.links, name.encode().split(b"/")
+    for end in range(len(parts)):
+        link = b"/".join(parts[: end + 1])
+        if not links.exists(link) or links.get_info(link).type != h5l.TYPE_HARD:
             raise ValueError(f"{name} is missing")
-        node = node[part]
-    if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "fiubc":
+    dataset = h5d.open(file.id, link)
+    dtype, shape, storage = dataset.dtype, dataset.shape, dataset.get_create_plist()
+    if dtype.kind not in "fiubc":
         raise ValueError(f"{name} is not an array of numbers")
-    if node.is_virtual or node.external:
+    if storage.get_layout() == h5d.VIRTUAL or storage.get_external_count():
         raise ValueError(f"{name} lies in another file")
-    check_memory(node.nbytes)
-    return seal(node[...])
+    check_memory(math.prod(shape) * dtype.itemsize)
+    if (array := np.zeros(shape, dtype)).size:
+        dataset.read(h5s.ALL, h5s.ALL, array)
+    return seal(array)

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from importlib import metadata
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
-import pluggy
 
 from nirb_core.data.errors import InputError, unknown
-from nirb_core.protocols import hooks
+
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
 
 
 class Kind(NamedTuple):
@@ -87,10 +87,12 @@ class Registry:
 
 @functools.cache
 def installed() -> Registry:
+    from importlib import metadata
+
     return discover(metadata.entry_points(group="nirb"))
 
 
-def discover(entry_points: Iterable[metadata.EntryPoint]) -> Registry:
+def discover(entry_points: Iterable["EntryPoint"]) -> Registry:
     """Load each plugin on its own, since pluggy's loader stops at the first that fails."""
     registrations, broken = [], {}
     for entry in entry_points:
@@ -105,6 +107,10 @@ def discover(entry_points: Iterable[metadata.EntryPoint]) -> Registry:
 
 
 def _ask(load: Callable[[], object]) -> list[tuple[str, str, Any]]:
+    import pluggy
+
+    from nirb_core.protocols import hooks
+
     manager = pluggy.PluginManager("nirb")
     manager.add_hookspecs(hooks)
     manager.register(plugin := load())
