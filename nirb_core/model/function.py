@@ -24,6 +24,12 @@ _ROWS = 16  # points evaluated together: their kernel's powers stay in the cache
 _ROUND_OFF = 1e-14  # of the largest singular value
 
 
+def difference_step(predictor: Predictor) -> float:
+    """Of a range. A coarse run that is remeshed changes by leaps, which a short step magnifies."""
+    remeshed = predictor.data.alignment.coarse not in ("fixed", "morphed")
+    return 0.1 if remeshed and predictor.needs_solver else STEP
+
+
 class Function:
     """Outputs as a function of the parameters. `Model.function` makes one.
 
@@ -114,10 +120,11 @@ class Function:
 
     def _differences(self, rows: Floats) -> Floats:
         (low, high), space = np.transpose(self._ranges), self._predictor.space
-        h = np.tile(STEP * (high - low), (len(rows), 1))
+        step = difference_step(self._predictor)
+        h = np.tile(step * (high - low), (len(rows), 1))
         for i, name in enumerate(self.parameters):
             if name in space.log:
-                h[:, i] = STEP * math.log(high[i] / low[i]) * np.maximum(rows[:, i], low[i])
+                h[:, i] = step * math.log(high[i] / low[i]) * np.maximum(rows[:, i], low[i])
         # The parabola through the centre and two neighbours; at an edge all move a step inwards.
         shift = (rows - h < low).astype(float) - (rows + h > high)
         eye = np.eye(len(low))

@@ -58,8 +58,11 @@ def solve_pairs(runner: Runner, setup: Setup, points: Sequence[Point], skip_fail
         """Refuse other fields, other domains or bad maps before more fine runs are spent."""
         grids, k = grids_of(fine, coarse), coarse.points.index(fine.points[0])
         grids = attrs.evolve(grids, mesh=fine.mesh_of(0), coarse_mesh=coarse.mesh_of(k))
-        coarse_to_fine(grids, grids.layouts[0].coarse_location, grids.layouts[0].location)
-        _on_one_domain(coarse, _kind(coarse, setup), None, setup.maps, "coarse")
+        try:
+            coarse_to_fine(grids, grids.layouts[0].coarse_location, grids.layouts[0].location)
+        except InputError as error:
+            raise InputError(f"at {show(fine.points[0])}: {error}") from error
+        _on_one_domain(coarse, _kind(coarse, setup, "coarse"), None, setup.maps, "coarse")
 
     return run_pairs(
         runner,
@@ -77,9 +80,9 @@ def align(setup: Setup, pairs: Pairs) -> Aligned:
     """Find how each level's meshes differ, and bring its runs to a reference mesh."""
     fine, coarse, maps, grid = pairs.fine, pairs.coarse, setup.maps, setup.time
     times = model_times(grid, fine)
-    kind = _kind(fine, setup)
+    kind = _kind(fine, setup, "fine")
     kind = "remeshed" if setup.mesh and kind == "fixed" else kind
-    coarse_kind = _kind(coarse, setup, fine=kind)
+    coarse_kind = _kind(coarse, setup, "coarse", fine=kind)
     mesh = _reference(fine, kind, setup.mesh, maps, "fine")
     coarse_mesh = _reference(coarse, coarse_kind, setup.mesh, maps, "coarse")
 
@@ -102,7 +105,7 @@ def align(setup: Setup, pairs: Pairs) -> Aligned:
 
 def comparable(setup: Setup, runs: Runs) -> Runs:
     """Coarse runs on the mesh of the central one, which is enough to tell them apart."""
-    kind, grid = _kind(runs, setup), attrs.evolve(setup.time, count=None, values=None)
+    kind, grid = _kind(runs, setup, "coarse"), attrs.evolve(setup.time, count=None, values=None)
     mesh = _reference(runs.take([_centre(runs)]), kind, None, setup.maps, "coarse")
     times = model_times(grid, runs) if grid.any_end else runs.times(0)
     alignment = Alignment(grid.steady, grid.holds, coarse=kind)
@@ -178,7 +181,7 @@ def _centre(runs: Runs) -> int:
     return int(apart.sum(axis=2).argmin())
 
 
-def _kind(runs: Runs, setup: Setup, fine: Meshes | None = None) -> Meshes:
+def _kind(runs: Runs, setup: Setup, level: str, fine: Meshes | None = None) -> Meshes:
     """How the runs' meshes differ. Coarse runs follow the `fine` ones where they can."""
     if setup.maps.functions:
         return "mapped"
@@ -198,10 +201,13 @@ def _kind(runs: Runs, setup: Setup, fine: Meshes | None = None) -> Meshes:
     resampled: Meshes = "stretched" if stretch else "remeshed"
     if not alike:
         return resampled
+    middle = runs.mesh_of(centre := _centre(runs))
+    cause = f"its shape, beside that of the run at {show(runs.points[centre])},"
+    _each(runs, lambda k, _: morphed(middle, runs.mesh_of(k).points, cause).n_cells, level)
     # A mesher may come to the same cells each time, and yet put their points anywhere.
     if fine in ("remeshed", "stretched") or _erratic(runs):
         with suppress(InputError):
-            _on_one_domain(runs, resampled, None, setup.maps, "")
+            _on_one_domain(runs, resampled, None, setup.maps, level)
             return resampled
     return "morphed"
 
@@ -215,7 +221,7 @@ def _erratic(runs: Runs) -> bool:
     sides = boxes[:, 1] - boxes[:, 0]
     x = _shapes(runs, "morphed").reshape(len(runs), -1, boxes.shape[-1]) - boxes[:, 0]
     x = (x / np.where(sides > 0, sides, 1))[:, :: 1 + x.shape[1] // 1000].reshape(len(runs), -1)
-    if (stray := _typical(x - x.mean(axis=0))) < _ROUGH_SHAPE / 10:
+    if (stray := _typical(x - np.median(x, axis=0))) < _ROUGH_SHAPE / 10:
         return False
     return _typical(fit_shapes(_parameters(runs), x)[1] - x) > _ERRATIC * stray
 
@@ -256,8 +262,6 @@ def _on_one_domain(
         return [runs.mesh]
     middle = runs.mesh_of(centre := _centre(runs))
     if kind == "morphed":
-        cause = f"its shape, beside that of the run at {show(runs.points[centre])},"
-        _each(runs, lambda k, _: morphed(middle, runs.mesh_of(k).points, cause).n_cells, level)
         return [middle]
     target = given or middle
     meshes = _each(

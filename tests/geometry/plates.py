@@ -73,7 +73,7 @@ class Plate:
 
     @property
     def coarse(self):
-        return attrs.evolve(self, n=6, lag=0.2)
+        return attrs.evolve(self, n=10, lag=0.2)
 
 
 def integral(shape, mu):

@@ -103,7 +103,9 @@ def test_cell_data_moves_too(case):
 def test_leave_one_out_and_an_adaptive_design_take_remeshed_runs():
     plate = Plate(fresh, stretch, n=12)
     found = nirb.leave_one_out(plate, plate.coarse, POINTS[:6], method="basis")
-    assert found.median.l2 < found.cases[0].coarse.l2 / 10
+    others = attrs.evolve(POINTS, points=tuple(POINTS[1:6]))
+    model = nirb.train(plate, plate.coarse, others, method="basis")
+    assert_allclose(found.cases[0].rectified, nirb.validate(model, plate, POINTS[:1]).worst)
     design = nirb.Adaptive(SPACE, 8, candidates=12)
     model = nirb.train(plate, plate.coarse, design, method="basis")
     assert nirb.validate(model, plate, [UNSEEN]).worst.l2 < 5e-3

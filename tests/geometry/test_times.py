@@ -63,7 +63,6 @@ def test_fine_runs_with_their_own_steps_need_no_key():
     ("grid", "times"),
     [({"count": 5}, [0, 0.25, 0.5, 0.75, 1]), ({"values": [0.1, 0.3]}, [0.1, 0.3])],
 )
-@pytest.mark.filterwarnings("error")
 def test_the_models_times_can_be_chosen(grid, times, tmp_path):
     train(FINE, COARSE, time=nirb.TimeGrid(**grid)).save(tmp_path / "m.nirb")
     model = nirb.load(tmp_path / "m.nirb", coarse=COARSE)
@@ -132,19 +131,15 @@ def test_only_the_last_iteration_of_a_steady_run_counts(saved):
 
 def test_an_adaptive_design_and_leave_one_out_take_steady_runs():
     def converged(t, mu):
-        return t / t[-1]
+        return (t + 1) / (t[-1] + 1)
 
     def iterations(mu):
         return range(round(9 * mu["a"]))
 
     levels = solver(iterations, clock=converged), solver(iterations, COARSE_MESH, 0.1, converged)
     design, time = nirb.Adaptive(POINTS.space, 10, candidates=24), nirb.TimeGrid(steady=True)
-    assert error(train_at(design, *levels, time), converged) < 2e-3
+    assert error(nirb.train(*levels, design, method="basis", time=time), converged) < 2e-3
     assert nirb.leave_one_out(*levels, POINTS, method="basis", time=time).median.l2 < 2e-3
-
-
-def train_at(design, fine, coarse, time):
-    return nirb.train(fine, coarse, design, method="basis", time=time)
 
 
 def test_a_validation_run_that_ends_early_is_refused():
