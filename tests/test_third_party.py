@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.special import ive
 
 import nirb_core as nirb
@@ -63,6 +64,14 @@ def test_a_plugin_from_installation_to_removal(tmp_path):
 
     # The fine solver's own error is 3.5e-3.
     assert error("u.npz") < 5e-3 < error("coarse.npz") / 10
+
+    # The plugin's file format is written, read, and blamed.
+    run(command, *predict[:-1], "u.profiles")
+    run(command, "inspect", "u.profiles", "-o", "back.npz")
+    assert error("back.npz") == pytest.approx(error("u.npz"), rel=1e-9)
+    (tmp_path / "bad.profiles").write_text("0 1\n2 x\n")
+    message = run(command, "inspect", "bad.profiles", status=1)
+    assert "bad.profiles" in message and "plugin burgers" in message
 
     # An edit that is installed under the same version must not meet the old code's runs.
     assert json.loads(run(command, "store", "study/study.toml", "--json"))["others"] == 0

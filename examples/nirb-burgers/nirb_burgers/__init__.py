@@ -7,6 +7,7 @@ from pathlib import Path
 import nirb_core as nirb
 from nirb_burgers.basis import IncrementalPOD
 from nirb_burgers.interpolator import Spline
+from nirb_burgers.profiles import read_profiles, write_profiles
 from nirb_burgers.rectifier import Defect
 from nirb_burgers.solver import Burgers
 
@@ -36,6 +37,16 @@ def nirb_time_interpolators() -> dict[str, type[nirb.TimeInterpolator]]:
 @nirb.hookimpl
 def nirb_rectifiers() -> dict[str, type[nirb.Rectifier]]:
     return {"defect": Defect}
+
+
+@nirb.hookimpl
+def nirb_result_readers() -> dict[str, Callable[[Path], nirb.Trajectory]]:
+    return {".profiles": read_profiles}
+
+
+@nirb.hookimpl
+def nirb_result_writers() -> dict[str, Callable[[Path, nirb.Trajectory], None]]:
+    return {".profiles": write_profiles}
 
 
 @nirb.hookimpl

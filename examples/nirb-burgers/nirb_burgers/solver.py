@@ -30,5 +30,4 @@ class Burgers:
             c = u[n, 1:-1] * dt / (2 * h)
             bands = [np.roll(c - d, 1), np.full_like(c, 1 + 2 * d), np.roll(-c - d, -1)]
             u[n + 1, 1:-1] = solve_banded((1, 1), bands, u[n, 1:-1])
-        lines = np.arange(self.cells)[:, None] + [0, 1]
-        return nirb.Trajectory(nirb.Mesh(x, {"line": lines}), times, point_data={"u": u})
+        return nirb.Trajectory(nirb.Mesh.grid(x), times, point_data={"u": u})
