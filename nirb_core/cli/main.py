@@ -1,20 +1,47 @@
 """The `nirb` command. Its modules import nothing heavy at the top, so that --help is quick."""
 
+import importlib
 import logging
 import os
 import sys
 import traceback
 import warnings
+from collections import UserDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import click
 
-from nirb_core.cli import examples, inspect, many, offline, online, plugins, store
-from nirb_core.cli.check import check
 from nirb_core.cli.common import printable
 from nirb_core.data.errors import NirbError, NirbWarning
+
+# Each command, in the order of use, and its module, which is imported only for that command.
+_MODULES = {
+    "demo": "examples",
+    "init": "examples",
+    "solve": "offline",
+    "train": "offline",
+    "predict": "online",
+    "validate": "offline",
+    "distill": "many",
+    "sweep": "many",
+    "calibrate": "many",
+    "sensitivity": "many",
+    "explore": "many",
+    "report": "offline",
+    "inspect": "inspect",
+    "store": "store",
+    "plugins": "plugins",
+    "check": "check",
+}
+
+
+class _Imported(UserDict[str, Any]):
+    def __getitem__(self, name: str) -> Any:
+        if isinstance(entry := self.data[name], str):
+            return getattr(importlib.import_module(f"nirb_core.cli.{entry}"), name)
+        return entry
 
 
 class _Error(click.ClickException):
@@ -96,7 +123,11 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    commands=_Imported(_MODULES),
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(package_name="nirb-core", message="nirb %(version)s")
 @click.option("-v", "--verbose", is_flag=True, help="Log what nirb does.")
 def main(verbose: bool) -> None:
@@ -109,24 +140,3 @@ def main(verbose: bool) -> None:
         handler.setFormatter(_PrintableFormatter("%(name)s: %(message)s"))
         logging.basicConfig(handlers=[handler])
         logging.getLogger("nirb_core").setLevel(logging.INFO)
-
-
-for command in (
-    examples.demo,
-    examples.init,
-    offline.solve,
-    offline.train,
-    online.predict,
-    offline.validate,
-    many.distill,
-    many.sweep,
-    many.calibrate,
-    many.sensitivity,
-    many.explore,
-    offline.report,
-    inspect.inspect,
-    store.store,
-    plugins.plugins,
-    check,
-):
-    main.add_command(command)

@@ -1,5 +1,7 @@
 """`nirb predict`."""
 
+import atexit
+import gc
 from pathlib import Path
 
 import click
@@ -27,9 +29,14 @@ def predict(
     **wanted: tuple[str, ...],
 ) -> None:
     """Predict a fine-quality solution, from one coarse run if the model needs one."""
+    # Most of this command's time goes to imports and to the exit, and a tenth of that to looking
+    # for garbage among the modules.
+    if gc.isenabled():
+        gc.disable()
+        click.get_current_context().call_on_close(gc.enable)
+        atexit.register(gc.freeze)
     from nirb_core.model.load import load
     from nirb_core.model.model import predictor_of
-    from nirb_core.model.outputs import band_columns, band_ends
     from nirb_core.model.prediction import solution_of
 
     mu, to_table = common.parse_point(assignments), bool(output and output.suffix.lower() == ".csv")
@@ -54,6 +61,8 @@ def predict(
         values = quantities.of(solution := solution_of(prediction))
         columns = {"time": quantities.times, **dict(zip(quantities.columns, values.T, strict=True))}
         if level:
+            from nirb_core.model.outputs import band_columns, band_ends
+
             ends = band_ends(values, quantities.half_widths(solution, level))
             columns |= zip(band_columns(quantities.columns), ends.T, strict=True)
         figures["values"], rows = columns, list(zip(*columns.values(), strict=True))

@@ -1,6 +1,7 @@
 """Evaluate a field at any points, or on another mesh of the same domain, by a sparse matrix."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -80,6 +81,23 @@ class Sampler:
 
     def matrix(self, points: ArrayLike) -> Matrix:
         """The `csr_array` `(m, values)` that gives a scalar field at the points `(m, dim)`."""
+        return self.weights(*self._located(points))
+
+    def stencils(self, points: ArrayLike) -> tuple[Floats, Indices]:
+        """The weights and the columns `(m, width)` of `matrix`'s rows, padded with zeros.
+
+        Point data on cells with shape functions need no SciPy, which would double the time of a
+        command that probes.
+        """
+        x, pieces, xi = self._located(points)
+        if self._reconstruction is None and self._locator.pieces.means is None:
+            return self._shape_functions(x, pieces, xi)
+        matrix = self.weights(x, pieces, xi)
+        at = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max(initial=0))
+        real = at < matrix.indptr[1:, None]
+        return matrix.data[at * real] * real, matrix.indices[at * real]
+
+    def _located(self, points: ArrayLike) -> tuple[Floats, Indices, Floats]:
         x = self._checked(points)
         pieces, xi = self.locate(x)
         if (lost := pieces < 0).any():
@@ -91,7 +109,7 @@ class Sampler:
             elif ((self._box[0] < point) & (point < self._box[1])).all():
                 place = "in a hole or a bay of it"
             raise InputError(f"the point {show(point)} is outside the mesh{others}, {place}")
-        return self.weights(x, pieces, xi)
+        return x, pieces, xi
 
     @cached_property
     def boundary(self) -> Boundary:
@@ -131,8 +149,19 @@ class Sampler:
         parts = self._locator.pieces
         if self._reconstruction is not None:
             return self._reconstruction.matrix(parts.cells[pieces], points)
+        weights, columns = self._shape_functions(points, pieces, xi)
+        width, index = columns.shape[1], columns.dtype
+        layout = weights.ravel(), columns.ravel(), width * np.arange(len(points) + 1, dtype=index)
+        matrix = sparse.csr_array(layout, shape=(len(points), len(parts.points)))
+        if len(parts.blocks) > 1:
+            matrix.eliminate_zeros()
+        return matrix if parts.means is None else matrix @ parts.means
+
+    def _shape_functions(self, points: Floats, pieces: Indices, xi: Floats) -> tuple[Floats, Any]:
+        """Their values at the points, and their nodes, both `(m, width)`."""
+        parts = self._locator.pieces
         width = max(block.nodes.shape[1] for block in parts.blocks)
-        index = sparse.get_index_dtype(maxval=max(width * len(points), len(parts.points)))
+        index = np.int32 if max(width * len(points), len(parts.points)) < 2**31 else np.int64
         weights, columns = np.zeros((len(points), width)), np.zeros((len(points), width), index)
         for element, where, nodes in parts.by_type(pieces):
             values = element.monomials(own := xi[:, where]).T @ element.coefficients.T
@@ -143,11 +172,7 @@ class Sampler:
                     np.isnan(values[outside]).any(1), x, parts.cells[pieces[where][outside]]
                 )
             weights[where, : nodes.shape[1]], columns[where, : nodes.shape[1]] = values, nodes
-        layout = weights.ravel(), columns.ravel(), width * np.arange(len(points) + 1, dtype=index)
-        matrix = sparse.csr_array(layout, shape=(len(points), len(parts.points)))
-        if len(parts.blocks) > 1:
-            matrix.eliminate_zeros()
-        return matrix if parts.means is None else matrix @ parts.means
+        return weights, columns
 
     def _checked(self, points: ArrayLike) -> Floats:
         x, dim = frozen(points, "the list of points"), self._mesh.dim

@@ -1,7 +1,7 @@
 """The methods side by side, as far as coefficients go: fit them, choose, and apply the mix."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -18,8 +18,10 @@ from nirb_core.method.choice import (
 )
 from nirb_core.method.norms import ModalNorms, ProjectedRuns, of_fields
 from nirb_core.method.parametric import ParameterMap, fit_maps
-from nirb_core.method.rectification import Rectification, coefficients_of, fit_rectification
-from nirb_core.protocols.components import Rectifier
+
+if TYPE_CHECKING:  # a model that needs no solver starts without them
+    from nirb_core.method.rectification import Rectification
+    from nirb_core.protocols.components import Rectifier
 
 
 @attrs.frozen(eq=False)
@@ -30,7 +32,7 @@ class Methods:
     validation can show the alternative.
     """
 
-    rectification: Rectification | None
+    rectification: "Rectification | None"
     maps: Sequence[ParameterMap]
     mixture: Mixture | None
 
@@ -73,7 +75,7 @@ class Candidates:
     """
 
     runs: ProjectedRuns
-    rectification: Rectification
+    rectification: "Rectification"
     maps: list[ParameterMap]
     held_out: Floats
     deviations: Floats
@@ -94,7 +96,9 @@ class Candidates:
         return Methods(self.rectification, self.maps, mixture), weights
 
 
-def fit_candidates(rectifier: Rectifier, runs: ProjectedRuns, norms: ModalNorms) -> Candidates:
+def fit_candidates(rectifier: "Rectifier", runs: ProjectedRuns, norms: ModalNorms) -> Candidates:
+    from nirb_core.method.rectification import coefficients_of, fit_rectification
+
     rectification, rectified = fit_rectification(rectifier, runs, norms)
     training = coefficients_of(runs, norms)
     maps = fit_maps(training)

@@ -23,7 +23,7 @@ Arrays = Mapping[str, NDArray[Any]]
 
 
 def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) -> None:
-    """Arrays get a CRC-32 in the description: with HDF5's own checksum, reading is twice as slow."""
+    """Arrays get a CRC-32 in the description: HDF5's own checksum doubles the time to read."""
     from nirb_core.files.atomic import replacing
     from nirb_core.files.hdf5 import new_hdf5
 

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nirb_core.data.arrays import Floats, Matrix, frozen, seal
+from nirb_core.data.arrays import Floats, Indices, Matrix, frozen, seal
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.reduced import Basis
@@ -96,18 +96,21 @@ class ReducedField:
             np.linalg.norm(alpha if self.sketch is None else alpha @ self.sketch, axis=-1)
         )
 
-    def sample(self, matrix: Matrix) -> Floats:
-        """The functions `(size, m, components)` at the m points whose sparse `matrix` this is."""
-        used, columns = np.unique(matrix.indices, return_inverse=True)
-        small = type(matrix)((matrix.data, columns, matrix.indptr), (matrix.shape[0], len(used)))
+    def sample(self, weights: Floats, columns: Indices) -> Floats:
+        """The functions `(size, m, components)` at the m points with these `Sampler.stencils`."""
+        used, rank = np.unique(columns, return_inverse=True)
         c = self.layout.components
-        picked = (c * used[:, None] + np.arange(c)).ravel()
+        picked = (c * used[:, None].astype(np.int64) + np.arange(c)).ravel()
         values = self.basis.modes[:, picked]
         if self.local is not None:
             values = np.vstack([values, self.local[:, picked].toarray()])
-        by_point = values.reshape(self.size, len(used), c).swapaxes(0, 1)
-        sampled = small @ by_point.reshape(len(used), self.size * c)
-        return np.asarray(sampled.reshape(matrix.shape[0], self.size, c).swapaxes(0, 1))
+        values, sampled = (
+            values.reshape(self.size, len(used), c),
+            np.zeros((self.size, len(columns), c)),
+        )
+        for w, at in zip(weights.T, rank.reshape(columns.shape).T, strict=True):
+            sampled += w[:, None] * values[:, at]
+        return sampled
 
 
 class FineSpace:
@@ -161,7 +164,8 @@ class FineSpace:
         return Sampler(self.mesh, location)
 
     def _sample(self, name: str, points: bytes, shape: tuple[int, ...]) -> Floats:
-        return self.field(name).sample(self.sampling(name, np.frombuffer(points).reshape(shape)))
+        field, x = self.field(name), np.frombuffer(points).reshape(shape)
+        return field.sample(*self._sampler(field.layout.location).stencils(x))
 
     def _band(self, name: str) -> Band:
         if (field := self.field(name)).band is not None:

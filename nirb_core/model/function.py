@@ -196,7 +196,7 @@ class _Folded:
 
 
 def _shortest(dual: Floats, G: Floats) -> list[Floats]:
-    """The product `dual @ G` as one factor, or as two of its rank, whichever is quicker to apply."""
+    """The product `dual @ G` as one factor, or as two of its rank, whichever is quicker to use."""
     _, sigma, Vt = np.linalg.svd(G, full_matrices=False)
     V, (runs, width) = Vt[sigma > _ROUND_OFF * sigma[:1]], (len(dual), G.shape[1])
     return [dual @ G] if runs * width <= len(V) * (runs + width) else [dual @ (G @ V.T), V]

@@ -1,28 +1,19 @@
 """Opening a model file. This runs nothing."""
 
 import functools
-import os
-import warnings
-from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from nirb_core.data.alignment import Geometry
-from nirb_core.data.errors import InputError, NirbWarning
-from nirb_core.model.coarse import CoarseSource
-from nirb_core.model.data import ModelData, Origin
+from nirb_core.model.data import Origin
 from nirb_core.model.export import Export
 from nirb_core.model.maps import loaded_maps
 from nirb_core.model.model import Model
 from nirb_core.model.model_file import read_model
 from nirb_core.model.predictor import Components, Predictor
 from nirb_core.protocols.components import Prolongator, Rectifier, TimeInterpolator
-from nirb_core.protocols.recipes import Component, Recipe, Solver, as_component, create
-from nirb_core.protocols.registry import KINDS
-from nirb_core.running.inputs import digest, rebuild
-from nirb_core.running.store.keys import code_mark
-from nirb_core.running.trust import ADVICE, Untrusted, UntrustedError, guarded, no_programs
+from nirb_core.protocols.recipes import Component, Solver
 
 
 def load(
@@ -61,107 +52,14 @@ def load(
     return Model(Predictor(data, make() if data.needs_solver else make, export, maps))
 
 
-def _components(
-    path: Path, data: ModelData, trust: bool, coarse: Solver | None, *given: object
-) -> Components:
-    origin, kinds = data.origin, ["interpolator", "rectifier", *["method"] * bool(data.local)]
-    try:
-        if coarse is None:
-            source = _coarse(path, origin, trust)
-        else:
-            source = CoarseSource(as_component("coarse", coarse), origin.recipes.get("coarse"))
-        _check_inputs(path, origin, needed=coarse is None and source.part is not None)
-        pairs = zip(kinds, given, strict=False)
-        return Components(source, *(_component(path, origin, trust, *each) for each in pairs))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+# A model that needs no solver seldom calls these two, and starts sooner without their imports.
+def _components(*arguments: Any) -> Components:
+    from nirb_core.model.components import components_of
+
+    return components_of(*arguments)
 
 
 def _fine(path: Path, origin: Origin, trust: bool) -> Component:
-    """The fine solver, which writes a prediction as its own files, and may run programs for it."""
-    if not trust:
-        label = origin.labels["fine"]
-        raise InputError(f"to write this, {path} runs its fine solver ({label}). {ADVICE}")
-    return rebuild(origin.recipes["fine"], origin.fine_files, [path.absolute().parent])
+    from nirb_core.model.components import fine_solver
 
-
-def _component(path: Path, origin: Origin, trust: bool, kind: str, given: object) -> Any:
-    recipe, subject = _recipe(origin, kind), f"the {kind} of {path}"
-    if given is not None:
-        part = as_component(kind, given)
-        if kind != "interpolator" and recipe and part.label != recipe.name:
-            raise InputError(f"the model holds the fit of {recipe.name!r}, not of {part.label!r}")
-    elif recipe is None:
-        raise InputError(_unregistered(kind, origin))
-    else:
-        with nullcontext() if trust else no_programs(subject):
-            part = create(recipe.kind, recipe.name, recipe.options, Path.cwd(), recipe.package)
-    if recipe is None or part.label != recipe.name or recipe.package == "nirb-core":
-        return part.value
-    _check_code(path, recipe, part, origin.marks.get("code", {}).get(kind))
-    return part.value if trust or given is not None else guarded(part.value, subject)
-
-
-def _coarse(path: Path, origin: Origin, trust: bool) -> CoarseSource:
-    recipe, subject = _recipe(origin, "coarse"), f"the coarse solver of {path}"
-    if recipe is None:
-        return CoarseSource(None, None, f"{path}: {_unregistered('coarse', origin)}")
-    try:
-        with nullcontext() if trust else no_programs(subject):
-            part = rebuild(recipe, origin.files, [path.absolute().parent])
-            precomputed, program = part.precomputed, getattr(part.value, "program", None)
-    except UntrustedError as error:  # the model can still improve a run that it is given
-        return CoarseSource(None, recipe, str(error))
-    if precomputed:
-        refusal = f"{path} was trained on coarse runs made elsewhere, so it can only improve one"
-        mend = "nirb predict --coarse-result PATH (coarse_result= in Python)"
-        return CoarseSource(None, recipe, f"{refusal}: {mend}")
-    _check_code(path, recipe, part, origin.code)
-    if trust:
-        return CoarseSource(part, recipe)
-    if program is None:
-        return CoarseSource(Untrusted(part.value, part.recipe, subject), recipe)
-    shown = "".join(f"\n  {line}" for line in str(program).splitlines())
-    files = f"\nIt brings the files {', '.join(map(repr, origin.files))}." if origin.files else ""
-    return CoarseSource(None, recipe, f"{subject} is an external program:{shown}{files}\n{ADVICE}")
-
-
-def _recipe(origin: Origin, kind: str) -> Recipe | None:
-    """One of another kind would have any factory called, a result writer for one."""
-    recipe = origin.recipes.get(kind)
-    if recipe and recipe.kind not in ((kind, "fine") if kind == "coarse" else (kind,)):
-        raise InputError(f"it is damaged: its {kind} is of the kind {recipe.kind!r}")
-    return recipe
-
-
-def _check_code(path: Path, recipe: Recipe, part: Component, mark: str | None) -> None:
-    """A model of the first release has no `mark` but its solver's, and is judged by the version."""
-    if part.recipe is None:
-        return
-    if part.recipe.version != recipe.version if mark is None else code_mark(part) != mark:
-        message = (
-            f"{recipe.package} has changed since {path} was trained (version {recipe.version} "
-            f"then, {part.recipe.version} now). If its {KINDS[recipe.kind].noun} now gives other "
-            "results, the predictions and their estimates are wrong: train again"
-        )
-        warnings.warn(message, NirbWarning, stacklevel=5)
-
-
-def _check_inputs(path: Path, origin: Origin, needed: bool) -> None:
-    """Look at the files that the coarse solver names by absolute path. It may not need them."""
-    for name, then in origin.marks.get("inputs", {}).items():
-        there = os.path.isfile(name) and os.access(name, os.R_OK)  # noqa: PTH113
-        if digest(Path(name)) != then if there else needed:
-            message = (
-                f"{name}, an input of the coarse solver, has {'changed' if there else 'gone'} "
-                f"since {path} was trained. If the solver now gives other results, the "
-                "predictions and their estimates are wrong: restore the file, or train again"
-            )
-            warnings.warn(message, NirbWarning, stacklevel=4)
-
-
-def _unregistered(kind: str, origin: Origin) -> str:
-    return (
-        f"the model was trained with {origin.labels[kind]}, which no plugin can rebuild: "
-        f"pass it in Python, as load(path, {kind}=...)"
-    )
+    return fine_solver(path, origin, trust)

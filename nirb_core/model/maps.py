@@ -12,8 +12,6 @@ from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.errors import InputError, NirbError
 from nirb_core.data.mesh import Mesh, with_points
 from nirb_core.data.parameters import Point
-from nirb_core.running.inputs import folder_with
-from nirb_core.running.trust import ADVICE
 
 ROLES = ("to_reference", "from_reference")
 _INVERSE = 1e-6  # of the domain's size; a map that is inverted by iteration may be off by that
@@ -118,6 +116,9 @@ def loaded_maps(
     if not references:
         mend = "pass it again in Python, as load(path, geometry=...)"
         return DomainMaps(refusal=f"{path} was trained with a Geometry of functions: {mend}")
+    from nirb_core.running.inputs import folder_with
+    from nirb_core.running.trust import ADVICE
+
     if not trust:
         named = " and ".join(map(repr, references))
         return DomainMaps(

@@ -16,7 +16,6 @@ from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.data.reduced import Basis
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.model.model_file import write_model
-from nirb_core.model.outputs import Outputs
 from nirb_core.model.prediction import Prediction
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
@@ -135,6 +134,7 @@ class Model:
             executor: In place of `jobs`, as for `predict_many`.
         """
         from nirb_core.model.function import Function
+        from nirb_core.model.outputs import Outputs
 
         wanted = Outputs.named(self._predictor.fine_space, outputs, times)
         return Function(self._predictor, wanted, jobs, executor)

@@ -20,7 +20,6 @@ from nirb_core.method.bands import Band
 from nirb_core.method.choice import Mixture
 from nirb_core.method.methods import Methods
 from nirb_core.method.parametric import maps_of, state_of
-from nirb_core.method.rectification import Rectification
 from nirb_core.method.shapes import ShapeMap
 from nirb_core.model.alignment import Alignment
 from nirb_core.model.archive import Arrays, as_array, damaged, read_archive, write_archive
@@ -153,9 +152,15 @@ def _assemble(about: dict[str, Any], arrays: Arrays) -> ModelData:
         **files,
         **{key: about[key] for key in _ORIGIN},
     )
-    states = [groups.get(key) for key in ("rectifier", "kernel", "estimator")]
+    rectification = None
+    if groups.get("kernel"):
+        from nirb_core.method.rectification import Rectification
+
+        rectification = Rectification(
+            groups.get("rectifier"), groups["kernel"], groups["estimator"]
+        )
     methods = Methods(
-        Rectification(states[0], groups["kernel"], groups["estimator"]) if states[1] else None,
+        rectification,
         maps_of(groups["maps"]),
         _made(Mixture, arrays, "mixture/", cube=groups["cube"]) if "cube" in groups else None,
     )

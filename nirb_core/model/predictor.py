@@ -22,14 +22,13 @@ from nirb_core.model.data import ModelData
 from nirb_core.model.export import Export
 from nirb_core.model.fields import FineSpace, norms_of
 from nirb_core.model.maps import DomainMaps
-from nirb_core.model.plausibility import Plausibility
 from nirb_core.model.solution import Solution
-from nirb_core.model.time_transfer import TimeTransfer
 from nirb_core.protocols.components import Prolongator, Rectifier, TimeInterpolator
 from nirb_core.running.progress import track
-from nirb_core.running.solve import solve_once
 
 if TYPE_CHECKING:
+    from nirb_core.model.plausibility import Plausibility
+    from nirb_core.model.time_transfer import TimeTransfer
     from nirb_core.running.runner import Runner
 
 _BATCH_VALUES = 2_000_000  # coordinates worked on together, which share one reading of the state
@@ -84,6 +83,8 @@ class Predictor:
         if not self.needs_solver:
             return self.combine([mu], [])[0]
         if coarse_result is None:
+            from nirb_core.running.solve import solve_once
+
             run = solve_once(self.components.coarse.solver(), mu)
             return self.combine([mu], [self.reduce(run, mu)])[0]
         reduced = self.reduce(self.components.coarse.read(coarse_result), mu)
@@ -204,11 +205,15 @@ class Predictor:
         return self._components() if callable(self._components) else self._components
 
     @functools.cached_property
-    def time_transfer(self) -> TimeTransfer:
+    def time_transfer(self) -> "TimeTransfer":
+        from nirb_core.model.time_transfer import TimeTransfer
+
         return TimeTransfer(self.components.interpolator, self.times, self.data.grids.coarse_times)
 
     @functools.cached_property
-    def _plausibility(self) -> Plausibility | None:
+    def _plausibility(self) -> "Plausibility | None":
+        from nirb_core.model.plausibility import Plausibility
+
         rectification, parameters = self.data.methods.rectification, self.data.parameters
         enough = rectification is not None and len(parameters) > 2
         return Plausibility(rectification.kernel, parameters) if rectification and enough else None

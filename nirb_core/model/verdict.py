@@ -7,6 +7,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from nirb_core.data.arrays import Floats
 from nirb_core.data.parameters import Point, show
 from nirb_core.method.choice import LOCAL, METHODS
 from nirb_core.model.record import Record
@@ -78,7 +79,7 @@ def as_factor(ratio: float) -> str:
 def judge(record: Record, points: Sequence[Point], names: Sequence[str]) -> Verdict:
     held_out = record.held_out.max(axis=1)
     median, coarse, projection = (
-        Errors(*np.median(errors.max(axis=1), axis=0).tolist())
+        Errors(*_median(errors.max(axis=1)).tolist())
         for errors in (record.held_out, record.coarse, record.projection)
     )
     gain = coarse.h1 / max(median.h1, 1e-16)
@@ -130,6 +131,11 @@ def judge(record: Record, points: Sequence[Point], names: Sequence[str]) -> Verd
     return Verdict(
         median, worst, coarse, gain, known, tuple(advice), methods, alternatives, record.reason
     )
+
+
+def _median(rows: Floats) -> Floats:
+    """Every `load` judges its model, and NumPy's median would import the masked arrays for it."""
+    return np.asarray(np.sort(rows, axis=0)[[(len(rows) - 1) // 2, len(rows) // 2]].mean(axis=0))
 
 
 def _mend(median: Errors, coarse: Errors, projection: Errors, local: bool) -> str:
