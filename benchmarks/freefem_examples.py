@@ -1,19 +1,14 @@
-"""FreeFem++'s own time-dependent examples, run unchanged from where they are installed.
+"""FreeFem++'s own time-dependent examples, from where they are installed to a validated model.
 
-    python benchmarks/freefem_examples.py [--train] [NAME ...]
-
-Each is solved at both ends of a parameter's range, at small settings. With --train, a model is
-trained and validated too. Debian has the examples in the package freefem++-doc.
+Debian has them in the package freefem++-doc. Each runs at small settings.
 """
 
-import argparse
-import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
+from pages import fill
+from survey import outcome, report
 
-import nirb_core as nirb
 from nirb_freefem_adapter import FreeFem
 
 EXAMPLES = Path("/usr/share/doc/freefem++/examples")
@@ -95,40 +90,9 @@ SURVEY = [
 # fmt: on
 
 
-def outcome(example: Example, train: bool) -> str:
-    fine, coarse = example.solver(0), example.solver(1)
-    low, high = (coarse.solve({"p": p}) for p in example.range)
-    same_mesh = low.mesh.matches(high.mesh)
-    if same_mesh and all(np.array_equal(low[name], high[name]) for name in low.fields):
-        return "the parameter has no effect"
-    text = f"{len(low.times)} steps on {', '.join(low.mesh.cells)}"
-    text += "" if same_mesh else "; the mesh differs between runs"
-    if not train:
-        return text
-    space = nirb.ParameterSpace({"p": example.range})
-    try:
-        model = nirb.train(fine, coarse, nirb.sobol(space, 5))
-        (case,) = nirb.validate(model, fine, [{"p": np.dot(example.range, [0.59, 0.41])}]).cases
-    except nirb.NirbError as error:
-        return f"{text}; no model: {error}"
-    return f"{text}; l2 error {case.coarse.l2:.1e} → {case.rectified.l2:.1e}"
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--train", action="store_true")
-    parser.add_argument("names", nargs="*", help="parts of the scripts' names; default: all")
-    options = parser.parse_args()
-    print("| Example | Outcome | Seconds |\n|---|---|---|")
-    for example in SURVEY:
-        if options.names and not any(name in example.script for name in options.names):
-            continue
-        start = time.perf_counter()
-        try:
-            text = outcome(example, options.train)
-        except nirb.NirbError as error:
-            text = f"failed: {error}"
-        print(f"| {example.script} | {text} | {time.perf_counter() - start:.1f} |", flush=True)
+    outcomes = {e.script: outcome(e.solver(0), e.solver(1), e.range) for e in SURVEY}
+    fill("benchmarks.md", "freefem-examples", report(outcomes))
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ from nirb_core.running.external.template import (
     Filler,
     is_marked,
     number,
+    replaced,
     template_files,
     walk,
 )
@@ -124,6 +125,17 @@ class Command:
         if used is not None:
             used |= filler.used
         return filled
+
+    @staticmethod
+    def replaced(text: str, pairs: Mapping[str, str], where: str) -> str:
+        """`text` with literal replacements, for an adapter's key `replace`.
+
+        Args:
+            text: A file's content.
+            pairs: Each old text → the new one. One that is not in `text` exactly once is refused.
+            where: The file's name, for messages.
+        """
+        return replaced(text, pairs, where)
 
     def solve_with(
         self,

@@ -1,6 +1,7 @@
 """Fill parameters into arguments (`{name}`) and into a template folder's files (`@{name}`)."""
 
 import contextlib
+import difflib
 import os
 import re
 import warnings
@@ -16,6 +17,7 @@ _IN_FILE = re.compile(r"@(?P<literal>@\{)|@\{(?P<inside>[^{}\n]*)\}")
 # Python's formats that write a decimal number, in at most 99 characters or digits.
 _FORMAT = re.compile(r"(?:[ 0]?[<>^=])?[-+ ]?z?#?0?\d{0,2}(?:(?:\.\d{1,2})?[eEfFgG]?|d)")
 _ROUNDING = 1e-5  # six digits, which is what most programs print, lose less than this share
+_SEARCHED = 10_000  # lines that are compared for a hint; a deck with its mesh has millions
 # What editors and file managers leave beside a file that was only looked at.
 _LITTER = re.compile(r"\.DS_Store|Thumbs\.db|desktop\.ini|.+~|\..+\.sw[a-p]|\.#.+|#.+#")
 _CACHES = ("__pycache__", ".git", ".nirb", ".ipynb_checkpoints")
@@ -121,6 +123,38 @@ def _fitted(value: float, width: int | None) -> str:
             break
         text = f"{value:.{digits}g}"
     return text
+
+
+def replaced(text: str, pairs: Mapping[str, str], name: str) -> str:
+    """Each old text is looked for in the original, so that one edit cannot feed another."""
+    spans = []
+    for old, new in pairs.items():
+        found = list(re.finditer(r"\r?\n".join(map(re.escape, re.split(r"\r?\n", old))), text))
+        if len(found) != 1:
+            lines = ", ".join(str(text.count("\n", 0, place.start()) + 1) for place in found[:10])
+            fault = f"{len(found)} times, on lines {lines}" if found else "nowhere"
+            hint = "Lengthen it until it is unique" if found else _nearest(old, text)
+            raise InputError(
+                f"replace: {old!r} must occur once in {name}, but occurs {fault}. {hint}".strip()
+            )
+        spans.append((*found[0].span(), new))
+    parts, at = [], 0
+    for start, end, new in sorted(spans):
+        if start < at:
+            raise InputError(f"replace: two of the texts for {name} overlap")
+        parts += [text[at:start], new]
+        at = end
+    return "".join([*parts, text[at:]])
+
+
+def _nearest(old: str, text: str) -> str:
+    """The same text with other blanks or capitals, or else a line like it."""
+    loose = r"\s*".join(map(re.escape, re.findall(r"\w+|\S", old)))
+    if loose and (found := re.search(loose, text, re.IGNORECASE)):
+        return f"Did you mean {found[0]!r}?"
+    lines = [line.strip() for line in text.split("\n", _SEARCHED)[:_SEARCHED]]
+    close = difflib.get_close_matches(old.strip(), lines, n=1, cutoff=0.4)
+    return f"The nearest line is {close[0][:120]!r}" if close else ""
 
 
 def walk(folder: Path) -> list[Path]:

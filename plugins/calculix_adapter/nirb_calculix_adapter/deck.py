@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from nirb_core import InputError
+from nirb_core import Command, InputError
 
 WIDTH = 20  # CalculiX reads so many characters of a number, and drops the rest without a word
 JOB = "job"  # the deck's name in the run's folder
@@ -64,7 +64,8 @@ class Deck:
         text = os.fsdecode(data).replace("\r\n", "\n")
         for name, pairs in self._replace.items():
             if found in (_stored(folder / name) for folder in (self._folder, self._study_dir)):
-                text = _replaced(text, pairs, name)
+                marked = {old: re.sub(r"(?<!@)\{", "@{", new) for old, new in pairs.items()}
+                text = Command.replaced(text, marked, name)
                 self._replaced.add(name)
 
         def include(card: re.Match[str]) -> str:
@@ -110,25 +111,6 @@ def _field(field: str, fill: Callable[[str, int | None], str], point: bool) -> s
             "Let the placeholder stand alone"
         )
     return text
-
-
-def _replaced(text: str, pairs: Mapping[str, str], name: str) -> str:
-    """Each old text is looked for in the original. In the new one, `{k}` means `@{k}`."""
-    spans = []
-    for old, new in pairs.items():
-        places = [found.start() for found in re.finditer(re.escape(old), text)]
-        if len(places) != 1:
-            lines = ", ".join(str(text.count("\n", 0, at) + 1) for at in places[:10])
-            found = f"{len(places)} times, on lines {lines}" if places else "nowhere"
-            raise InputError(f"replace: {old!r} must occur once in {name}, but occurs {found}")
-        spans.append((places[0], places[0] + len(old), re.sub(r"(?<!@)\{", "@{", new)))
-    parts, at = [], 0
-    for start, end, new in sorted(spans):
-        if start < at:
-            raise InputError(f"replace: two of the texts for {name} overlap")
-        parts += [text[at:start], new]
-        at = end
-    return "".join([*parts, text[at:]])
 
 
 def _name(text: str) -> str:

@@ -65,7 +65,7 @@ def read_frd(path: Path, fields: Sequence[str] | None = None) -> Trajectory:
     dim = max(_ELEMENTS[kind][1] for kind in file.elements)
     cells = {k: block for k, block in file.elements.items() if _ELEMENTS[k][1] == dim}
     if lower := [_ELEMENTS[kind][0] for kind in file.elements if kind not in cells]:
-        _warn(f"{path}: left out the {', '.join(lower)} elements beside the {dim}-D ones")
+        _warn(f"{path.name}: left out the {', '.join(lower)} elements beside the {dim}-D ones")
     ids = np.unique(np.concatenate([block[:, 1:].ravel() for block in cells.values()]))
     ids = file.nodes.nodes[np.isin(file.nodes.nodes, ids)]  # in the file's order
     frames, names, ids = _chosen(frames, fields, ids, path)
@@ -97,12 +97,12 @@ def _in_time(frames: list[_Frame], path: Path) -> list[_Frame]:
     if all(frame.modal for frame in frames):
         return [attrs.evolve(frame, time=n) for n, frame in enumerate(frames, 1)]
     if any(frame.modal for frame in frames):
-        _warn(f"{path}: left out the modes, which have no time, beside the other steps")
+        _warn(f"{path.name}: left out the modes, which have no time, beside the other steps")
     kept: list[_Frame] = []
     for frame in (frame for frame in frames if not frame.modal):
         if kept and frame.time == kept[-1].time:
             if frame.blocks.keys() & kept[-1].blocks.keys():
-                _warn(f"{path}: of the steps at t = {frame.time:g}, only the last is read")
+                _warn(f"{path.name}: of the steps at t = {frame.time:g}, only the last is read")
             kept[-1].blocks |= frame.blocks
         else:
             kept.append(frame)
@@ -128,7 +128,7 @@ def _chosen(
         if not frames:
             raise InputError(f"no time holds all of {', '.join(fields)}")
         if len(frames) < len(wanted):
-            _warn(f"{path}: left out the times that lack one of {', '.join(fields)}")
+            _warn(f"{path.name}: left out the times that lack one of {', '.join(fields)}")
     else:
         names = [name for name in written if all(name in frame.blocks for frame in frames)]
         names = names or list(frames[-1].blocks)
@@ -141,7 +141,7 @@ def _chosen(
             )
     held = np.all([covered(name, frames) for name in names], axis=0)
     if not held.all():
-        _warn(f"{path}: only {held.sum()} of {len(ids)} nodes have values; the mesh is cut to them")
+        _warn(f"{path.name}: only {held.sum()} of {len(ids)} nodes have values; the mesh is cut to them")
     return frames, names, ids[held]
 
 

@@ -54,26 +54,14 @@ def _text(value: Any, key: str) -> str:
     raise InputError(f"set: {key} must be a number, text, true, false or a list, not {value!r}")
 
 
-def replaced(data: bytes, pairs: Mapping[str, str], name: str) -> bytes:
-    """Each old text is looked for in the original, so that one edit cannot feed another."""
-    spans = []
-    for old, new in pairs.items():
-        text = old.replace("\n", "\r\n") if b"\r\n" in data and "\r" not in old else old
-        places = [found.start() for found in re.finditer(re.escape(os.fsencode(text)), data)]
-        if len(places) != 1:
-            lines = ", ".join(str(data.count(b"\n", 0, at) + 1) for at in places[:10])
-            found = f"{len(places)} times, on lines {lines}" if places else "nowhere"
-            raise InputError(f"replace: {old!r} must occur once in {name}, but occurs {found}")
-        spans.append((places[0], places[0] + len(os.fsencode(text)), os.fsencode(new)))
-    return _spliced(data, spans, name)
-
-
 def with_entry(data: bytes, path: str, value: str, name: str) -> bytes:
     """Give `value` to the entry at `path`, whose keys are joined by dots or slashes."""
     file = FoamFile(data, name)
     top = list(file.entries())
     if entries := _find(top, path):
-        return _spliced(data, [(e.start, e.end, _value(file, e, value)) for e in entries], name)
+        for entry in sorted(entries, key=lambda entry: -entry.start):
+            data = data[: entry.start] + _value(file, entry, value) + data[entry.end :]
+        return data
     if name == "system/controlDict" and path in _CONTROLS:
         return data + os.fsencode(f"\n{path} {value}{'' if value.endswith('}') else ';'}\n")
     paths = _paths(top)
@@ -120,13 +108,3 @@ def _value(file: FoamFile, entry: Entry, value: str) -> bytes:
         if old.startswith(b"nonuniform"):
             value = f"uniform {value}"
     return os.fsencode(value if old else f" {value}")
-
-
-def _spliced(data: bytes, spans: list[tuple[int, int, bytes]], name: str) -> bytes:
-    parts, at = [], 0
-    for start, end, new in sorted(spans):
-        if start < at:
-            raise InputError(f"two edits of {name} overlap")
-        parts += [data[at:start], new]
-        at = end
-    return b"".join([*parts, data[at:]])

@@ -16,7 +16,7 @@ from nirb_openfoam_adapter.poly_mesh import FILES, MeshFiles, join_meshes, read_
 
 _TIME = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 # Backups, and the old levels that a time scheme saves for a restart.
-_NO_RESULT = re.compile(r".*(\.orig|\.org|\.bak|\.old|~|_0)|ddt0\(.*|\..*")
+_NO_RESULT = re.compile(r".*(\.orig|\.org|\.bak|\.old|~|_0)|ddt\w*0\(.*|\..*")
 # What a solver puts in a time folder besides fields.
 _BOOKKEEPING = {"uniform", "polyMesh", "include"}
 
@@ -52,7 +52,7 @@ def read_case(path: Path, fields: Sequence[str] | None = None) -> Trajectory | l
     names = _chosen(steps, fields)
     times = [t for t, held in steps.items() if held.keys() >= set(names)]
     if lacking := [t for t in list(steps)[1:] if steps[t] and t not in times]:
-        _warn(f"{case}: left out the times that lack one of {', '.join(names)}: {_few(lacking)}")
+        _warn(f"left out the times that lack one of {', '.join(names)}: {_few(lacking)}")
     used = {t: {name: steps[t][name] for name in names} for t in times}
     if not any(source.decomposed for held in used.values() for source in held.values()):
         ranks = []
@@ -138,7 +138,7 @@ def _steps(
                     "which are not read. Convert one with foamToVTK -region NAME"
                 )
             if regions and not fields and t == times[-1] != times[0]:
-                _warn(f"{case}: left out the regions or clouds {', '.join(regions)}")
+                _warn(f"left out the regions or clouds {', '.join(regions)}")
     for path in others:
         if fields or any(path.name in held for held in steps.values()):
             raise InputError(f"{path} holds no field of cells or points, or its header is damaged")

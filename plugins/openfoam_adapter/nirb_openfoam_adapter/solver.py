@@ -151,8 +151,8 @@ class OpenFoam:
         return list(dict.fromkeys([*self.replace, *(key.partition(":")[0] for key in self.set)]))
 
     def _edit(self, name: str, fill: Callable[[str, str], str], data: bytes) -> bytes:
-        pairs = self.replace.get(name, {}).items()
-        data = edits.replaced(data, {old: fill(new, "replace") for old, new in pairs}, name)
+        pairs = {old: fill(new, "replace") for old, new in self.replace.get(name, {}).items()}
+        data = os.fsencode(Command.replaced(os.fsdecode(data), pairs, name))
         for key, value in self.set.items():
             file, _, entry = key.partition(":")
             if file == name:
