@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from nirb_core.analysis.cases import Case, Validation, compare
 from nirb_core.analysis.validate import measure
 from nirb_core.data.alignment import Geometry, TimeGrid
-from nirb_core.data.arrays import Floats, seal
+from nirb_core.data.arrays import seal
 from nirb_core.data.designs import Adaptive
 from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import ParameterSpace, Point
@@ -22,6 +22,7 @@ from nirb_core.method.bases.frame import FINEST, compress
 from nirb_core.method.choice import BASIS, LOCAL
 from nirb_core.method.methods import fit_candidates
 from nirb_core.method.norms import ModalNorms, ProjectedRuns
+from nirb_core.model.alignment import Alignment
 from nirb_core.model.fields import norms_of
 from nirb_core.model.model import predictor_of
 from nirb_core.model.time_transfer import TimeTransfer
@@ -89,7 +90,7 @@ def leave_one_out_with(
     with track("leave one out", len(pairs.fine)) as advance:
         for k, mu in enumerate(pairs.fine.points):
             if runs and frame:
-                cases += _fold(setup, runs, frame, k, mu, alignment.errors)
+                cases += _fold(setup, runs, frame, k, mu, alignment)
             else:
                 cases += _retrained(setup, pairs, space, k)
             advance()
@@ -126,7 +127,7 @@ def _fold(
     frame: ModalNorms,
     k: int,
     mu: Point,
-    resampling: Floats | None,
+    alignment: Alignment,
 ) -> list[Case]:
     builder, rectifier = setup.basis.value, setup.rectifier.value
     others = [j for j in range(len(runs.fine)) if j != k]
@@ -146,7 +147,7 @@ def _fold(
     methods, _ = fit_candidates(rectifier, seen.take(others), norms).chosen(setup.allowed)
     coarse = out.coarse if methods.uses(BASIS) else None
     modal, estimates = methods.apply(rectifier, norms, coarse, out.parameters)
-    estimates = estimates if resampling is None else np.hypot(estimates, resampling)
+    estimates = alignment.physical(estimates)
     maps = [each.at(each.process.kernel(out.parameters)) for each in methods.maps]
     squares = (out.errors(np.concatenate(alpha, axis=2), norms) for alpha in (modal, maps))
     return compare([mu], out, norms, next(squares), next(squares), estimates)

@@ -9,7 +9,6 @@ import attrs
 import numpy as np
 
 from nirb_core.analysis.cases import Case, Validation, compare, tabulate
-from nirb_core.analysis.physical_errors import physical_errors
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError, NirbWarning
@@ -27,6 +26,7 @@ from nirb_core.running.times import any_times, early_end_advice, one_span
 from nirb_core.training.alignment import aligned_coarse, aligned_fine
 from nirb_core.training.grids import operators_of
 from nirb_core.training.pairs import Pairs, run_pairs
+from nirb_core.training.physical_errors import physical_errors
 from nirb_core.training.projection import errors_on_mesh, project_runs
 
 

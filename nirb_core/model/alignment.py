@@ -35,8 +35,9 @@ class Alignment:
 
     `end` is where the fine runs ended, if the model's times were listed. `shapes` predicts the
     points of "morphed" fine meshes, or the box of "stretched" ones. `errors` `(columns,)` are the
-    typical ones of resampling a fine run, and the `remedy` would lessen them. The user's maps are
-    held as `scripts`, with their `files`, if they were given so.
+    typical ones of resampling a fine run, and the `remedy` would lessen them. `scale` `(2,)` takes
+    an l2 and an h1 error from the reference mesh to a run's own. The user's maps are held as
+    `scripts`, with their `files`, if they were given so.
     """
 
     steady: bool = False
@@ -46,6 +47,7 @@ class Alignment:
     end: float | None = None
     shapes: ShapeMap | None = None
     errors: Floats | None = None
+    scale: Floats | None = None
     remedy: str = ""
     scripts: Sequence[str] = ()
     files: Mapping[str, bytes] = attrs.field(factory=dict)
@@ -54,6 +56,12 @@ class Alignment:
     def moves(self) -> bool:
         """Whether predictions have meshes of their own."""
         return self.fine not in ("fixed", "remeshed")
+
+    def physical(self, estimates: Floats) -> Floats:
+        """Errors `(…, columns)` of the resampled runs, as errors of the runs themselves."""
+        if self.scale is not None:
+            estimates = estimates * np.resize(self.scale, estimates.shape[-1])
+        return estimates if self.errors is None else np.hypot(estimates, self.errors)
 
     def timed(self, run: Trajectory, times: Floats, resample: bool) -> Trajectory:
         """A run at the model's `times`. A coarse one, which need not be resampled, keeps its own

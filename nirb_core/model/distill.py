@@ -92,7 +92,7 @@ def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
         methods=Methods(None, maps, mixture),
         local={},
         record=record,
-        alignment=attrs.evolve(teacher.data.alignment, errors=None),
+        alignment=attrs.evolve(teacher.data.alignment, errors=None, scale=None),
     )
     student_model = Predictor(data, teacher.components, teacher.export, teacher.maps)
     start = time.perf_counter()

@@ -113,8 +113,7 @@ class Predictor:
             plain = runs[0].plain[None] if len(runs) == 1 else np.array([r.plain for r in runs])
         rectifier = self.components.rectifier if plain is not None else None
         modal, errors = data.methods.apply(rectifier, self.norms, plain, parameters)
-        if data.alignment.errors is not None:
-            errors = np.hypot(errors, data.alignment.errors)
+        errors = data.alignment.physical(errors)
         solutions = []
         for k, mu in enumerate(points):
             coordinates = {name: alpha[k] for name, alpha in zip(data.names, modal, strict=True)}

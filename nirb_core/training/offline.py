@@ -77,10 +77,10 @@ def offline(setup: Setup, pairs: Pairs, space: ParameterSpace, study: str | None
     record = attrs.evolve(
         record, reason=reason_for(weights, setup.allowed, len(l2)), notes=twin_notes + notes
     )
-    record = with_resampling(record, alignment)
 
     design, origin = Design(tuple(pairs.fine.points), space), _origin(setup, study, bool(local))
     data = ModelData(design, grids, tuple(fields), methods, local, record, origin, alignment)
+    data = with_resampling(_predictor(setup, data), solved, held_out)
     return Model(_timed(_predictor(setup, data), solved))
 
 

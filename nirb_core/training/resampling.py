@@ -1,25 +1,24 @@
 """What resampling costs a fine run, and its place in the estimate and the verdict."""
 
-import functools
-import math
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
-from nirb_core.data.mesh import Mesh
-from nirb_core.data.products import InnerProducts
-from nirb_core.data.trajectory import Location
-from nirb_core.fem.products import inner_products
+from nirb_core.data.errors import NirbWarning
 from nirb_core.method.blocks import blocks
 from nirb_core.method.interpolators import centred_weights
-from nirb_core.method.norms import of_fields, with_total
+from nirb_core.method.norms import of_fields
 from nirb_core.model.alignment import Alignment, along, held
+from nirb_core.model.data import ModelData
 from nirb_core.model.maps import DomainMaps
+from nirb_core.model.predictor import Predictor
 from nirb_core.model.record import Record
 from nirb_core.running.runs import Runs
-from nirb_core.training.projection import column_norms
+from nirb_core.training.pairs import Pairs
+from nirb_core.training.physical_errors import MeshNorms, physical_errors
 
 _RUNS_TRIED = 7  # their median is all that is kept
 _LIMITING = 0.5  # of the whole error
@@ -38,7 +37,7 @@ def with_errors(
 
     `shapes` are each run's, as the other runs predict it.
     """
-    tried = np.unique(np.linspace(0, len(solved) - 1, _RUNS_TRIED).round().astype(int)).tolist()
+    tried = _tried(solved)
     if aligned is solved and not any(map(solved.resampling_errors, tried)):
         return alignment
     each = [
@@ -54,10 +53,40 @@ def with_errors(
     return attrs.evolve(alignment, errors=errors, remedy=remedy)
 
 
-def with_resampling(record: Record, alignment: Alignment) -> Record:
-    """The record, with the error of resampling in each run's."""
-    if (errors := alignment.errors) is None:
-        return record
+def with_resampling(predictor: Predictor, solved: Pairs, held_out: Sequence[Floats]) -> ModelData:
+    """The model's data, with errors as they are on the runs' own meshes, resampling included.
+
+    Training measures on the reference mesh, whose shape is another, and where the kinks between a
+    run's cells count as errors. So some of the `held_out` coordinates are measured again.
+    """
+    data, record, alignment = predictor.data, predictor.data.record, predictor.data.alignment
+    if alignment.fine != "fixed":
+        tried = _tried(solved.fine)
+        runs = solved.fine.take(tried), solved.coarse.take(tried)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NirbWarning)  # training has given them
+            own = physical_errors(predictor, alignment, *runs, {"": [a[tried] for a in held_out]})
+        errors = 0 * own[""][0] if alignment.errors is None else alignment.errors
+        whole = own[""][:, :2]
+        rest = np.sqrt(np.maximum(whole**2 - errors[:2] ** 2, (whole / 2) ** 2))
+        scale = _ratio(rest, record.held_out[tried])
+        coarse = _ratio(own["coarse"][:, :2], record.coarse[tried])
+        alignment = attrs.evolve(alignment, errors=errors, scale=scale)
+        record = attrs.evolve(
+            record,
+            coarse=record.coarse * coarse,
+            projection=record.projection * scale,
+            held_out=record.held_out * scale,
+            field_l2=record.field_l2 * scale[0],
+            alternatives=record.alternatives * [coarse[1], *[scale[1]] * 3],
+        )
+    if alignment.errors is None:
+        return data
+    return attrs.evolve(data, alignment=alignment, record=_including(record, alignment))
+
+
+def _including(record: Record, alignment: Alignment) -> Record:
+    errors = np.asarray(alignment.errors)
     held_out, notes = np.hypot(record.held_out, errors[:2]), record.notes
     if (errors[:2] > _LIMITING * np.median(held_out.max(axis=1), axis=0)).any():
         note = (
@@ -69,33 +98,14 @@ def with_resampling(record: Record, alignment: Alignment) -> Record:
     return attrs.evolve(record, held_out=held_out, field_l2=field_l2, notes=notes)
 
 
-class MeshNorms:
-    """The norms of fields on one run's mesh."""
+def _ratio(own: Floats, reference: Floats) -> Floats:
+    """Of errors `(runs, 2)` to errors `(runs, times, 2)`. One far above 1 has another cause."""
+    ratios = (own + _NEGLIGIBLE) / (reference.max(axis=1) + _NEGLIGIBLE)
+    return np.asarray(np.median(ratios, axis=0).clip(max=2))
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._width = np.ptp(mesh.points)
-        self._products: Callable[[Location, int], InnerProducts] = functools.cache(
-            functools.partial(inner_products, mesh)
-        )
 
-    def squares(self, values: Iterable[Floats], location: Location) -> Floats:
-        """The squared norms `(len(values), times, 2)` of fields `(times, n[, components])`."""
-        each = []
-        for u in values:
-            c = math.prod(u.shape[2:])
-            columns = u.reshape(len(u), -1).T.copy()
-            each.append(column_norms(columns, self._products(location, c), c)[0])
-        return np.array(each)
-
-    def relative(self, squares: Floats) -> Floats:
-        """The relative errors `(errors, columns)`, from `squares` `(1 + errors, times, fields, 2)`
-        of a run and of its errors.
-        """
-        peaks = with_total(squares).max(axis=1)
-        size, errors = peaks[0], peaks[1:]
-        # A uniform field has no gradient to compare with: below this, its seminorm is round-off.
-        size[1::2] = np.maximum(size[1::2], 1e-14 * size[::2] / self._width**2)
-        return np.asarray(np.sqrt(errors / np.where(size > 0, size, 1)))
+def _tried(runs: Runs) -> list[int]:
+    return sorted({round(k) for k in np.linspace(0, len(runs) - 1, _RUNS_TRIED)})
 
 
 def _losses(

@@ -171,7 +171,7 @@ def _description(predictor: Predictor) -> dict[str, Any]:
     """All that no reduction changes. `model.js` mirrors `GaussianProcess`, `Mixture` and `Band`."""
     data, mixture = predictor.data, predictor.data.methods.mixture
     assert mixture is not None
-    resampling = data.alignment.errors
+    resampling, scale = data.alignment.errors, data.alignment.scale
     fields = []
     for f, (field, each) in enumerate(zip(data.fields, data.methods.maps, strict=True)):
         band = predictor.fine_space.band(field.layout.name)
@@ -183,7 +183,7 @@ def _description(predictor: Predictor) -> dict[str, Any]:
                 **{
                     k: _array(getattr(mixture, k)[:, f]) for k in ("per_deviation", "rest", "share")
                 },
-                "cancelling": mixture.cancelling[f].tolist(),
+                "cancelling": (mixture.cancelling[f] * (1 if scale is None else scale)).tolist(),
                 "resampling": [0, 0] if resampling is None else of_fields(resampling)[f].tolist(),
                 "widths": _array(band.half_width(0.95, np.ones((len(band.spread), 1)))),
             }

@@ -1,21 +1,26 @@
 """Errors against fine runs that have meshes of their own, measured on those meshes."""
 
 import functools
+import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbWarning
+from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import show
-from nirb_core.data.trajectory import Trajectory
+from nirb_core.data.products import InnerProducts
+from nirb_core.data.trajectory import Location, Trajectory
+from nirb_core.fem.products import inner_products
 from nirb_core.fem.transfer import transfer
 from nirb_core.method.blocks import blocks
+from nirb_core.method.norms import with_total
 from nirb_core.model.alignment import Alignment, along
 from nirb_core.model.predictor import Predictor
 from nirb_core.running.runs import Runs
-from nirb_core.training.resampling import MeshNorms
+from nirb_core.training.projection import column_norms
 
 
 def physical_errors(
@@ -53,6 +58,35 @@ def physical_errors(
                 squares[:, t, f] = norms.squares([u, *(u - v for v in values)], location)
         errors.append(norms.relative(squares))
     return dict(zip(names, np.swapaxes(errors, 0, 1), strict=True))
+
+
+class MeshNorms:
+    """The norms of fields on one run's mesh."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._width = np.ptp(mesh.points)
+        self._products: Callable[[Location, int], InnerProducts] = functools.cache(
+            functools.partial(inner_products, mesh)
+        )
+
+    def squares(self, values: Iterable[Floats], location: Location) -> Floats:
+        """The squared norms `(len(values), times, 2)` of fields `(times, n[, components])`."""
+        each = []
+        for u in values:
+            c = math.prod(u.shape[2:])
+            columns = u.reshape(len(u), -1).T.copy()
+            each.append(column_norms(columns, self._products(location, c), c)[0])
+        return np.array(each)
+
+    def relative(self, squares: Floats) -> Floats:
+        """The relative errors `(errors, columns)`, from `squares` `(1 + errors, times, fields, 2)`
+        of a run and of its errors.
+        """
+        peaks = with_total(squares).max(axis=1)
+        size, errors = peaks[0], peaks[1:]
+        # A uniform field has no gradient to compare with: below this, its seminorm is round-off.
+        size[1::2] = np.maximum(size[1::2], 1e-14 * size[::2] / self._width**2)
+        return np.asarray(np.sqrt(errors / np.where(size > 0, size, 1)))
 
 
 class _CoarseRun:
