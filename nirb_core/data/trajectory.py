@@ -47,8 +47,8 @@ class Trajectory:
         t = increasing_times(times)
         object.__setattr__(self, "mesh", mesh)
         object.__setattr__(self, "times", t)
-        object.__setattr__(self, "point_data", _fields(point_data, t, mesh.n_points, "point"))
-        object.__setattr__(self, "cell_data", _fields(cell_data, t, mesh.n_cells, "cell"))
+        object.__setattr__(self, "point_data", _fields(point_data, t, mesh, "point"))
+        object.__setattr__(self, "cell_data", _fields(cell_data, t, mesh, "cell"))
         if not self.point_data and not self.cell_data:
             raise InputError("a trajectory needs at least one field, as point_data or cell_data")
 
@@ -143,11 +143,11 @@ def increasing_times(times: ArrayLike) -> Floats:
 
 
 def _fields(
-    data: Mapping[str, ArrayLike] | None, times: Floats, n: int, location: Location
+    data: Mapping[str, ArrayLike] | None, times: Floats, mesh: Mesh, location: Location
 ) -> Mapping[str, Floats]:
     if data is not None and not isinstance(data, Mapping):
         raise InputError(f'{location}_data must be a mapping such as {{"u": array}}')
-    fields = {}
+    fields, n = {}, mesh.n_points if location == "point" else mesh.n_cells
     for name, values in (data or {}).items():
         if not isinstance(name, str) or not name:
             raise InputError(f"a field's name must be text, not {name!r}")
@@ -156,6 +156,7 @@ def _fields(
             raise InputError(
                 f"field {name!r} has shape {u.shape}; expected ({len(times)}, {n}) or "
                 f"({len(times)}, {n}, components) for {len(times)} times and {n} {location}s"
+                + _mend(u.shape, len(times), n, mesh)
             )
         # The sum of squares is the quickest test, but may overflow; the extremes cannot.
         if not (math.isfinite(np.vdot(u, u)) or np.isfinite([u.min(), u.max()]).all()):
@@ -163,3 +164,16 @@ def _fields(
             raise InputError(f"field {name!r} is not finite (NaN or infinity) at t = {t:g}")
         fields[name] = u[:, :, 0] if u.shape[2:] == (1,) else u
     return MappingProxyType(fields)
+
+
+def _mend(shape: tuple[int, ...], steps: int, n: int, mesh: Mesh) -> str:
+    """Advice for an array of the wrong shape, if its sizes show the slip."""
+    each = math.prod(shape[1:]) if shape[:1] == (steps,) else None
+    if each == n:
+        return ". Flatten each step: np.reshape(u, (len(times), -1))"
+    if each in (mesh.n_points, mesh.n_cells):
+        other = "point" if each == mesh.n_points else "cell"
+        return f". It has a value for each {other}: give it as {other}_data"
+    if shape == (n, steps):
+        return ". Time comes first: transpose it"
+    return ". One step is a list too: [u]" if steps == 1 and shape[:1] == (n,) else ""
