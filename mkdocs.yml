@@ -23,6 +23,7 @@ nav:
       - freefem.md
       - openfoam.md
       - calculix.md
+      - python-solvers.md
       - black-boxes.md
       - solvers.md
   - Train and use:

@@ -99,7 +99,13 @@ def warm_start(folder: Path) -> str:
         cold = study.fine.solve(mu).times[-1]
         figures = f"{errors.coarse.l2:.1e}", f"{errors.rectified.l2:.1e}"
         rows.append([f"{inlet:g}", *figures, f"{cold:.0f}", f"{warm:.0f}"])
-    header = ["Inlet speed", "Coarse `l2` error", "Model's", "Iterations from rest", "From the model"]
+    header = [
+        "Inlet speed",
+        "Coarse `l2` error",
+        "Model's",
+        "Iterations from rest",
+        "From the model",
+    ]
     return table(header, rows)
 
 

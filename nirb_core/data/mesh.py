@@ -353,4 +353,4 @@ def _twisted(x: Floats) -> Any:
 
 
 def _sealed(arrays: dict[str, Indices]) -> Mapping[str, Indices]:
-    return MappingProxyType({name: seal(array) for name, array in arrays.items()})
+    return MappingProxyType({name: seal(np.ascontiguousarray(a)) for name, a in arrays.items()})

@@ -72,7 +72,7 @@ class PythonFunction:
             raise StartError(str(error)) from error
         try:
             run: Trajectory = function(mu, **copy.deepcopy(self.args))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             if not (where := _place(error, script)):  # it was not even entered
                 raise StartError(
                     f"{self.function} is called as {name}(mu, **args): {error}"

@@ -88,7 +88,7 @@ def test_an_edit_of_an_imported_module_is_noticed(tmp_path):
         (LINE.format(RIGHT), "a.py:haet", "Did you mean 'heat'"),
         ("import no_such_module", "a.py:heat", "cannot be imported.*no_such_module.*line 1"),
         ("def heat(k, x0): pass", "a.py:heat", r"called as heat\(mu, \*\*args\)"),
-        ("def heat(mu, cells):\n  raise SystemExit(3)", "a.py:heat", r"exit.*a.py, line 2"),
+        ("def heat(mu, cells):\n  raise SystemExit(3)", "a.py:heat", r"SystemExit.*a.py, line 2"),
         (LINE.format('mu["kappa"]'), "a.py:heat", "kappa.*a.py, line 6"),
         (LINE.format("x, u"), "a.py:heat", "returned a tuple, not a nirb.Trajectory"),
         (LINE.format(RIGHT.replace("[u]", "u")), "a.py:heat", "One step is a list too"),

@@ -141,7 +141,9 @@ def _chosen(
             )
     held = np.all([covered(name, frames) for name in names], axis=0)
     if not held.all():
-        _warn(f"{path.name}: only {held.sum()} of {len(ids)} nodes have values; the mesh is cut to them")
+        _warn(
+            f"{path.name}: only {held.sum()} of {len(ids)} nodes have values; the mesh is cut to them"
+        )
     return frames, names, ids[held]
 
 
