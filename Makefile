@@ -20,8 +20,9 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
+# 77: this machine allows no cluster. That is no failure in CI.
 slurm: $(VENV)/.dev
-	tests/slurm/with_cluster.sh $(BIN)/python -m pytest -q tests/slurm
+	tests/slurm/with_cluster.sh $(BIN)/python -m pytest -q tests/slurm || [ $$? = 77 -a -n "$$CI" ]
 
 benchmarks: $(VENV)/.dev
 	$(INSTALL) pymor
