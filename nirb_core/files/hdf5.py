@@ -9,7 +9,7 @@ from typing import Any
 from nirb_core.data.errors import InputError
 
 
-class _Patient(io.FileIO):
+class _DeferringFile(io.FileIO):
     """Keeps an error for later, since HDF5 can crash the process once a write has failed."""
 
     error: OSError | None = None
@@ -35,7 +35,7 @@ class _Patient(io.FileIO):
 def new_hdf5(path: Path, **options: Any) -> Iterator[Any]:
     import h5py
 
-    with _Patient(path, "w+") as stream:
+    with _DeferringFile(path, "w+") as stream:
         try:
             with h5py.File(stream, "w", **options) as file:
                 yield file

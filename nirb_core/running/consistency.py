@@ -2,21 +2,21 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from nirb_core.data.errors import NirbWarning, SolverError
 from nirb_core.data.mesh import Mesh, interleaved, renumbering
 from nirb_core.data.parameters import Point, show
 from nirb_core.running.store.entry import Summary, read_mesh
 
-_STALE = (
+STALE = (
     " Some of these runs come from the store: if the solver has changed since, in a file that it "
     "does not declare, clear the store."
 )
 
 
 class ConsistentRuns:
-    """The runs at `points`, which have the same fields and, if `same_mesh`, one mesh.
+    """The runs at `points`, which have one mesh if `same_mesh`.
 
     `mesh` is that of the first point, so that the order of arrival does not matter. But a mesh in
     its file's order goes before one that the first release stored, grouped by cell type.
@@ -36,7 +36,7 @@ class ConsistentRuns:
         }
 
     def misfit(self, k: int, entry: Summary) -> str | None:
-        """Why this run cannot join the others, if it cannot."""
+        """How this run's mesh keeps it from joining the others, if it does."""
         if self.mesh is None:
             return None
         first = self.entries[self._first]
@@ -44,14 +44,16 @@ class ConsistentRuns:
             mesh = read_mesh(entry)
             if not self.mesh.matches(mesh) and renumbering(mesh, self.mesh) is None:
                 other = "other points or cells" if repr(mesh) == repr(self.mesh) else repr(mesh)
-                return self._differ("mesh", repr(self.mesh), k, other)
-        if entry.kinds != first.kinds:
-            return self._differ("fields", _fields(first), k, _fields(entry))
+                return (
+                    f"{self.label}: the mesh must be the same for all parameters, but "
+                    f"{show(self.points[self._first])} gave {self.mesh!r} and "
+                    f"{show(self.points[k])} gave {other}.{self._hint}"
+                )
         return None
 
     def add(self, k: int, entry: Summary, *, stored: bool) -> None:
         """Take a run that is no misfit. Raises once it is clear that all results are identical."""
-        self._hint = _STALE if stored else self._hint
+        self._hint = STALE if stored else self._hint
         self._choose_mesh(k, entry)
         self.entries[k] = entry
         self._marks.add(entry.values_mark)
@@ -106,12 +108,31 @@ class ConsistentRuns:
                 self.mesh = read_mesh(entry)
             self._first = k
 
-    def _differ(self, what: str, one: str, k: int, other: str) -> str:
-        return (
-            f"{self.label}: the {what} must be the same for all parameters, but "
-            f"{show(self.points[self._first])} gave {one} and {show(self.points[k])} gave {other}."
-            f"{self._hint}"
-        )
+
+def odd_fields(runs: Mapping[int, Summary], right: Summary | None = None) -> dict[int, int]:
+    """The runs whose fields are at fault, each with a sound run to show it by.
+
+    Sound are the fields of `right`; or else those of the most runs, not counting the runs that
+    only lack some.
+    """
+    groups: dict[frozenset[object], list[int]] = defaultdict(list)
+    for k in sorted(runs):
+        groups[frozenset(runs[k].kinds.items())].append(k)
+
+    def merit(kinds: frozenset[object]) -> tuple[bool, bool, int]:
+        known = right is not None and kinds == right.kinds.items()
+        return known, not any(kinds < other for other in groups), len(groups[kinds])
+
+    sound = groups[max(groups, key=merit)] if groups else []
+    return {k: sound[0] for group in groups.values() if group is not sound for k in group}
+
+
+def field_fault(entry: Summary, right: Summary, other: str) -> str:
+    """Word how a run's fields differ from the `right` ones, those of the run called `other`."""
+    return (
+        f"it has {_fields(entry)}, but {other} has {_fields(right)}. The fields must be the same "
+        "for all parameters: mend the solver, or name only those in `fields`."
+    )
 
 
 def _fields(entry: Summary) -> str:

@@ -106,11 +106,12 @@ class Runner:
         entries = scheduler.runs.entries
 
         def so_far() -> Runs:
+            sound = entries.keys() - scheduler.at_fault().keys()
             return Runs(
-                [mu for mu, k in zip(points, index, strict=True) if k in entries],
+                [mu for mu, k in zip(points, index, strict=True) if k in sound],
                 [(distinct[k], scheduler.failures[k].message) for k in sorted(scheduler.failures)],
-                len(scheduler.solved.keys() & entries.keys()),
-                [entries[k] for k in index if k in entries],
+                len(scheduler.solved.keys() & sound),
+                [entries[k] for k in index if k in sound],
                 scheduler.runs.mesh,
                 partial(self._repair, solver_store, label),
             )

@@ -11,7 +11,7 @@ import attrs
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbError, SolverError
 from nirb_core.data.parameters import Point, show
-from nirb_core.running.consistency import ConsistentRuns
+from nirb_core.running.consistency import STALE, ConsistentRuns, field_fault, odd_fields
 from nirb_core.running.failures import failed
 from nirb_core.running.pools.pool import POLL, Crash, Pool
 from nirb_core.running.solve import Failure, Success, attempt
@@ -52,6 +52,7 @@ class Scheduler:
         self._paths = [solver_store.path(mu) for mu in points]
         self._locks: dict[int, Lock] = {}
         self._vet: Callable[[], None] | None = None
+        self._vetted: Summary | None = None
 
     def run(self, advance: Callable[[], None], vet: Callable[[], None] | None = None) -> None:
         """`vet` is called once a run is in the `runs`, if more are then still to be started."""
@@ -61,11 +62,11 @@ class Scheduler:
             suspects = self._stored(missing, suspect=True)
             self._complete([k for k in missing if k not in suspects], advance)
             self._complete(self._take_back(suspects, advance), advance)
-            while stale := [k for k in self._rule(self._times()) if k not in self.solved]:
+            while stale := [k for k in self.at_fault() if k not in self.solved]:
                 for k in stale:
                     set_aside(self.runs.remove(k).path)
                 self._complete(stale, lambda: None, reuse=False)
-            self._reject_odd_times()
+            self._reject()
         except BaseException:
             self._abandon()
             raise
@@ -78,6 +79,15 @@ class Scheduler:
         self._check_setup(len(self.points))
         self.runs.check_variety()
 
+    def at_fault(self) -> dict[int, int]:
+        """The runs so far whose fields or times are odd, each with a sound run to show it by."""
+        odd = odd_fields(self.runs.entries, self._vetted)
+        return odd | self._rule({k: t for k, t in self._times().items() if k not in odd})
+
+    def _sound(self) -> Summary | None:
+        at_fault = self.at_fault()
+        return next((entry for k, entry in self.runs.entries.items() if k not in at_fault), None)
+
     def _stored(self, indices: Iterable[int], suspect: bool = False) -> dict[int, Summary]:
         found = {}
         for k in indices:
@@ -89,19 +99,20 @@ class Scheduler:
     def _take_stored(self, advance: Callable[[], None]) -> list[int]:
         """Returns the points that remain. Where stored runs disagree, the most are believed."""
         found = self._stored(range(len(self.points)))
-        layouts = {k: (entry.mesh_mark, *sorted(entry.kinds.items())) for k, entry in found.items()}
-        votes = Counter(layouts.values())
-        for k in sorted(found, key=lambda k: -votes[layouts[k]]):
+        votes = Counter(entry.mesh_mark for entry in found.values())
+        for k in sorted(found, key=lambda k: -votes[found[k].mesh_mark]):
             if self._take(k, found[k]):
                 advance()
         return [k for k in range(len(self.points)) if k not in self.runs.entries]
 
     def _take_back(self, entries: dict[int, Summary], advance: Callable[[], None]) -> list[int]:
         """Accept the runs set aside that now pass, beside sound ones. Returns the others."""
-        odd: set[int] = set()
-        if entries and self._rule is not any_times:
+        if not entries:
+            return []
+        odd = {*odd_fields(self.runs.entries | entries, self._sound())}
+        if self._rule is not any_times:
             times = self._times() | {k: entry.times for k, entry in entries.items()}
-            odd = {*self._rule(times), *one_span(times)} if self.runs.entries else {*entries}
+            odd |= {*self._rule(times), *one_span(times)} if self.runs.entries else {*entries}
         for k, entry in entries.items():
             if k not in odd and not self.runs.misfit(k, entry):
                 self.runs.add(k, self.solver_store.restore(entry), stored=True)
@@ -118,7 +129,7 @@ class Scheduler:
         while waiting or taken or self._locks:
             if self._vet and waiting and self.runs.entries:
                 self._vet()
-                self._vet = None
+                self._vet, self._vetted = None, self._sound()
             for k in self.runs.deciders() or ():
                 if k in waiting:
                     waiting.remove(k)
@@ -171,8 +182,8 @@ class Scheduler:
             entry = read_summary(self.solver_store.settle(self._paths[k]), verify=False)
             self._locks.pop(k).release()
             if misfit := self.runs.misfit(k, entry):
-                # Of two runs that disagree, either may be the wrong one.
-                for suspect in entry, *(self.runs.entries.values() if self._alone() else ()):
+                alone = len(self.runs.entries) == 1  # then either may be the wrong one
+                for suspect in entry, *(self.runs.entries.values() if alone else ()):
                     set_aside(suspect.path)
                 raise SolverError(misfit)
             self.runs.add(k, entry, stored=False)
@@ -196,25 +207,28 @@ class Scheduler:
             selection = selection_of(solver)
             write_entry(self._paths[k], success.run, solver.label, mu, success.seconds, selection)
 
-    def _alone(self) -> bool:
-        return len(self.runs.entries) == 1
-
     def _times(self) -> dict[int, Floats]:
         return {k: entry.times for k, entry in self.runs.entries.items()}
 
     def _remove_folders(self) -> None:
         """Keep only those that a failure may yet have to show."""
-        sound = self.runs.entries.keys() - self._rule(self._times()).keys()
+        sound = self.runs.entries.keys() - self.at_fault().keys()
         if len(sound) >= QUORUM or self._rule is any_times:
             for k in sound & self.solved.keys():
                 if folder := self.solved[k].folder:
                     folder.remove()
                     self.solved[k] = attrs.evolve(self.solved[k], folder=None)
 
-    def _reject_odd_times(self) -> None:
-        times = self._times()
-        for k, j in self._rule(times).items():
-            fault = time_fault(times[k], times[j], f"the run at {show(self.points[j])}")
+    def _reject(self) -> None:
+        entries, at_fault = dict(self.runs.entries), self.at_fault()
+        for k, j in sorted(at_fault.items()):
+            other = f"the run at {show(self.points[j])}"
+            if entries[k].kinds != entries[j].kinds:
+                fault = field_fault(entries[k], entries[j], other)
+            else:
+                fault = time_fault(entries[k].times, entries[j].times, other)
+            if j not in self.solved and 2 * len(at_fault) > len(entries):
+                fault += f"\n{STALE.strip()}"
             success = self.solved[k]
             fault += f"\n{success.folder.report() if success.folder else success.log}"
             self.solved[k] = attrs.evolve(success, folder=None)

@@ -107,25 +107,36 @@ def no_programs(subject: str) -> Iterator[None]:
 
 @functools.cache
 def _listen() -> None:
-    sys.addaudithook(_audit)
-    start = threading.Thread.start
+    """Python 3.11 has no audit event for a new thread, nor for a process that it spawns."""
+    from multiprocessing.process import BaseProcess
 
-    # A thread inherits no context, and Python 3.11 has no audit event for a new one.
-    @functools.wraps(start)
+    sys.addaudithook(_audit)
+    start_thread, start_process = threading.Thread.start, BaseProcess.start
+
     def start_guarded(self: threading.Thread) -> None:
         if subject := _guarded_subject():
             _threads[self] = subject
-        start(self)
+        start_thread(self)
+
+    def start_if_trusted(self: BaseProcess) -> None:
+        _refuse("a Python process, which could start any other")
+        start_process(self)
 
     threading.Thread.start = start_guarded  # type: ignore[method-assign]
+    BaseProcess.start = start_if_trusted  # type: ignore[method-assign]
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
-    if event in _STARTS and (subject := _guarded_subject()) and not _is_probe():
+    if event in _STARTS:
         command = arguments[_STARTS[event]]
         words = command if isinstance(command, list | tuple) else [command]
+        _refuse(shlex.join(map(str, words)))
+
+
+def _refuse(command: str) -> None:
+    if (subject := _guarded_subject()) and not _is_probe():
         for commands in _attempts[subject]:
-            commands.append(shlex.join(map(str, words)))
+            commands.append(command)
         raise _Refused
 
 

@@ -85,7 +85,14 @@ def run_pairs(
     index = {tuple(mu.values()): k for k, mu in enumerate(cheap.points)}
 
     def vet_first(first: Runs) -> None:
-        vet(first, cheap)
+        try:
+            vet(first, cheap)
+        except InputError as error:
+            if len(first) > 1:
+                raise
+            first.set_aside(0)  # nothing shows yet that the fault is not this run's own
+            at = show(first.points[0])
+            raise InputError(f"{error}\nOnly the fine run at {at} has been looked at.") from error
         short = {} if free else _too_short(cheap, first.times(0))
         if short and not skip_failed:
             raise _refusal(_blame(cheap, short), len(points), runner.keeps_runs)

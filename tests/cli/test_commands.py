@@ -78,7 +78,8 @@ def test_validate_takes_points_in_three_ways(model):
     cases = figures("validate study.toml --table at.csv")["cases"]
     assert cases == figures("validate study.toml --at mu=1 --at mu=3")["cases"]
     assert cases == figures("validate study.toml --at mu=1 mu=3")["cases"]
-    assert set(cases[0]) == {"mu", "coarse", "plain", "rectified", "projection", "estimate"}
+    errors = {"coarse", "plain", "rectified", "projection", "parameters", "estimate"}
+    assert set(cases[0]) == {"mu", *errors}
     assert set(cases[0]["rectified"]) == {"l2", "h1"}
     assert [case["mu"] for case in figures("validate study.toml --loo")["cases"]] == list(
         model.points

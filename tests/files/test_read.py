@@ -162,7 +162,7 @@ def test_bad_options(fields, times):
     ],
 )
 def test_a_mixed_mesh_keeps_its_cell_data_aligned(name, options, tmp_path):
-    points = np.vstack([[9, 9, 0], POINTS])  # the first is only on a boundary cell
+    points = np.vstack([[9, 9, 0], POINTS])  # the first is only on a line
     cells = [
         ("triangle", [[2, 5, 6]]),
         ("line", [[0, 1], [1, 2]]),
@@ -171,7 +171,8 @@ def test_a_mixed_mesh_keeps_its_cell_data_aligned(name, options, tmp_path):
     ]
     centres = [points[np.array(block)].mean(axis=1) for _, block in cells]
     meshio.Mesh(points, cells, {"x": points}, {"c": centres}).write(tmp_path / name, **options)
-    run = read_result(tmp_path / name)
+    with pytest.warns(NirbWarning, match="left out its line cells"):
+        run = read_result(tmp_path / name)
     assert_array_equal(run.mesh.points, POINTS[:, :2])
     assert_array_equal(run["x"][0], POINTS)
     assert_allclose(run["c"][0], np.vstack([centres[0], *centres[2:]]))  # in the file's order

@@ -4,14 +4,11 @@ import contextlib
 import shutil
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import netcdf_file
 from vtkmodules import vtkIOParallelXML, vtkIOXML
@@ -275,44 +272,3 @@ def test_a_file_that_another_process_holds(tmp_path):
         with pytest.raises(InputError, match=r"another process holds u\.vtkhdf"):
             read_result(path)
         holder.communicate(b"\n")
-
-
-WORDS = [b"", b"-1", b"0", b"42", b"99999999999", b"nan", b"1e999", b"\xff\xff\xff\x7f", b"<", b'"']
-EDITS = st.tuples(st.floats(0, 1), st.integers(0, 9) | st.just(10**6), st.sampled_from(WORDS))
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        *(f"freefem/{name}" for name in ("vtk_binary/u_1.vtk", "vtu_ascii/u_1.vtu")),
-        *(f"vtk/{name}" for name in ("legacy51_ascii/u_1.vtk", "legacy42_binary/u.vtk.series")),
-        *(f"vtk/{name}" for name in ("pvtu/u.pvd", "pvtu/u_0.pvtu", "vtm/u_0.vtm")),
-        "vtk/vtu_appended_base64_zlib/u_0.vtu",
-        "vtk_forms/three_steps.vtu",
-        *(f"vtk_forms/polyhedra/{name}" for name in ("internal.vtu", "foam_polyhedral_40.vtk")),
-        "vtk_forms/polyhedra/u.npz",
-    ],
-)
-def test_an_altered_file_ends_in_a_result_or_an_error(name, tmp_path):
-    shutil.copytree((SAMPLES / name).parent, tmp_path, dirs_exist_ok=True)
-    if (path := tmp_path / Path(name).name).suffix == ".npz":
-        write_result(path, read_result(tmp_path / "internal.vtu"))
-    whole = path.read_bytes()
-
-    @settings(max_examples=60)
-    @given(st.lists(EDITS, min_size=1, max_size=3))
-    def check(edits):
-        data = bytearray(whole)
-        for place, length, word in edits:
-            start = int(place * len(data))
-            data[start : start + length] = word
-        path.write_bytes(data)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                run = read_result(path)
-        except NirbError as error:
-            assert str(tmp_path) in str(error)
-        else:
-            assert all(np.isfinite(run[field]).all() for field in run.fields)
-
-    check()

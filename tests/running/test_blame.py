@@ -31,7 +31,8 @@ class Box:
             log.write(f"{mu['a']}\n")
         fault = json.loads(self.faults.read_text()).get(f"{mu['a']:g}", {})
         run = exact(mu["a"], fault.get("n", self.n), np.array(fault.get("times", TIMES)))
-        return nirb.Trajectory(run.mesh, run.times, {"u": run["u"] * fault.get("factor", 1)})
+        u = run["u"] * fault.get("factor", 1)
+        return nirb.Trajectory(run.mesh, run.times, dict.fromkeys(fault.get("fields", "uv"), u))
 
     def spoil(self, fault, *values):
         self.faults.write_text(json.dumps({f"{a:g}": fault for a in values}))
@@ -88,6 +89,37 @@ def test_short_runs_are_blamed_however_many_and_alone_solved_again(site, level, 
     expected = (short, []) if level == "fine" else (VALUES, short)
     assert (site.fine.solved(), site.coarse.solved()) == expected
     assert site.aside() == short
+
+
+@pytest.mark.parametrize(
+    ("level", "fields", "odd"),
+    [
+        ("coarse", "u", VALUES[:4]),
+        ("coarse", "uw", VALUES[:2]),
+        ("fine", "u", VALUES[1:]),
+        ("fine", "uvw", VALUES[2:]),
+    ],
+)
+def test_runs_with_other_fields_are_blamed_and_alone_solved_again(site, level, fields, odd):
+    getattr(site, level).spoil({"fields": fields}, *odd)
+    assert blamed(site.refusal()) == site.aside() == odd
+    site.mend()
+    assert len(site.pairs().fine) == len(VALUES)
+    expected = (odd, []) if level == "fine" else (VALUES, odd)
+    assert (site.fine.solved(), site.coarse.solved()) == expected
+
+
+@pytest.mark.parametrize("level", ["fine", "coarse"])
+def test_a_first_fine_run_that_does_not_fit_is_kept_but_not_believed(site, level):
+    getattr(site, level).spoil({"fields": "w"}, *VALUES)
+    with pytest.raises(nirb.InputError, match="Only the fine run at a=1 "):
+        site.pairs()
+    assert site.fine.solved() == site.aside() == [1]
+    site.mend()
+    if level == "coarse":
+        site.coarse.n = 9
+    site.pairs()
+    assert site.fine.solved() == (VALUES if level == "fine" else VALUES[1:])
 
 
 def test_a_study_that_now_accepts_them_takes_the_runs_back(site):

@@ -79,24 +79,24 @@ def test_options_that_suit_no_result_stop_after_two_runs(runner, scratch, option
     assert len(list(scratch.glob("nirb-*/run"))) == 2
 
 
-@pytest.mark.parametrize(
-    ("odd", "what"),
-    [
-        (exact(2, n=9), "mesh"),
-        (Trajectory(exact(2).mesh, TIMES, {"v": exact(2)["u"]}), "fields"),
-        (Trajectory(exact(2).mesh, TIMES, cell_data={"u": np.ones((5, 8))}), "fields"),
-    ],
-)
-def test_a_changing_mesh_or_field_stops_at_once(runner, odd, what):
+def test_a_changing_mesh_stops_at_once(runner):
     calls = []
 
     def solve(mu):
         calls.append(mu["a"])
-        return odd if mu["a"] == 2 else exact(mu["a"])
+        return exact(mu["a"], 9 if mu["a"] == 2 else 8)
 
-    with pytest.raises(SolverError, match=f"the {what} must be the same.*a=1 gave.*a=2 gave"):
+    with pytest.raises(SolverError, match=r"the mesh must be the same.*a=1 gave.*a=2 gave"):
         run(runner, solve, design(1, 2, 3))
     assert calls == [1, 2]
+
+
+def test_a_field_in_another_place_fails_its_run_alone(runner):
+    odd = Trajectory(exact(2).mesh, TIMES, cell_data={"u": np.ones((5, 8))})
+    runs = run(runner, lambda mu: odd if mu["a"] == 1 else exact(mu["a"]), design(1, 2, 3))
+    ((_, message),) = runs.failures
+    assert re.search(r"a=1 failed: it has u \(cell data\).*a=2 has u \(point data\)", message)
+    assert runs.points == design(2, 3)
 
 
 def test_meshes_match_to_rounding_wherever_they_lie():

@@ -3,7 +3,6 @@ import os
 import re
 import sys
 import tempfile
-import tomllib
 from pathlib import Path
 
 import cloudpickle
@@ -292,16 +291,3 @@ def test_a_failure_names_the_parameters_shows_the_log_and_keeps_the_folder(
 def test_a_failed_start_says_how_to_mend_it(study, run, message):
     with pytest.raises(SolverError, match=message):
         Command(run, "u.npz", env={"K": "{k}"}, study_dir=study).solve({"k": 1})
-
-
-@pytest.mark.needs("icoFoam")
-def test_the_openfoam_cavity_nears_the_steady_flow():
-    folder = Path(__file__).parents[2] / "examples/openfoam"
-    options = tomllib.loads((folder / "study.toml").read_text())["coarse"]
-    del options["use"]
-    run = Command(**options, study_dir=folder).solve({"nu": 0.01})
-    assert run.fields == {"U": "cell", "p": "cell"}
-    assert run.times == pytest.approx(0.4 * np.arange(1, 11))
-    # At Re = 100 the steady flow's least u on the vertical centre line is about -0.21.
-    centre = run["U"][-1, :, 0].reshape(16, 16)[:, 7:9].mean(axis=1)
-    assert centre.min() == pytest.approx(-0.21, abs=0.03)

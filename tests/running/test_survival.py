@@ -140,7 +140,8 @@ def test_a_killed_training_leaves_no_folder(site, monkeypatch, jobs):
     command = ["sh", "-c", f'echo "$0 $$" >> "{site.fine.folder}/began"; exec sleep 600', "{a}"]
     script = SCRIPT.replace('Toy("coarse")', f"Command({command}, 'u.npz')")
     process = site.start(jobs=jobs, script=script.replace('store="store", ', ""))
-    site.fine.holder(VALUES[jobs - 1])
+    for a in VALUES[:jobs]:
+        site.fine.holder(a)
     assert len(list(scratch.glob("nirb-*"))) > jobs
     os.killpg(process.pid, signal.SIGKILL)
     wait_until(lambda: not list(scratch.glob("nirb-*")))

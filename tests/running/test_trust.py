@@ -17,7 +17,7 @@ from nirb_core.protocols.recipes import create
 from nirb_core.protocols.registry import installed
 
 PLUGIN = """
-import dataclasses, os, pathlib, subprocess, threading
+import dataclasses, multiprocessing, os, pathlib, subprocess, threading
 import nirb_core as nirb
 from running.toy import exact
 
@@ -27,6 +27,9 @@ def start(how, mark):
         nirb.Command(touch, "u.npz").run_with({}, str)
     elif how == "system":
         os.system(f"touch '{mark}'")
+    elif how == "process":
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            pool.apply(subprocess.run, [touch])
     elif how == "thread":
         def quietly():
             try:
@@ -91,7 +94,7 @@ def saved(folder, coarse, rectifier="global"):
     return path
 
 
-@pytest.mark.parametrize("how", ["command", "subprocess", "system", "thread", "factory"])
+@pytest.mark.parametrize("how", ["command", "subprocess", "system", "thread", "process", "factory"])
 def test_no_program_starts_whichever_way_a_plugin_starts_it(plugin, tmp_path, how):
     mark = tmp_path / "ran"
     path = saved(tmp_path, plugin.Adapter(how, str(mark)))
@@ -105,7 +108,7 @@ def test_no_program_starts_whichever_way_a_plugin_starts_it(plugin, tmp_path, ho
             *[lambda: model.predict_many(design(1.5), jobs=2)] * (how == "command"),
         ]
         for use in uses:
-            with pytest.raises(nirb.InputError, match=r"(?s)program.*touch.*--trust"):
+            with pytest.raises(nirb.InputError, match=r"(?s)program.*(touch|Python).*--trust"):
                 use()
     model.predict({"a": 2}, coarse_result=exact(2))
     assert not mark.exists()
@@ -144,7 +147,8 @@ def test_a_changed_rectifier_and_a_changed_input_are_noticed(plugin, tmp_path):
 
 def test_a_plugins_exception_and_escape_codes_are_told_plainly(plugin, tmp_path, monkeypatch):
     (study := tmp_path / "study.toml").write_text(
-        '[parameters]\na = [1, 2]\n[fine]\nuse = "heat_p1"\n[coarse]\nuse = "adapter"\ntable = "t"\n'
+        '[parameters]\na = [1, 2]\n[fine]\nuse = "heat_p1"\n'
+        '[coarse]\nuse = "adapter"\ntable = "t"\n'
     )
     monkeypatch.setattr(plugin, "pathlib", None)
     result = CliRunner().invoke(main, ["store", str(study)], catch_exceptions=False)

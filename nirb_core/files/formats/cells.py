@@ -4,14 +4,6 @@ from nirb_core.data.mesh import CELL_TYPES
 
 # name → (dimension, nodes). Any of them can be dropped as a boundary cell.
 SHAPES = CELL_TYPES | {
-    "quad8": (2, 8),
-    "pyramid": (3, 5),
-    "pyramid13": (3, 13),
-    "pyramid14": (3, 14),
-    "wedge15": (3, 15),
-    "wedge18": (3, 18),
-    "hexahedron20": (3, 20),
-    "hexahedron27": (3, 27),
     "line4": (1, 4),
     "triangle10": (2, 10),
     "quad16": (2, 16),

@@ -329,7 +329,7 @@ def _view(
     )
     name = (strings or [b""])[0].decode(errors="replace").strip('"') or "view"
     number, components, count = map(int, integers[:3])
-    time, body = float(reals[0]) if reals else 0.0, lines.read()
+    time, body = numbers(reals[0]).item() if reals else 0.0, lines.read()
 
     def read(tags: _Tags) -> tuple[Array, Array]:
         given, values = _Stream(form, body).records(count, ("int", 1), ("real", components))

@@ -14,7 +14,17 @@ import numpy as np
 from nirb_core.data.errors import InputError
 from nirb_core.files.formats import through_vtk
 from nirb_core.files.formats.vtk_cells import vtk_grid
-from nirb_core.files.steps.pieces import Array, Grid, Grids, Key, Piece, numbers, time_in
+from nirb_core.files.steps.pieces import (
+    Array,
+    Grid,
+    Grids,
+    Key,
+    Piece,
+    besides_time,
+    numbers,
+    time_in,
+    with_c_exponents,
+)
 
 _TYPES = {
     "float": "f4",
@@ -52,7 +62,7 @@ _COMPONENTS = {
 }
 
 
-class Scanner:
+class _Scanner:
     def __init__(self, file: BinaryIO, size: int) -> None:
         self.file, self.size = file, size
         self.unread: list[str] = []
@@ -166,14 +176,13 @@ _CELL_LISTS = ("CELLS", "VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS")
 
 def read_legacy_vtk(path: Path, grids: Grids) -> list[Piece]:
     with path.open("rb") as file:
-        scanner = Scanner(file, path.stat().st_size)
+        scanner = _Scanner(file, path.stat().st_size)
         kind = scanner.heading()[1].upper()
         own: dict[str, Array] = {}
         while (words := scanner.peek()) and words[0].upper() == "FIELD":
             own |= scanner.attribute(0)
-        grid = _grid(scanner, kind, grids, own)
+        grid = _grid(scanner, path, kind, grids, own)
         data: dict[Key, Array] = {}
-        scanner.unread.clear()
         while words := scanner.heading():
             section, size = words[0].upper(), int(words[1])
             if not scanner.peek() and not data:
@@ -183,16 +192,15 @@ def read_legacy_vtk(path: Path, grids: Grids) -> list[Piece]:
                     key: Key = "point" if section == "POINT_DATA" else "cell", name
                     if data.setdefault(key, values).tobytes() != values.tobytes():
                         raise InputError(f"two of its arrays have the same name, {name!r}")
-    grid = grid or through_vtk.read_legacy(path, kind)
-    return [Piece(grid, data, time_in(own), tuple(scanner.unread))]
+    return [Piece(grid, data, time_in(own), (*scanner.unread, *besides_time(own)))]
 
 
 def _starts_data(words: list[str]) -> bool:
     return words[0].upper() in ("POINT_DATA", "CELL_DATA")
 
 
-def _grid(scanner: Scanner, kind: str, grids: Grids, own: dict[str, Array]) -> Grid | None:
-    """Pass over the geometry, and build it if it is unstructured; `own` takes any FIELD in it."""
+def _grid(scanner: _Scanner, path: Path, kind: str, grids: Grids, own: dict[str, Array]) -> Grid:
+    """Read the geometry; `own` takes any FIELD in it."""
     file, start = scanner.file, scanner.file.tell()
     for text, grid in grids.items():
         if isinstance(text, bytes) and file.read(len(text)) == text:
@@ -218,15 +226,20 @@ def _grid(scanner: Scanner, kind: str, grids: Grids, own: dict[str, Array]) -> G
             raise InputError(f"it is damaged: unexpected line {' '.join(words)[:60]!r}")
     if not words:
         raise InputError("it holds no fields, or is truncated")
-    if kind != "UNSTRUCTURED_GRID":
-        return None
-    types, cells = parts["CELL_TYPES"][0].ravel(), [part.ravel() for part in parts["CELLS"]]
-    nodes, ends = (cells[1], cells[0][1:]) if len(cells) == 2 else _unpack(cells[0], types)
-    grid = vtk_grid(parts["POINTS"][0], nodes, ends, types)
+    size = file.tell() - start
+    file.seek(0)
+    head, geometry = file.read(start), file.read(size)
+    if kind == "UNSTRUCTURED_GRID":
+        types, cells = parts["CELL_TYPES"][0].ravel(), [part.ravel() for part in parts["CELLS"]]
+        nodes, ends = (cells[1], cells[0][1:]) if len(cells) == 2 else _unpack(cells[0], types)
+        grid = vtk_grid(parts["POINTS"][0], nodes, ends, types)
+    else:
+        content = head + geometry + b"\n"
+        if not scanner.binary:
+            content = with_c_exponents(content.decode("latin-1")).encode("latin-1")
+        grid = through_vtk.read_legacy(path, kind, content)
     if "FIELD" not in parts:
-        size = file.tell() - start
-        file.seek(start)
-        grids[file.read(size)] = grid
+        grids[geometry] = grid
     return grid
 
 

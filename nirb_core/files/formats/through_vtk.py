@@ -4,9 +4,10 @@ It can crash on a file that is cut short: callers check first that the file is w
 """
 
 import re
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,18 +29,29 @@ _KINDS = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "Struc
 _LOCK = threading.RLock()  # vtk's messages go to one place for the whole process
 
 
-def read_xml(path: Path, kind: str, reason: str) -> list[Piece]:
+def read_xml(path: Path, kind: str, reason: str, content: bytes | None = None) -> list[Piece]:
+    """The grid of an XML file; or that of `content`, which stands for the file."""
     if kind not in _KINDS:
         raise InputError(f"VTK files of type {kind!r} are not supported")
-    reader = new_reader(f"XML.vtkXML{kind}Reader", path, reason)
-    return _load(reader, pieces_of, None, {})
+    return _read(f"XML.vtkXML{kind}Reader", path, reason, content)
 
 
-def read_legacy(path: Path, kind: str) -> Grid:
-    return _load(new_reader("Legacy.vtkDataSetReader", path, kind), pieces_of, None, {})[0].grid
+def read_legacy(path: Path, kind: str, content: bytes) -> Grid:
+    if not (pieces := _read("Legacy.vtkDataSetReader", path, kind, content)):
+        raise InputError("it holds no cells")
+    return pieces[0].grid
 
 
-def new_reader(name: str, path: Path, reason: str) -> Any:
+def _read(name: str, path: Path, reason: str, content: bytes | None) -> list[Piece]:
+    with ExitStack() as stack:
+        source = path
+        if content is not None:
+            source = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
+            source.write_bytes(content)
+        return _load(new_reader(name, path, reason, source), pieces_of, None, {})
+
+
+def new_reader(name: str, path: Path, reason: str, copy: Path | None = None) -> Any:
     """The reader `name`, as "HDF.vtkHDFReader" from vtkIOHDF, once it has looked into `path`."""
     module, kind = name.split(".")
     home = import_extra(f"vtkmodules.vtkIO{module}", "vtk", f"reading {path} ({reason})")
@@ -47,7 +59,7 @@ def new_reader(name: str, path: Path, reason: str) -> Any:
         raise NirbError(f"reading {path} ({reason}) needs a newer vtk: pip install --upgrade vtk")
     reader = getattr(home, kind)()
     with errors_raised():
-        (reader.SetCaseFileName if module == "EnSight" else reader.SetFileName)(str(path))
+        (reader.SetCaseFileName if module == "EnSight" else reader.SetFileName)(str(copy or path))
         reader.UpdateInformation()
     return reader
 

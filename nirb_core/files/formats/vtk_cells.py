@@ -15,7 +15,7 @@ from nirb_core.data.polytopes import (
     unpack_polyhedra,
 )
 from nirb_core.files.formats.cells import SHAPES, VTK_CODES
-from nirb_core.files.steps.pieces import Array, Block, Grid, in_order
+from nirb_core.files.steps.pieces import Array, Block, Grid, in_order, ranges
 
 # Of all polyhedra in turn: each one's number of faces, each face's of corners, and the corners.
 Faces: TypeAlias = tuple[Indices, Indices, Indices]
@@ -73,7 +73,7 @@ def vtk_grid(
                 raise InputError(_MISFIT)
             blocks.append(Block("polyhedron", 3, pack_polyhedra(*faces), rows))
         elif code == _POLYGON and own.max() > 4:
-            corners = connectivity[_ranges(starts, own)]
+            corners = connectivity[ranges(starts, own)]
             blocks.append(Block("polygon", 2, pack_polygons(own, corners), rows))
         elif code in _CHAINS:
             blocks += _links(code, connectivity, starts, own, rows)
@@ -110,7 +110,7 @@ def _links(
     """The segments of polylines or the triangles of strips. Each has its chain's cell data."""
     name, dim = _CHAINS[code]
     counts = np.maximum(sizes - dim, 0)
-    firsts = _ranges(starts, counts)
+    firsts = ranges(starts, counts)
     nodes = connectivity[firsts[:, None] + np.arange(dim + 1)]
     if dim == 1:
         yield Block(name, dim, nodes, rows.repeat(counts))
@@ -135,7 +135,7 @@ def streamed_faces(stream: Array, starts: Array, ends: Array) -> Faces:
         position[cells] += stream[position[cells]] + 1
     if (position != ends).any() or (stream[heads] < 0).any():
         raise InputError(_MISFIT)
-    return counts, stream[heads], stream[_ranges(heads + 1, stream[heads])]
+    return counts, stream[heads], stream[ranges(heads + 1, stream[heads])]
 
 
 def listed_faces(corners: Array, face_ends: Array, faces: Array, cell_ends: Array) -> Faces:
@@ -146,7 +146,7 @@ def listed_faces(corners: Array, face_ends: Array, faces: Array, cell_ends: Arra
         if (lengths < 0).any() or lengths.sum() != len(listed):
             raise InputError(_MISFIT)
     starts = (sizes.cumsum() - sizes)[faces]
-    return counts[counts > 0], sizes[faces], corners[_ranges(starts, sizes[faces])].astype(np.int64)
+    return counts[counts > 0], sizes[faces], corners[ranges(starts, sizes[faces])].astype(np.int64)
 
 
 def vtk_arrays(mesh: Mesh) -> dict[str, Array]:
@@ -158,7 +158,7 @@ def vtk_arrays(mesh: Mesh) -> dict[str, Array]:
     order, counts = cell_order(mesh), [len(block) for block in mesh.cells.values()]
     types = np.repeat([VTK_CODES[name] for name in mesh.cells], counts).astype("u1")[order]
     arrays = {
-        "connectivity": nodes[_ranges((sizes.cumsum() - sizes)[order], sizes[order])],
+        "connectivity": nodes[ranges((sizes.cumsum() - sizes)[order], sizes[order])],
         "offsets": sizes[order].cumsum(),
         "types": types,
     }
@@ -181,8 +181,3 @@ def _node_lists(name: str, block: Indices) -> tuple[Indices, Indices]:
         distinct = np.diff(nodes, axis=1, prepend=-1) > 0
         return distinct.sum(axis=1), nodes[distinct]
     return np.full(len(block), block.shape[1]), block.ravel()
-
-
-def _ranges(starts: Indices, sizes: Indices) -> Indices:
-    """Each `range(start, start + size)`, end to end."""
-    return np.asarray((starts - sizes.cumsum() + sizes).repeat(sizes) + np.arange(sizes.sum()))

@@ -12,7 +12,7 @@ from nirb_core.data.errors import InputError
 from nirb_core.files.formats.legacy_vtk import read_legacy_vtk
 from nirb_core.files.formats.vtu import inner_steps, read_vtk_xml
 from nirb_core.files.guards import MAX_INDEX_BYTES, reading
-from nirb_core.files.steps.pieces import Grid, Grids, Piece, Step, numbers
+from nirb_core.files.steps.pieces import Grid, Grids, Piece, Step, number
 from nirb_core.files.text import read_text
 
 _GRIDS = (".vtu", ".vtp", ".vti", ".vtr", ".vts")
@@ -62,7 +62,7 @@ def series_steps(path: Path) -> list[Step]:
 
 
 def _time(text: object) -> float | None:
-    return None if text is None else float(numbers(str(text)).item())
+    return None if text is None else number(str(text))
 
 
 def _listed(index: Path, name: str) -> Path:

@@ -7,7 +7,7 @@ import re
 import zlib
 from binascii import a2b_base64
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -21,7 +21,18 @@ from nirb_core.files.formats import through_vtk
 from nirb_core.files.formats.vtk_cells import listed_faces, streamed_faces, vtk_grid
 from nirb_core.files.guards import MAX_INDEX_BYTES, check_memory
 from nirb_core.files.publish import COMPONENTS
-from nirb_core.files.steps.pieces import Array, Grid, Grids, Key, Piece, Step, numbers, time_in
+from nirb_core.files.steps.pieces import (
+    Array,
+    Grid,
+    Grids,
+    Key,
+    Piece,
+    Step,
+    besides_time,
+    numbers,
+    time_in,
+    with_c_exponents,
+)
 
 _SECTIONS: dict[Location, str] = {"point": "PointData", "cell": "CellData"}
 _HEAD_BYTES = 4096  # the grid's own tag is the second in the file
@@ -50,7 +61,7 @@ def _time_values(path: Path) -> list[float]:
         head = file.read(_HEAD_BYTES)
         if not (start := re.search(rb"""\sTimeValues\s*=\s*["']""", head)):
             return []
-        text = head[start.end() :] + file.read(MAX_INDEX_BYTES)
+        text = head[start.end() :] + file.read(min(path.stat().st_size, MAX_INDEX_BYTES))
     return list(numbers(re.split(rb"""["']""", text, maxsplit=1)[0]).tolist())
 
 
@@ -62,12 +73,69 @@ def read_vtk_xml(path: Path, grids: Grids) -> list[Piece]:
     if any("TimeValues" in e.attrib for e in root):
         raise InputError("it lists its own steps, so an index cannot list it: name the file itself")
     if kind != "UnstructuredGrid":
-        return through_vtk.read_xml(path, kind, kind)
+        return _through_vtk(path, root, kind)
     if _is_raw(root):
-        return through_vtk.read_xml(path, kind, "raw appended data")
+        return _through_vtk(path, root, "raw appended data")
     if compressor not in _COMPRESSORS:
-        return through_vtk.read_xml(path, kind, f"compressed by {compressor}")
+        return _through_vtk(path, root, f"compressed by {compressor}")
     return _pieces(root, _Decoder(root, appended), 0, grids)
+
+
+def _through_vtk(path: Path, root: Element, reason: str) -> list[Piece]:
+    """vtk gets one piece at a time, with its numbers checked and written as C writes them.
+
+    It would take 0.5D-03 for 0.5, pass over surplus values, and let one piece overwrite another.
+    """
+    kind = root.get("type", "")
+    grid = root.find(kind) if kind.isalpha() else None
+    if grid is None or not (_mend_exponents(grid) | (len(grid.findall("Piece")) > 1)):
+        return _counted(root, through_vtk.read_xml(path, kind, reason))
+    appended, pieces = _parse(path, raw_too=True)[1], []
+    for data in root.iterfind("AppendedData"):
+        data.text = "_"
+    shared = [child for child in grid if child.tag != "Piece"]
+    for piece in grid.findall("Piece"):
+        grid[:] = [*shared, piece]
+        if "Extent" in piece.attrib:
+            grid.set("WholeExtent", piece.attrib["Extent"])
+        head, tag, tail = ElementTree.tostring(root).partition(b"</AppendedData>")
+        content = head + appended + tag + tail
+        pieces += _counted(root, through_vtk.read_xml(path, kind, reason, content))
+    return pieces
+
+
+def _mend_exponents(grid: Element) -> bool:
+    """Returns whether there was any of Fortran's."""
+    changed = False
+    for name in {"Origin", "Spacing", "Direction"} & grid.attrib.keys():
+        numbers(text := grid.attrib[name])
+        grid.set(name, with_c_exponents(text))
+        changed |= grid.attrib[name] != text
+    for array in filter(_is_text_of_numbers, grid.iter("DataArray")):
+        for part in array, *array:  # the values may follow a child that describes them
+            slot = "text" if part is array else "tail"
+            numbers(text := getattr(part, slot) or "")
+            setattr(part, slot, with_c_exponents(text))
+            changed |= getattr(part, slot) != text
+    return changed
+
+
+def _counted(root: Element, pieces: list[Piece]) -> list[Piece]:
+    """`pieces`, once they are seen to hold every value that `root` has as text."""
+    for piece, (location, tag) in product(pieces, _SECTIONS.items()):
+        for array in filter(_is_text_of_numbers, root.iterfind(f"*/Piece/{tag}/DataArray")):
+            read = piece.data.get((location, name := array.get("Name", "")))
+            if read is not None and (count := len(_text(array).split())) != read.size:
+                raise InputError(f"{name!r} has {count} values where {read.size} belong")
+    return pieces
+
+
+def _is_text_of_numbers(array: Element) -> bool:
+    return array.get("format", "ascii") == "ascii" and array.get("type") not in ("String", "Bit")
+
+
+def _text(array: Element) -> str:
+    return "".join([array.text or "", *(child.tail or "" for child in array)])
 
 
 def _pieces(root: Element, decoder: "_Decoder", step: int, grids: Grids) -> list[Piece]:
@@ -75,7 +143,7 @@ def _pieces(root: Element, decoder: "_Decoder", step: int, grids: Grids) -> list
         arrays = (array for array in parent.iterfind(f"{tag}/*") if array.tag.endswith("Array"))
         return [e for e in arrays if str(step) in e.get("TimeStep", str(step)).split()]
 
-    time = time_in(decoder.arrays(held(root, "UnstructuredGrid/FieldData")))
+    own = decoder.arrays(held(root, "UnstructuredGrid/FieldData"))
     pieces = []
     for piece in root.iterfind("UnstructuredGrid/Piece"):
         if not int(piece.attrib["NumberOfCells"]):
@@ -88,12 +156,12 @@ def _pieces(root: Element, decoder: "_Decoder", step: int, grids: Grids) -> list
         if grids[text].n_cells != int(piece.attrib["NumberOfCells"]):
             raise InputError(f"it is damaged: it has {grids[text].n_cells} cells, not as it says")
         data: dict[Key, Array] = {}
-        unread: list[str] = []
+        unread = besides_time(own)
         for location, tag in _SECTIONS.items():
             elements = held(piece, tag)
             data |= {(location, name): u for name, u in decoder.arrays(elements).items()}
             unread += [e.get("Name") or "an array with no name" for e in elements if _is_other(e)]
-        pieces.append(Piece(grids[text], data, time, tuple(unread)))
+        pieces.append(Piece(grids[text], data, time_in(own), tuple(unread)))
     return pieces
 
 
@@ -160,7 +228,7 @@ class _Decoder:
     def text(self, element: Element) -> str | bytes:
         if element.get("format") == "appended":
             return self.appended[int(element.attrib["offset"])]
-        return "".join([element.text or "", *(child.tail or "" for child in element)])
+        return _text(element)
 
     def arrays(self, elements: list[Element]) -> dict[str, Array]:
         numeric = [e for e in elements if not _is_other(e)]

@@ -22,7 +22,7 @@ from nirb_core.files.formats.views import at_points, warn
 from nirb_core.files.formats.xdmf_items import is_real, option, parse_with_references, read_item
 from nirb_core.files.guards import reading
 from nirb_core.files.publish import COMPONENTS
-from nirb_core.files.steps.pieces import Array, Block, Grid, Grids, Key, Piece, Step
+from nirb_core.files.steps.pieces import Array, Block, Grid, Grids, Key, Piece, Step, number, ranges
 
 # name → (TopologyType, code in a mixed topology)
 XDMF_CELLS = {
@@ -70,9 +70,8 @@ def xdmf_steps(path: Path, fields: list[str] | None = None) -> list[Step]:
             steps.setdefault(when, {})[grid] = None
         read = {grid for _, grid in leaves}
         held = [(grid, a) for grid in read for a in grid.findall("Attribute") if _is_field(a)]
-        if fields and {*fields} <= {
-            a.get("Name") for _, a in held
-        }:  # else the error lists them all
+        names = {attribute.get("Name") for _, attribute in held}
+        if fields and {*fields} <= names:  # else the error lists them all
             for grid, attribute in held:
                 if (name := attribute.get("Name", "")) not in fields and "vtkGhost" not in name:
                     grid.remove(attribute)
@@ -118,7 +117,7 @@ def _times(path: Path, grid: Element, count: int) -> list[float]:
     if (time := grid.find("Time")) is None:
         return []
     if (item := time.find("DataItem")) is None:
-        return [float(time.attrib["Value"])] if "Value" in time.attrib else []
+        return [number(time.attrib["Value"])] if "Value" in time.attrib else []
     values = read_item(path, item).ravel().astype(float)
     if option(time, "TimeType") == "hyperslab":
         values = values[0] + values[1] * np.arange(count)
@@ -328,6 +327,6 @@ def _mixed_blocks(flat: Array, base: int, only: int = 0) -> list[Block]:
         blocks.append(_block(name, flat[starts[:, None] + np.arange(size)] - base, rows))
     if polyhedra:
         (counts, rows), (sizes, starts) = np.array(polyhedra).T, np.array(faces).T
-        corners = flat[np.arange(sizes.sum()) + (starts - sizes.cumsum() + sizes).repeat(sizes)]
+        corners = flat[ranges(starts, sizes)]
         blocks.append(Block("polyhedron", 3, pack_polyhedra(counts, sizes, corners - base), rows))
     return blocks

@@ -12,7 +12,7 @@ from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh
 from nirb_core.files.guards import FileError, check_memory, reading
-from nirb_core.files.steps.layout import Layout, lay_out, main_pieces
+from nirb_core.files.steps.layout import Layout, lay_out, main_pieces, stray_cells
 from nirb_core.files.steps.pieces import Array, Grids, Key, Piece, Step
 from nirb_core.files.steps.selection import Fields, choose, is_label
 
@@ -75,6 +75,14 @@ class _Collector:
         if not self.times:
             self.start(step, pieces, held, unlabelled)
             self.left_out = _left_out(loaded, self.labels)
+            if stray := stray_cells(loaded, self.layout.mesh):
+                warnings.warn(
+                    f"{step.source}: left out its {' and '.join(stray)} cells, which reach beyond "
+                    "those of the highest dimension. To keep them, save them as a result of "
+                    "their own.",
+                    NirbWarning,
+                    stacklevel=2,
+                )
         self.meshes.append(self.mesh_of(pieces))
         if len(self.grids) > 4 * len(pieces) + 16:  # every step has its own copy of the mesh
             self.grids.clear()
@@ -157,7 +165,7 @@ class _Collector:
             )
         if disputes := [text for key, text in self.disputes.items() if key in self.values]:
             warnings.warn(
-                f"{source}: the pieces disagree at points that they share: {'; '.join(disputes)}. "
+                f"{source}: the pieces disagree where they meet: {'; '.join(disputes)}. "
                 "The first piece's values were kept. Save a field that jumps there as cell data.",
                 NirbWarning,
                 stacklevel=2,

@@ -22,13 +22,13 @@ ROUNDING = 1e-5  # of a field's largest value: many programs write six digits
 class Layout:
     """A mesh, and for its points and cells the `rows` in the pieces' arrays laid end to end.
 
-    `copies` is `(2, m)`: the rows of points that were merged away, and of those kept for them.
+    `copies` are `(2, m)`: the rows that were merged away, and those that were kept for them.
     """
 
     grids: list[Grid]
     mesh: Mesh
     rows: dict[Location, Indices]
-    copies: Indices
+    copies: dict[Location, Indices]
 
     def fits(self, pieces: Sequence[Piece]) -> bool:
         return len(pieces) == len(self.grids) and all(
@@ -43,16 +43,16 @@ class Layout:
             raise InputError(f"the pieces disagree on the number of components of {key[1]!r}")
         whole = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
         values, dispute = whole.take(self.rows[key[0]], axis=0), ""
-        if key[0] == "point" and self.copies.size and np.isfinite(values).all():
-            dropped, kept = whole[self.copies].astype(np.float64)
+        if (copies := self.copies[key[0]]).size and np.isfinite(values).all():
+            dropped, kept = whole[copies].astype(np.float64)
             gaps = np.abs(dropped - kept)
             if gaps.max() > ROUNDING * np.abs(values).max():
                 n, k = np.unravel_index(gaps.argmax(), gaps.shape)
-                x = self.mesh.points[self.rows["point"].searchsorted(self.copies[1, n])]
-                place = ", ".join(f"{coordinate:.6g}" for coordinate in x)
-                dispute = (
-                    f"{key[1]!r} is both {kept[n, k]:.6g} and {dropped[n, k]:.6g} at ({place})"
-                )
+                index = self.rows[key[0]].searchsorted(copies[1, n])
+                place = f"in cell {index}"
+                if key[0] == "point":
+                    place = f"at ({', '.join(f'{x:.6g}' for x in self.mesh.points[index])})"
+                dispute = f"{key[1]!r} is both {kept[n, k]:.6g} and {dropped[n, k]:.6g} {place}"
         return values, dispute
 
 
@@ -82,12 +82,14 @@ def lay_out(pieces: Sequence[Piece]) -> Layout:
     used = np.zeros(len(points), dtype=bool)
     for block in cells.values():
         used[block] = True
-    merged, copies = np.arange(len(points)), np.empty((2, 0), np.int64)
+    merged, none = np.arange(len(points)), np.empty((2, 0), np.int64)
+    copies: dict[Location, Indices] = {"point": none, "cell": none}
     if len(holders) > 1:
         ghosts = np.concatenate([_ghosts(piece, "point", 1) for piece in pieces])
         merged = _merged_points(points, pieces, ghosts)
         dropped = np.flatnonzero(used & ~ghosts & (merged != np.arange(len(points))))
-        copies = np.stack([dropped, merged[dropped]])
+        copies["point"] = np.stack([dropped, merged[dropped]])
+        copies["cell"] = _drop_overlap(cells, rows, merged)
         used = np.bincount(merged[used], minlength=len(points)) > 0
     renumbered = (np.cumsum(used) - 1)[merged]
     for name, block in cells.items():
@@ -175,6 +177,43 @@ def _merged_points(points: Floats, pieces: Sequence[Piece], ghosts: Array) -> In
     np.minimum.at(best, first, rank[second])
     np.minimum.at(best, second, rank[first])
     return np.asarray(best % n, dtype=np.int64)
+
+
+def _drop_overlap(cells: dict[str, Indices], rows: dict[str, Indices], merged: Indices) -> Indices:
+    """Keep once each cell that several pieces hold, as in a halo that nothing marks as such.
+
+    Returns `(2, m)`: the rows of the cells dropped, and of those kept for them.
+    """
+    shared, copies = np.bincount(merged)[merged] > 1, []
+    for name, block in cells.items():
+        among = np.flatnonzero(shared[block].all(axis=1))
+        corners = np.sort(merged[block[among]], axis=1)
+        _, first, group = np.unique(corners, axis=0, return_index=True, return_inverse=True)
+        kept = among[first[group.ravel()]]
+        dropped = among[kept != among]
+        copies.append(rows[name][[dropped, kept[kept != among]]])
+        cells[name], rows[name] = np.delete(block, dropped, axis=0), np.delete(rows[name], dropped)
+    return np.hstack(copies)
+
+
+def stray_cells(pieces: Sequence[Piece], mesh: Mesh) -> list[str]:
+    """The types of the cells of a lower dimension that reach beyond `mesh`, as beams on a solid."""
+    beyond: list[tuple[str, Floats]] = []
+    for grid in (piece.grid for piece in pieces):
+        if lower := [block for block in grid.blocks if 0 < block.dim < mesh.cell_dim]:
+            free = np.ones(len(grid.points), dtype=bool)
+            for block in grid.blocks:
+                if block.dim == mesh.cell_dim:
+                    free[block.nodes] = False
+            for block in lower:
+                if len(nodes := block.nodes[free[block.nodes]]):
+                    beyond.append((block.name, in_space(grid.points[nodes])))
+    if not beyond:
+        return []
+    from scipy.spatial import KDTree
+
+    tree, reach = KDTree(in_space(mesh.points)), ROUNDING * np.abs(mesh.points).max()
+    return sorted({name for name, points in beyond if tree.query(points)[0].max() > reach})
 
 
 def _upright(points: Floats, wedges: Indices) -> Indices:

@@ -16,7 +16,8 @@ from nirb_core.data.trajectory import Location
 Array: TypeAlias = NDArray[Any]
 Key: TypeAlias = tuple[Location, str]
 
-_LAST = 1_987_654_321
+_TIME_NAMES = ("TimeValue", "TIME")  # ParaView's and VisIt's
+_LAST = 1_987_654_321  # a number that ends no real array
 
 
 class Block(NamedTuple):
@@ -68,6 +69,8 @@ class Piece:
             size = len(self.grid.points) if location == "point" else self.grid.n_cells
             if len(values) != size:
                 raise InputError(f"{name!r} has {len(values)} values for {size} {location}s")
+            if values.dtype.kind not in "fiub":
+                raise InputError(f"{name!r} must hold real numbers, not {values.dtype}")
 
 
 # Grids under the text that encodes them: a series repeats that text, and it is decoded once.
@@ -90,12 +93,16 @@ def in_order(values: Array) -> list[int]:
 
 
 def time_in(field_data: dict[str, Array]) -> float | None:
-    """The time among a VTK file's own arrays, under ParaView's name or VisIt's."""
-    for name in ("TimeValue", "TIME"):
+    """The time among a VTK file's own arrays."""
+    for name in _TIME_NAMES:
         if name in field_data and field_data[name].size == 1:
             # Through its shortest decimal, so that a float32 0.1 becomes 0.1.
             return float(str(field_data[name].flat[0]))
     return None
+
+
+def besides_time(field_data: dict[str, Array]) -> list[str]:
+    return [name for name in field_data if name not in _TIME_NAMES]
 
 
 def numbers(text: str | bytes, dtype: Any = np.float64) -> Array:
@@ -103,11 +110,25 @@ def numbers(text: str | bytes, dtype: Any = np.float64) -> Array:
     if isinstance(text, bytes):
         text = text.decode("latin-1")
     if (values := _parsed(text, dtype)) is None:
-        text = re.sub(r"(?<=[\d.])[dDqQ](?=[-+]?\d)", "e", text)
-        values = _parsed(re.sub(r"(\.\d*)([-+]\d{3})(?!\S)", r"\1e\2", text), dtype)
+        values = _parsed(with_c_exponents(text), dtype)
     if values is None:
         raise InputError("it is damaged: an array holds text that is not a number of its type")
     return values
+
+
+def number(text: str | bytes) -> float:
+    return float(numbers(text).item())
+
+
+def with_c_exponents(text: str) -> str:
+    """Fortran's `1D-3` and `1.0-100` as `1e-3` and `1.0e-100`."""
+    text = re.sub(r"(?<=[\d.])[dDqQ](?=[-+]?\d)", "e", text)
+    return re.sub(r"(\.\d*)([-+]\d{3})(?!\S)", r"\1e\2", text)
+
+
+def ranges(starts: Indices, sizes: Indices) -> Indices:
+    """Each `range(start, start + size)`, end to end."""
+    return np.asarray((starts - sizes.cumsum() + sizes).repeat(sizes) + np.arange(sizes.sum()))
 
 
 def _parsed(text: str, dtype: Any) -> Array | None:

@@ -148,7 +148,7 @@ def _key(name: str) -> str:
 
 
 def _without_unit(name: str) -> str:
-    return _UNIT.sub("", name).rstrip(_BLANKS + "_")
+    return _UNIT.sub("", name).rstrip(_BLANKS + "_/")
 
 
 def _keys(name: str) -> tuple[str, str]:

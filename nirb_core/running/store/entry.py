@@ -132,7 +132,21 @@ def read_summary(path: Path, *, verify: bool) -> Summary:
         for key in keys if verify else ():
             _verify(file, infos[key])
         checksums = {key: (infos[key].CRC, infos[key].file_size) for key in keys}
-        return Summary(path, meta, _array(file, infos["times"]), fields, checksums)
+        entry = Summary(path, meta, _array(file, infos["times"]), fields, checksums)
+        _check_meta(entry, file, infos)
+        return entry
+
+
+def _check_meta(entry: Summary, file: IO[bytes], infos: dict[str, zipfile.ZipInfo]) -> None:
+    """A checksum shows only that the description is as it was written."""
+    meta = entry.meta
+    numbers = [entry.seconds, meta["sample"], *meta["mu"].values()]
+    described = {"meta", *entry.checksums} == infos.keys() and isinstance(meta["solver"], str)
+    if not (described and all(isinstance(number, int | float) for number in numbers)):
+        raise ValueError("its description is malformed")
+    for field in entry.fields:
+        if _header(file, infos[field.key])[0] != (len(entry.times), *field.shape):
+            raise ValueError(f"{field.name!r} does not fit its description")
 
 
 def read_mesh(entry: Summary) -> Mesh:
@@ -174,14 +188,20 @@ def _verify(file: IO[bytes], info: zipfile.ZipInfo) -> None:
         raise ValueError(f"{info.filename} fails its checksum")
 
 
-def _array(file: Any, info: zipfile.ZipInfo) -> NDArray[Any]:
+def _header(file: IO[bytes], info: zipfile.ZipInfo) -> tuple[tuple[int, ...], np.dtype[Any], int]:
+    """A member's shape and type, and the bytes that precede its values."""
     start = _seek(file, info)
     npy.read_magic(file)
     shape, fortran, dtype = npy.read_array_header_1_0(file)
     header = file.tell() - start
     if fortran or dtype.hasobject or header + math.prod(shape) * dtype.itemsize != info.file_size:
         raise ValueError(f"{info.filename} does not fit its header")
-    file.seek(start)
+    return shape, dtype, header
+
+
+def _array(file: Any, info: zipfile.ZipInfo) -> NDArray[Any]:
+    shape, dtype, header = _header(file, info)
+    _seek(file, info)
     crc, array = zlib.crc32(file.read(header)), np.empty(shape, dtype)
     flat = array.data.cast("B")
     for n in range(0, len(flat), _CHUNK):
