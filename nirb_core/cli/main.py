@@ -59,12 +59,15 @@ class _Commands(click.Group):
         return list(self.commands)  # in the order of use
 
     def invoke(self, ctx: click.Context) -> Any:
+        from nirb_core.running.failures import unforeseen
         from nirb_core.running.progress import showing
 
         try:
             with _plain_warnings(), showing():
                 return super().invoke(ctx)
         except NirbError as error:
+            if ctx.params["verbose"] and error.__cause__:
+                click.echo(printable(traceback.format_exc()), err=True)
             raise _Error(str(error)) from error
         except BrokenPipeError:
             raise  # click ends quietly
@@ -81,28 +84,8 @@ class _Commands(click.Group):
         except Exception as error:
             if ctx.params["verbose"]:
                 click.echo(printable(traceback.format_exc()), err=True)
-            raise _Error(_unforeseen(error)) from error
-
-
-def _unforeseen(error: Exception) -> str:
-    """Name the plugin that an exception came through, or else the line that raised it."""
-    from nirb_core.protocols.registry import installed
-
-    plugins = {
-        getattr(registration.value, "__module__", "").partition(".")[0]: registration.plugin
-        for registration in installed().registrations
-        if registration.package != "nirb-core" and callable(registration.value)
-    }
-    frames = [
-        (plugins.get(frame.f_globals.get("__name__", "").partition(".")[0]), frame.f_code, line)
-        for frame, line in traceback.walk_tb(error.__traceback__)
-    ]
-    plugin, code, line = next((frame for frame in reversed(frames) if frame[0]), frames[-1])
-    culprit = f"the plugin {plugin} failed with" if plugin else "unforeseen"
-    return (
-        f"{culprit} {type(error).__name__}: {error}\n"
-        f"It was raised at {code.co_filename}, line {line}; `nirb -v ...` shows the way there."
-    )
+            hint = "`nirb -v ...` shows the way there"
+            raise _Error(f"{unforeseen(error)}; {hint}.") from error
 
 
 @contextmanager

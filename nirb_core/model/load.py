@@ -1,17 +1,23 @@
 """Opening a model file. This runs nothing."""
 
 import functools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from nirb_core.data.alignment import Geometry
+from nirb_core.data.errors import InputError, NirbError
+from nirb_core.data.parameters import Point
+from nirb_core.data.trajectory import Trajectory
 from nirb_core.model.data import Origin
 from nirb_core.model.export import Export
 from nirb_core.model.maps import loaded_maps
 from nirb_core.model.model import Model
 from nirb_core.model.model_file import read_model
-from nirb_core.model.predictor import Components, Predictor
+from nirb_core.model.predictor import Components, Predictor, Reduced
+from nirb_core.model.solution import Solution
 from nirb_core.protocols.components import Prolongator, Rectifier, TimeInterpolator
 from nirb_core.protocols.recipes import Component, Solver
 
@@ -49,7 +55,34 @@ def load(
     fine = functools.partial(_fine, path, data.origin, trust)
     export = Export(data.origin.exports, fine) if data.origin.exports else None
     maps = loaded_maps(data.alignment.scripts, data.alignment.files, geometry, path, trust)
-    return Model(Predictor(data, make() if data.needs_solver else make, export, maps))
+    return Model(_LoadedPredictor(data, make() if data.needs_solver else make, export, maps))
+
+
+class _LoadedPredictor(Predictor):
+    """Only their use shows whether the stored states suit the components that read them."""
+
+    def reduce(self, run: Trajectory, mu: Point) -> Reduced:
+        with _stored_state():
+            return super().reduce(run, mu)
+
+    def combine(self, points: Sequence[Point], runs: Sequence[Reduced]) -> list[Solution]:
+        with _stored_state():
+            return super().combine(points, runs)
+
+
+@contextmanager
+def _stored_state() -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        if isinstance(error, NirbError):
+            raise
+        from nirb_core.running.failures import unforeseen
+
+        raise InputError(
+            "the model's file is malformed, or a component no longer reads what it stored there: "
+            f"train it again. The cause: {unforeseen(error)}"
+        ) from error
 
 
 # A model that needs no solver seldom calls these two, and starts sooner without their imports.

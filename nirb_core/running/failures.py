@@ -1,4 +1,4 @@
-"""How failed runs are worded: one, and all those of a design."""
+"""How failures are worded: a run's, all those of a design, and one that nobody foresaw."""
 
 from collections.abc import Sequence
 
@@ -15,6 +15,26 @@ def failed(mu: Point, cause: str) -> str:
 
 def cause_of(error: BaseException) -> str:
     return str(error) if isinstance(error, NirbError) else f"{type(error).__name__}: {error}"
+
+
+def unforeseen(error: Exception) -> str:
+    """Name the plugin that an exception came through, or else the line that raised it."""
+    import traceback
+
+    from nirb_core.protocols.registry import installed
+
+    plugins = {
+        getattr(registration.value, "__module__", "").partition(".")[0]: registration.plugin
+        for registration in installed().registrations
+        if registration.package != "nirb-core" and callable(registration.value)
+    }
+    frames = [
+        (plugins.get(frame.f_globals.get("__name__", "").partition(".")[0]), frame.f_code, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+    ]
+    plugin, code, line = next((frame for frame in reversed(frames) if frame[0]), frames[-1])
+    culprit = f"the plugin {plugin} failed with" if plugin else "unforeseen"
+    return f"{culprit} {cause_of(error)}\nIt was raised at {code.co_filename}, line {line}"
 
 
 def listing(messages: Sequence[str], total: int, most: int = _LISTED) -> str:

@@ -214,7 +214,7 @@ def test_a_model_whose_checksums_are_sound(method, tmp_path):
 
     def use():
         shown = CliRunner().invoke(main, ["inspect", str(path)]).output
-        assert "unforeseen" not in shown
+        assert not re.search("unforeseen.*\\n.*", shown)
         prediction = nirb.load(path, coarse=solvers[1]).predict({"a": 1.2})
         assert np.isfinite(prediction.trajectory()["u"]).all()
 
