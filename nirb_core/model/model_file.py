@@ -202,8 +202,9 @@ def _check(data: ModelData) -> None:
     texts = [*data.names, *origin.labels.values(), *origin.exports, origin.study or "", origin.code]
     texts += [x for r in origin.recipes.values() for x in (r.kind, r.name, r.package, r.study_dir)]
     tables = [origin.versions, origin.marks, *(r.options for r in origin.recipes.values())]
+    tables += origin.marks.values()
     if not all(isinstance(x, str) for x in texts) or not all(isinstance(x, dict) for x in tables):
         raise ValueError("its description is malformed")
     str(data.verdict)
-    if data.methods.rectification is None and data.needs_solver:
+    if data.needs_solver and data.methods.rectification is None:
         raise ValueError("its rectification is missing")
