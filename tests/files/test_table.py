@@ -77,6 +77,7 @@ def test_a_missing_file_and_a_folder_are_named(tmp_path):
         ',path,"long\nnote",b,mu\n0,run é.pvd,"x,\ny",-2,.5\n1,b.pvd,,0.001,+1.125\n',
         'mu  b  path\n 0.5  -2  "run é.pvd" \n1.125 1e-3 b.pvd\n',
         CLEAN.replace("mu,b,path", "Mu [m²/s],b (W/(m K)),path"),
+        CLEAN.replace("mu,b,path", "mu/(m2/s),b （W）,path"),
         CLEAN.replace("mu,b,path", "mu / Pa s,b_{-},path"),
         'mu [Pa s] b (W) path\n0.5 -2 "run é.pvd"\n1.125 1e-3 b.pvd\n',
         CLEAN.replace("path\n", "path\n[m],(1/s),\n"),
@@ -141,7 +142,6 @@ def test_lines_other_columns_and_names_that_differ_by_case(save):
                 "1 m,2 s",
                 "one,2",
                 "(5),(3)",
-                "-,-",
             )
         ),
         ("\n\n", "is empty"),
@@ -153,13 +153,24 @@ def test_faults_are_named(text, message, save):
 
 
 @pytest.mark.parametrize(
-    "note", ["Second batch", "Second batch,,", "after the repair, in May", "repeated", "#b,5,6"]
+    "note",
+    [
+        *("Second batch", "Second batch,,", "after the repair, in May", "repeated", "#b,5,6"),
+        *("Total,1,2", ",2nd batch"),
+    ],
 )
 def test_notes_between_rows_are_skipped_and_named(note, save):
     with pytest.warns(NirbWarning, match=f"skipped as notes: line 2, ',m,1/s'; line 4, '{note}'"):
         table = read_table(save(f"case,x,y\n,m,1/s\n#1,1,2\n{note}\nc,3,4\n"), numbers=["x", "y"])
     assert (table.lines, list(table.numbers["y"])) == ([3, 5], [2, 4])
     assert table.labels == {"case": ["#1", "c"]}
+
+
+def test_dashes_under_the_header_are_no_row(save):
+    with pytest.warns(NirbWarning, match="skipped as notes: line 2"):
+        assert read_table(save("x,y\n-,-\n1,2\n"), numbers=["x", "y"]).lines == [3]
+    with pytest.raises(InputError, match="line 3"):
+        read_table(save("x,y\n1,2\n-,-\n"), numbers=["x", "y"])
 
 
 @pytest.mark.parametrize("unit", ["(%)", "[x1000]", "[10^-3 m]", "(log10)"])

@@ -17,6 +17,7 @@ MAX_TITLE_LINES = 200  # each is tried as the header, with each delimiter
 _UNIT = re.compile(
     r"(?<=.)(?:\[[^]]{0,40}\]|\((?:[^()]|\([^()]*\)){0,40}\)|\{[^}]{0,40}\}| / [^,;|\t]{1,40})$"
 )
+_BRACKETS = str.maketrans("（）［］", "()[]")
 _FACTOR = re.compile(r"[%‰×]|\b(?:x ?10|10+\b|1e[-+]?\d|log|ln\b)", re.IGNORECASE)
 _BLANKS = " \t\n\xa0\u202f\u2009\u3000\u200b\ufeff"
 
@@ -148,7 +149,7 @@ def _key(name: str) -> str:
 
 
 def _without_unit(name: str) -> str:
-    return _UNIT.sub("", name).rstrip(_BLANKS + "_/")
+    return _UNIT.sub("", name.translate(_BRACKETS)).rstrip(_BLANKS + "_/")
 
 
 def _keys(name: str) -> tuple[str, str]:

@@ -13,7 +13,8 @@ from nirb_core.files.tables.header import Header, split_rows
 _LAST_LINE = "\x01"  # read_text lets no such character through
 # What programs and spreadsheets write in place of a number: a fault in a row, never a note.
 _NO_VALUE = re.compile(r"(?i:[-+]?(?:nan|inf|infinity)|n/a|na|null|none|#n/a|#nv)|#[A-Z/0]+[!?]|\?")
-_MISTYPED_NUMBER = re.compile(r"[-+−~<>=$€(]?[.,]?\d\S*(?: \S+)?")
+_MISTYPED_NUMBER = re.compile(r"(?!\d+(?:st|nd|rd|th)\b)[-+−~<>=$€(]?[.,]?\d\S*(?: \S+)?")
+_TOTAL = re.compile(r"(?:grand |sub-? ?)?(?:totals?|sum|summe|gesamt|somme|σ) ?:?", re.IGNORECASE)
 _UNIT = re.compile(r"\[.*\]|\((?![\d., ]*\)).*\)")  # (5) is an accountant's −5
 
 
@@ -70,15 +71,17 @@ def _is_note(
     texts: Collection[int],
     under_header: bool,
 ) -> bool:
-    """Whether the row is words, or a row of units, with nothing that was meant for a number."""
+    """Whether the row is a total; or words or units, with nothing that was meant for a number."""
+    filled = [cell for cell in row if cell]
+    if _TOTAL.fullmatch(filled[0]) and row.index(filled[0]) not in texts:
+        return True
     for n in numeric:
         cell = row[n] if n < len(row) else ""
         meant = is_number(cell) or _MISTYPED_NUMBER.fullmatch(cell) or _NO_VALUE.fullmatch(cell)
         if meant and not (under_header and re.fullmatch(r"1/[^\d\s]\S*", cell)):
             return False
-    filled = [cell for cell in row if cell]
     if not any(cell.strip("-") for cell in filled):
-        return False
+        return under_header  # a rule, or the units of pure numbers
     if not numeric or any(map(is_number, filled)) or filled == [*filter(None, header.names)]:
         return False
     if under_header and len(filled) > 1:
