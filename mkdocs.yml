@@ -20,6 +20,7 @@ nav:
       - own-solver.md
       - From a solver to a decision: notebook.md
   - Connect a solver:
+      - python-solvers.md
       - freefem.md
       - openfoam.md
       - calculix.md

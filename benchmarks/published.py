@@ -9,14 +9,13 @@ import warnings
 import attrs
 import numpy as np
 from pages import fill, table
-from scipy.interpolate import CubicSpline
 from scipy.stats import qmc
 
 import nirb_core as nirb
 
 HEAT_RANGES = {"left": (0, 1), "right": (-1, 0), "alpha": (0.01, 0.1)}
 HEAT_BUDGET = {8: 100, 16: 50, 32: 20, 64: 5}  # points of the grid → runs
-FOLDS = 5
+FOLDS = 10
 
 
 @attrs.frozen
@@ -58,55 +57,9 @@ class Heat:
         return nirb.Trajectory(nirb.Mesh.grid(x), h * np.arange(self.n + 1), {"u": u})
 
 
-@attrs.frozen(eq=False)
-class Standardised:
-    """`Heat` as the authors' code feeds it to training: each entry's mean and spread taken out."""
-
-    n: int
-    mean: np.ndarray
-    spread: np.ndarray
-
-    @classmethod
-    def over(cls, n, points):
-        u = np.array([Heat(n).solve(mu)["u"][1:] for mu in points])
-        return cls(n, u.mean(axis=0), u.std(axis=0))
-
-    def scale(self, run):
-        """A run of `Heat`, without its initial state, which has no spread."""
-        u = (run["u"][1:] - self.mean) / self.spread
-        return nirb.Trajectory(run.mesh, np.linspace(0, 1, self.n), {"u": u})
-
-    def solve(self, mu):
-        return self.scale(Heat(self.n).solve(mu))
-
-
-def chain(solvers, points):
-    """A model of each level, as a solver. Each is the coarse solver of the next."""
-    levels = {}
-    for n, solver in solvers.items():
-        coarse, method = (levels[n // 2], "auto") if levels else (solver, "parameters")
-        levels[n] = as_solver(nirb.train(solver, coarse, points[n], method=method))
-    return levels
-
-
 def as_solver(model):
+    """So that a model can be the coarse level of the next."""
     return lambda mu: model.predict(mu).trajectory()
-
-
-@attrs.frozen
-class Extrapolated:
-    """Richardson's step from 16 and 32 points to 64, for a scheme of first order."""
-
-    levels: dict
-
-    def solve(self, mu):
-        x, times = np.linspace(0, 1, 64), np.arange(65) / 63
-        low, high = (
-            CubicSpline(run.times, CubicSpline(run.mesh.points[:, 0], run["u"], axis=1)(x))(times)
-            for run in (self.levels[16](mu), self.levels[32](mu))
-        )
-        u = high + (high - low) * (1 / 63 - 1 / 31) / (1 / 31 - 1 / 15)
-        return nirb.Trajectory(nirb.Mesh.grid(x), times, {"u": u})
 
 
 def burgers():
@@ -141,36 +94,30 @@ def heat():
         ]
         for X in (qmc.LatinHypercube(3, seed=rng).random(128), rng.random((128, 3)))
     )
-    standardised = {n: Standardised.over(n, pool + unseen) for n in HEAT_BUDGET}
-    scale = standardised[64].scale
-    truth = np.array([standardised[64].solve(mu)["u"] for mu in unseen])
+    # Only the error measure sees these runs. The initial state has no spread, and is left out.
+    u = np.array([Heat(64).solve(mu)["u"][1:] for mu in pool + unseen])
+    truth, mean, spread = u[len(pool) :], u.mean(axis=0), u.std(axis=0)
 
-    def error(runs):
-        return np.linalg.norm([run["u"] for run in runs] - truth) / np.linalg.norm(truth)
+    def error(model):
+        miss = [model.predict(mu).trajectory()["u"][1:] for mu in unseen] - truth
+        return np.linalg.norm(miss / spread) / np.linalg.norm((truth - mean) / spread)
 
-    folds = []
+    errors = {"local": [], "auto": []}
     for _ in range(FOLDS):
         order = rng.permutation(len(pool))
         points = {n: [pool[k] for k in order[:runs]] for n, runs in HEAT_BUDGET.items()}
-        raw = chain({n: Heat(n) for n in HEAT_BUDGET}, points)
-        extrapolated = as_solver(nirb.train(Heat(64), Extrapolated(raw), points[64]))
-        folds.append(
-            [
-                error(map(chain(standardised, points)[64], unseen)),
-                *(error(map(scale, map(model, unseen))) for model in (raw[64], extrapolated)),
-            ]
-        )
-    names = [
-        ("nirb, a chain of models", "standardised"),
-        ("nirb, a chain of models", "as solved"),
-        ("nirb, with a Richardson step in the script", "as solved"),
-    ]
+        # Each level learns from the model of the one below, so no prediction solves the equation.
+        model = nirb.train(Heat(8), Heat(8), points[8], method="parameters")
+        for n in 16, 32:
+            model = nirb.train(Heat(n), as_solver(model), points[n])
+        for method, found in errors.items():
+            found.append(error(nirb.train(Heat(64), as_solver(model), points[64], method=method)))
     rows = [
-        [*name, f"{np.mean(errors):.3f}", f"{min(errors):.3f} to {max(errors):.3f}"]
-        for name, errors in zip(names, zip(*folds, strict=True), strict=True)
+        [f"nirb, last level `{method}`", f"{np.mean(e):.3f}", f"{min(e):.3f} to {max(e):.3f}"]
+        for method, e in errors.items()
     ]
-    published = ["IFC's two variants, as published", "standardised", "about 0.074 and 0.04", ""]
-    header = ["Heat, from 100, 50, 20 and 5 runs", "Runs", "Mean error", f"Over {FOLDS} designs"]
+    published = ["IFC's two variants, as published", "about 0.074 and 0.04", ""]
+    header = ["Heat, from 100, 50, 20 and 5 runs", "Mean error", f"Over {FOLDS} designs"]
     return table(header, [published, *rows])
 
 
