@@ -290,6 +290,8 @@ def test_a_launcher_gets_its_options_before_the_script(make):
     script = make(text, {"bin/ff-mpirun": launcher}, **options)
     (script.study_dir / "bin/ff-mpirun").chmod(0o755)
     assert script.solve({}).times.tolist() == [0]
+    with pytest.raises(InputError, match=r"write \['ff-mpirun', '-np', '2'\]"):
+        make(text, results="u.ffbin", executable="ff-mpirun -np 2").solve({})
     with pytest.raises(InputError, match="to a shell"):
         make(text, args={"name": "a; b"}, **options)
 

@@ -3,6 +3,7 @@
 import glob
 import os
 import shlex
+import shutil
 import signal
 import time
 import warnings
@@ -256,6 +257,8 @@ class Command:
             if _is_file(self.study_dir / word) and not (folder.path / word).exists():
                 mend = Path("{study_dir}", word)
                 return f' Each run has a fresh folder: to reach {word}, write "{mend}".'
+        if " " in step[0] and shutil.which(step[0].split(" ")[0].rstrip(";")):
+            return " No shell is involved: give each argument apart, and each step as a list."
         return ""
 
     def _template(self) -> dict[str, Path]:

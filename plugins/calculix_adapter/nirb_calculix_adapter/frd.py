@@ -141,9 +141,7 @@ def _chosen(
             )
     held = np.all([covered(name, frames) for name in names], axis=0)
     if not held.all():
-        _warn(
-            f"{path.name}: only {held.sum()} of {len(ids)} nodes have values; the mesh is cut to them"
-        )
+        _warn(f"{path.name}: the mesh is cut to the {held.sum()} of {len(ids)} nodes with values")
     return frames, names, ids[held]
 
 

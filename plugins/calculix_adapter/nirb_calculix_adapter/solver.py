@@ -117,7 +117,9 @@ class CalculiX:
             raise
 
     def _deck(self) -> Deck:
-        return Deck(self.study_dir / self.deck, self.replace, self.study_dir)
+        path = self.study_dir / self.deck
+        is_job = not path.suffix and not path.is_file()  # as ccx itself is given it
+        return Deck(Path(f"{path}.inp") if is_job else path, self.replace, self.study_dir)
 
     def _command(self) -> Command:
         program = self.executable

@@ -8,7 +8,7 @@ from nirb_core import InputError
 from nirb_freefem_adapter.options import nearest
 from nirb_freefem_adapter.syntax import SLOT, Declaration, Program, Source, Token, lex
 
-_PLACEHOLDER = re.compile(r"\{\{[^\W\d][^\s{}]*\}\}|\{[^\W\d][\w.-]*(?::[^\s{}]*)?\}")
+_PLACEHOLDER = re.compile(r"\{\{[^\W\d][^\s{}]*\}\}|@?\{[^\W\d][\w.-]*(?::[^\s{}]*)?\}")
 # For a value that only FreeFem++ can work out. 1e-9 forgives round-off, as in 0.3/0.1.
 WHOLE = (
     "func int nirbWhole(real nirbReal, string nirbWhat) {"
@@ -41,7 +41,7 @@ class Slots:
         def slot(match: re.Match[str]) -> str:
             if match[0].startswith("{{"):
                 return match[0][1:-1]
-            self.placeholders.append((match[0], key))
+            self.placeholders.append((match[0].removeprefix("@"), key))
             return f"\0{len(self.placeholders) - 1}\0"
 
         return _PLACEHOLDER.sub(slot, text)

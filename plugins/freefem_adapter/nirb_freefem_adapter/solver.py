@@ -104,6 +104,8 @@ class FreeFem:
                 "record saves the fields of one process. Under MPI, have the script gather and "
                 "write its results, and give results"
             )
+        if "np" in self.args and Path(words[0]).name == "ff-mpirun" and "-np" not in words:
+            raise InputError('args go to the script. Write executable = ["ff-mpirun", "-np", 4]')
         self._command([])
 
     @property
@@ -183,6 +185,8 @@ class FreeFem:
         env = {**os.environ, **{name: self._filled(text) for name, text in command.env.items()}}
         words = command.run[0][: 1 if isinstance(self.executable, str) else len(self.executable)]
         found = [shutil.which(self._filled(word), path=env.get("PATH")) for word in words]
+        if found[0] is None and shutil.which((split := words[0].split() or [""])[0]):
+            raise InputError(f"no shell splits executable into words: write {split}")
         if found[0] is None:
             raise InputError(
                 f"{words[0]} was not found. On Debian or Ubuntu, run: {INSTALL}\n"

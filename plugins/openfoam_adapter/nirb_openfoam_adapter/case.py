@@ -1,5 +1,6 @@
 """Which files make up a case before it is run, and nirb's edited copy of them."""
 
+import difflib
 import os
 import posixpath
 import re
@@ -21,6 +22,9 @@ OUTPUT = re.compile(
     r"|.*\.(log|foam|OpenFOAM|nirb)"
 )
 _INCLUDE = re.compile(rb'#(?:include|sinclude|includeIfPresent)\s*("[^"\n\0]+")')
+_SCRIPTED = re.compile(
+    rb"(?m)^[ \t]*(?:run(?:Application|Parallel) +(?:-s \S+ +)?|(?=\./All))([\w./]+)"
+)
 _MAX_DICTIONARY = 2**18  # larger files are meshes and fields that a program wrote
 
 
@@ -83,7 +87,12 @@ class Case:
             source = originals.get(plain, plain)
             held = files.pop(f"{source}.gz", None)
             if (held := files.get(source, held)) is None:
-                raise InputError(f"{self.folder} has no file {name} among those that a run reads")
+                near = [known for known in files if _plain(known).endswith(f"/{plain}")]
+                near = near or difflib.get_close_matches(plain, files, 1)
+                raise InputError(
+                    f"{self.folder} has no file {name} among those that a run reads."
+                    + "".join(f" Did you mean {known!r}?" for known in near[:1])
+                )
             files[source] = edit(held if isinstance(held, bytes) else content(held))
         for name, source in originals.items():
             ending = "" if source in files else ".gz"
@@ -129,6 +138,14 @@ class Case:
                 else:
                     found[os.path.relpath(path, self.folder)] = path
         return found
+
+
+def preparations(folder: Path, application: str) -> list[str]:
+    """The programs that the case's Allrun script starts before the solver."""
+    script = content(folder / "Allrun") if stored(folder / "Allrun") else b""
+    before = re.split(rb"getApplication|\b%s\b" % re.escape(application.encode()), script)
+    steps = _SCRIPTED.findall(before[0]) if len(before) > 1 else []
+    return [name for name in dict.fromkeys(map(os.fsdecode, steps)) if name != "decomposePar"]
 
 
 def _plain(name: str) -> str:

@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import shutil
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,9 +12,9 @@ from typing import Any, ClassVar
 
 import attrs
 
-from nirb_core import Command, InputError, SolverError, Trajectory
+from nirb_core import Command, InputError, NirbWarning, SolverError, Trajectory
 from nirb_openfoam_adapter import edits
-from nirb_openfoam_adapter.case import CONTROL, Case, Files, walk
+from nirb_openfoam_adapter.case import CONTROL, Case, Files, preparations, walk
 from nirb_openfoam_adapter.export import check_free, write_case
 from nirb_openfoam_adapter.foam_file import FoamFile, content, stored
 from nirb_openfoam_adapter.meshing import applied, changed, meshed
@@ -89,6 +90,9 @@ class OpenFoam:
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.case, str) or not self.case or "\0" in self.case:
             raise InputError(f"case must be the path of a folder, not {self.case!r}")
+        for key, steps in {"mesh": self.mesh, "run": self.run}.items():
+            if isinstance(steps, str):
+                raise InputError(f"{key} must be a list, as in {key} = {steps.split()}")
         self._command(["none"] if self.run is None else self.run)
         try:
             self._command(["none"] if self.mesh in (None, [], ()) else self.mesh)
@@ -163,7 +167,9 @@ class OpenFoam:
         """The edited controlDict, as far as it is the same for all parameters."""
         if not stored(path := self._folder / CONTROL):
             raise InputError(f"case: {self._folder} is no OpenFOAM case: it has no {CONTROL}")
-        data = self._edit(CONTROL, lambda text, _: re.sub(r"\{[^{};]+\}", "0", text), content(path))
+        data = self._edit(
+            CONTROL, lambda text, _: re.sub(r"@?\{[^{};]+\}", "0", text), content(path)
+        )
         return FoamFile(data, path)
 
     def _command(self, steps: Any) -> Command:
@@ -191,6 +197,23 @@ class OpenFoam:
         depends = walk(self.study_dir, self.depends).values()
         return Case(self._folder, control, self._edited, words, depends, steps[0] == ("blockMesh",))
 
+    def _check_steps(self, case: Case, mesh: Command | None, run: Command) -> None:
+        """The default steps are not enough for every case: without setFields, a tank is empty."""
+        words = [word for step in (*(mesh.run if mesh else ()), *run.run) for word in step]
+        scripted = preparations(self._folder, run.run[0][0]) if self.run is None else []
+        missed = ", ".join(name for name in scripted if name not in words and name != "blockMesh")
+        if mesh and self.mesh is None and not any("blockMeshDict" in n for n in case.sources):
+            raise InputError(
+                f"{self._folder} has neither a mesh nor a blockMeshDict: give the key mesh the "
+                "steps that make one" + f". Its Allrun starts {missed}" * bool(missed)
+            )
+        if missed and not stored(self._folder / "constant/polyMesh/points"):
+            message = (
+                f"the case's Allrun starts {missed} before {run.run[0][0]}, and this study does "
+                "not. List the steps that you want in mesh and run"
+            )
+            warnings.warn(message, NirbWarning, stacklevel=2)
+
     def _prepared(
         self, mu: Mapping[str, float], vet: Callable[[Files], None]
     ) -> tuple[Case, Command, Files]:
@@ -199,7 +222,7 @@ class OpenFoam:
         case, used = self._case(control, mesh, run), {"study_dir"}
 
         def fill(text: str, where: str) -> str:
-            return run.fill(text, mu, where, used=used)
+            return run.fill(text.replace("@{", "{"), mu, where, used=used)
 
         files = case.copy({name: partial(self._edit, name, fill) for name in self._edited})
         for key, command in {"mesh": mesh, "run": run}.items():
@@ -211,6 +234,7 @@ class OpenFoam:
                 f"the parameter {unused[0]!r} never reaches OpenFOAM: write "
                 f'set = {{ "FILE:ENTRY" = "{{{unused[0]}}}" }}, or use it in replace'
             )
+        self._check_steps(case, mesh, run)
         vet(files)
         if mesh:
             control_file = files.get(CONTROL) or content(self._folder / CONTROL)
@@ -251,6 +275,10 @@ def _naming_the_package() -> Iterator[None]:
     except SolverError as error:
         if "could not start" in str(error) and not shutil.which("blockMesh"):
             error.args = (f"{error}\nOpenFOAM was not found. {_INSTALL}",)
+        if "RunFunctions: No such file" in str(error):
+            error.args = (
+                f"{error}\nDebian's OpenFOAM lacks that: list the steps in mesh and run.",
+            )
         if "Floating point exception" in str(error):
             error.args = (f"{error}\nThe solution has probably diverged: try a smaller deltaT.",)
         raise
