@@ -1,7 +1,8 @@
 """Distillation: many cheap two-grid predictions teach a model that needs no solver."""
 
+import functools
 import itertools
-import time
+import timeit
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
@@ -95,9 +96,8 @@ def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
         alignment=attrs.evolve(teacher.data.alignment, errors=None, scale=None),
     )
     student_model = Predictor(data, teacher.components, teacher.export, teacher.maps)
-    start = time.perf_counter()
-    student_model.combine(coarse.points[:1], [])
-    record.seconds[1:] = 0, time.perf_counter() - start
+    once = functools.partial(student_model.combine, coarse.points[:1], [])
+    record.seconds[1:] = 0, min(timeit.repeat(once, number=1, repeat=3))
     return student_model
 
 

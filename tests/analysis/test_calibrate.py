@@ -141,3 +141,16 @@ def test_without_sigma_each_field_counts_by_its_own_noise(offset, noise):
     assert fit.mu["a"] == pytest.approx(UNSEEN["a"], rel=2e-3)
     assert fit.standard_errors == pytest.approx(told.standard_errors, rel=0.35)
     assert fit.unidentified == ()
+
+
+def test_every_method_calibrates(any_model):
+    fit = nirb.calibrate(any_model, samples(UNSEEN), starts=1)
+    assert fit.mu == pytest.approx(UNSEEN, rel=5e-3)
+    assert all(abs(fit.mu[name] - x) < 4 * fit.standard_errors[name] for name, x in UNSEEN.items())
+
+
+def test_an_empty_sigma_column_is_absent(model, tmp_path):
+    data = samples(UNSEEN)
+    rows = [",".join(map(str, row)) + "," for row in zip(*data.values(), strict=True)]
+    (tmp_path / "m.csv").write_text("\n".join(["time,x,y,value,sigma", *rows]))
+    assert nirb.calibrate(model, tmp_path / "m.csv") == nirb.calibrate(model, data)

@@ -36,11 +36,6 @@ def explored(driver, tmp_path):
     assert pages[-1].faults() == []
 
 
-@pytest.fixture(scope="module")
-def fast():
-    return nirb.train(FINE, COARSE, POINTS, method="basis").distill(32)
-
-
 def in_a_browser(test):
     return pytest.mark.needs("chromium")(pytest.mark.needs("chromedriver")(test))
 

@@ -41,6 +41,11 @@ function drawCurve({ pen, width, height }, { view, onCells, label }, values) {
     const ends = Array.from(row(view.simplices, s, 2));
     lines.push(ends.map((v) => at(place(v)[0], values[onCells ? view.cells[s] : v])));
   }
+  if (onCells) { // the risers between the cells' steps
+    const heights = new Map();
+    for (const end of lines.flat()) heights.set(end[0], [...heights.get(end[0]) ?? [], end]);
+    for (const riser of heights.values()) lines.push(riser);
+  }
   pen.lineCap = "round";
   stroke(pen, lines, "accent", 2);
   const sites = Array.from(values, (u, site) => at(place(site, onCells)[0], u));
