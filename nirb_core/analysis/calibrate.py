@@ -18,7 +18,7 @@ from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.checks import check_count
 from nirb_core.data.errors import InputError, NirbError, NirbWarning
 from nirb_core.data.parameters import ParameterSpace, Point, checked_point, show
-from nirb_core.model.function import STEP
+from nirb_core.model.function import STEP, difference_step
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.solution import Solution
 from nirb_core.model.verdict import Errors
@@ -151,16 +151,17 @@ def calibrate(
     def weighted(unit: Floats) -> Floats:
         return whiten(residuals(unit))
 
-    samples = None
+    samples, step = None, difference_step(predictor)
     with showing(progress), track("fits", starts + 1 + posterior) as advance:
-        plain = minima(residuals, len(ranges), starts, seed, advance)
+        plain = minima(residuals, step, len(ranges), starts, seed, advance)
         best = plain[0]
         for _ in range(2):  # the weights depend a little on the fit
-            whiten: Whitener = whitener(predictor, data, predict(best), jacobian(residuals, best.x))
-            best = descend(weighted, best.x)
+            slopes = jacobian(residuals, step, best.x)
+            whiten: Whitener = whitener(predictor, data, predict(best), slopes)
+            best = descend(weighted, step, best.x)
         advance()
         if posterior:
-            others = [descend(weighted, fit.x) for fit in _distinct(plain)[1:]]
+            others = [descend(weighted, step, fit.x) for fit in _distinct(plain)[1:]]
             points = free.from_unit(sample(weighted, [best, *others], spare, seed))
             samples = {name: frozen([mu[name] for mu in points]) for name in ranges}
             advance()

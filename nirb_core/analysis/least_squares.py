@@ -8,7 +8,6 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import sobol_unit
-from nirb_core.model.function import STEP
 
 _SCREENED = 8  # points tried for each start: they cost about one step of a descent
 
@@ -22,30 +21,30 @@ class Minimum(NamedTuple):
 
 
 def minima(
-    residuals: Residuals, dim: int, starts: int, seed: int, advance: Callable[[], None]
+    residuals: Residuals, step: float, dim: int, starts: int, seed: int, advance: Callable[[], None]
 ) -> list[Minimum]:
     """One for each start, the best first. Points whose residuals are NaN are avoided."""
     screened, found = sobol_unit(dim, _SCREENED * starts, seed), []
     costs = np.linalg.norm(residuals(screened), axis=1)
     for k in np.argsort(costs)[: min(starts, np.isfinite(costs).sum())]:
-        found.append(descend(residuals, screened[k]))
+        found.append(descend(residuals, step, screened[k]))
         advance()
     return sorted(found, key=lambda minimum: float(np.linalg.norm(minimum.residuals)))
 
 
-def descend(residuals: Residuals, start: Floats) -> Minimum:
+def descend(residuals: Residuals, step: float, start: Floats) -> Minimum:
     from scipy.optimize import least_squares
 
     # Finer than any model is accurate; the gradient's size depends on the units, so it never stops.
     options = {"xtol": 1e-7, "ftol": 1e-7, "gtol": 1e-14, "max_nfev": 60}
-    slopes = functools.partial(jacobian, residuals)
+    slopes = functools.partial(jacobian, residuals, step)
     fit = least_squares(lambda x: residuals(x[None])[0], start, slopes, (0, 1), **options)
     return Minimum(fit.x, fit.fun, fit.jac)
 
 
-def jacobian(residuals: Residuals, x: Floats) -> Floats:
-    """`(m, dim)`, by differences that are all solved in one batch."""
-    low, high = (np.clip(x + sign * STEP * np.eye(len(x)), 0, 1) for sign in (-1, 1))
+def jacobian(residuals: Residuals, step: float, x: Floats) -> Floats:
+    """`(m, dim)`, by differences over `step` that are all solved in one batch."""
+    low, high = (np.clip(x + sign * step * np.eye(len(x)), 0, 1) for sign in (-1, 1))
     before, after = np.split(residuals(np.vstack([low, high])), 2)
     slopes = (after - before).T / np.diag(high - low)
     return np.asarray(np.nan_to_num(slopes))  # next to a failed run, that unknown stays put

@@ -167,9 +167,12 @@ def indices_of(
         scale = np.hypot(mean, std).reshape(shape).max(axis=0)
         std = std * (std.reshape(shape) > _ROUND_OFF * scale).ravel()
         each = np.zeros((_SEQUENCES, 2, len(names), len(mean)))
-        for row, (A, B, *AB) in zip(each, Y, strict=True):
+        # SciPy fails on a single index, so one value is given twice.
+        for row, sequence in zip(each, Y, strict=True):
+            A, B, *AB = np.concatenate([sequence, sequence[:, :1]], axis=1)
             found = stats.sobol_indices(func={"f_A": A, "f_B": B, "f_AB": np.array(AB)}, n=len(A.T))
-            row[:, varied] = np.reshape([found.first_order, found.total_order], (2, d, -1))
+            both = np.reshape([found.first_order, found.total_order], (2, -1, d))
+            row[:, varied] = both[:, :-1].mT
         each *= std > 0
         half = stats.t.ppf(0.975, _SEQUENCES - 1) * stats.sem(each)
         if half.max() <= _TOLERANCE or 2 * size > most:

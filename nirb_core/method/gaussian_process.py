@@ -21,6 +21,7 @@ _PRIOR = 0.15  # draws the length scales together, and the transforms towards th
 _LEAST_NOISE = -13  # log10 of a variance for each run; less would make the kernel singular
 _SMOOTHING = 0.02  # solvers are deterministic: noise may explain no more of their variation
 _MOST_TO_SEARCH = 192  # runs; the cost of a trial grows with the cube
+_MOST_TO_REFINE = 512  # runs for which each parameter's scale is then adjusted on all of them
 
 
 @attrs.frozen(eq=False)
@@ -97,7 +98,9 @@ def fit_gaussian_process(parameters: Floats, values: Floats) -> GaussianProcess:
         cost = _cost(parameters, parameters[few], values[few])
         settings = _descend(cost, order, settings, np.vstack([together, singly]))[1]
         if len(parameters) > _MOST_TO_SEARCH:
-            cost, singly = _cost(parameters, parameters, values), singly[:0]
+            cost = _cost(parameters, parameters, values)
+        if len(parameters) > _MOST_TO_REFINE:
+            singly = singly[:0]
         moves = np.vstack([together / 2, noise])
         trials = {p: _descend(cost, p, settings, moves) for p in _ORDERS}
         order = min(trials, key=lambda p: trials[p][0])

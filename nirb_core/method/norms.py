@@ -18,7 +18,9 @@ def with_total(squares: Floats) -> Floats:
     two follow.
     """
     total = squares.sum(axis=-2)
-    return np.concatenate([total, squares.reshape(*total.shape[:-1], -1)], axis=-1)
+    return np.concatenate(
+        [total, squares.reshape(*total.shape[:-1], 2 * squares.shape[-2])], axis=-1
+    )
 
 
 def of_fields(columns: Floats) -> Floats:

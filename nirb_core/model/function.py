@@ -20,6 +20,7 @@ from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 
 STEP = 1e-3  # of a range, for differences: well above the rounding of values in a solver's files
+_LOCAL_STEP = 1e-2  # the local method works in single precision
 _ROWS = 16  # points evaluated together: their kernel's powers stay in the cache
 _ROUND_OFF = 1e-14  # of the largest singular value
 
@@ -27,7 +28,9 @@ _ROUND_OFF = 1e-14  # of the largest singular value
 def difference_step(predictor: Predictor) -> float:
     """Of a range. A coarse run that is remeshed changes by leaps, which a short step magnifies."""
     remeshed = predictor.data.alignment.coarse not in ("fixed", "morphed")
-    return 0.1 if remeshed and predictor.needs_solver else STEP
+    if remeshed and predictor.needs_solver:
+        return 0.1
+    return _LOCAL_STEP if predictor.data.local else STEP
 
 
 class Function:

@@ -22,8 +22,8 @@ def h1(model, fine=FINE, points=OTHERS):
 
 
 def test_coarse_runs_make_up_for_fine_ones():
-    two_grid = nirb.train(FINE, COARSE, POINTS[:5], method="basis")
-    interpolated = nirb.train(FINE, COARSE, POINTS[:5], method="parameters")
+    two_grid = nirb.train(FINE, COARSE, nirb.sobol(SPACE, 5), method="basis")
+    interpolated = nirb.train(FINE, COARSE, nirb.sobol(SPACE, 5), method="parameters")
     teacher, student, rival = (
         np.median(h1(model)[0]) for model in (two_grid, two_grid.distill(64), interpolated)
     )
@@ -32,7 +32,7 @@ def test_coarse_runs_make_up_for_fine_ones():
 
 
 def test_the_estimate_holds_both_steps(two_grid, fast):
-    rough = two_grid.distill(8)
+    rough = two_grid.distill(20)
     (taught, teachers), (errors, estimates) = h1(two_grid), h1(rough)
     assert np.median(errors) > 5 * np.median(taught)
     assert 1 / 3 < np.median(estimates / errors) < 5
@@ -77,7 +77,7 @@ def test_a_few_failed_runs_are_bridged_and_many_are_not():
 def test_a_zero_or_uniform_field_spoils_no_other(method):
     fields = {"u": lambda u, mu: u, "zero": lambda u, mu: 0 * u, "a": lambda u, mu: 0 * u + mu["a"]}
     solvers = with_fields(FINE, **fields), with_fields(COARSE, **fields)
-    fast = nirb.train(*solvers, POINTS[:8], method=method).distill(32)
+    fast = nirb.train(*solvers, nirb.sobol(SPACE, 8), method=method).distill(32)
     run, true = fast.predict(UNSEEN).trajectory(), solvers[0](UNSEEN)
     for name in fields:
         assert run[name] == pytest.approx(true[name], abs=0.02)
@@ -121,9 +121,9 @@ def test_the_command_frees_a_model_from_trust(tmp_path, monkeypatch):
         "    return nirb.Trajectory(nirb.Mesh.grid(x), [0], {'u': [np.sin(mu['a'] * x)]})\n"
     )
     level = '[{}]\nuse = "python"\nfunction = "rod.py:rod"\nargs = {{ n = {} }}\n'.format
-    rest = '[parameters]\na = [1, 3]\n[design]\nuse = "sobol"\nsize = 6\n[method]\nuse = "basis"'
+    rest = '[parameters]\na = [1, 3]\n[training]\nuse = "sobol"\nsize = 6\n[method]\nuse = "basis"'
     (tmp_path / "study.toml").write_text(level("fine", 41) + level("coarse", 9) + rest)
-    assert run("train study.toml -o m.nirb").exit_code == 0
+    assert (trained := run("train study.toml -o m.nirb")).exit_code == 0, trained.stderr
     assert "--trust" in run("distill m.nirb -o fast.nirb --runs 16").stderr
     assert run("distill m.nirb -o fast.nirb --runs 16 --trust").exit_code == 0
     (tmp_path / "rod.py").unlink()

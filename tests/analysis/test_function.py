@@ -33,9 +33,9 @@ def test_values_and_slopes_follow_the_closed_form_between_the_steps(any_model):
 
 @pytest.mark.parametrize("row", [[1.37, 0.43], [2.0, 0.1]], ids=["inside", "corner"])
 def test_the_jacobian_is_the_functions_own(any_model, row):
-    f, inwards = any_model.function(OUTPUTS, [0.5, 1]), np.diag([-1e-3, 1e-3])
+    f, inwards = any_model.function(OUTPUTS, [0.5, 1]), np.diag([-0.01, 0.01])
     slopes = [(4 * f(row + h) - f(row + 2 * h) - 3 * f(row)) / (2 * h.sum()) for h in inwards]
-    assert f.jacobian(row) == pytest.approx(np.stack(slopes, axis=-1), abs=2e-3)
+    assert f.jacobian(row) == pytest.approx(np.stack(slopes, axis=-1), abs=0.01)
 
 
 @pytest.mark.parametrize("method", ["basis", "parameters"])

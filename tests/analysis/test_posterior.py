@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from scipy import stats
-from waves import COARSE, FINE, POINTS, SPACE, exact, square
+from waves import COARSE, FINE, SPACE, exact, square
 
 import nirb_core as nirb
 from nirb_core.cli.main import main
@@ -64,7 +64,7 @@ def test_two_minima_get_their_shares():
 
 def test_the_models_own_error_widens_the_errors_and_the_posterior():
     """On clean data the noise alone would give errors that are far too small."""
-    model = nirb.train(FINE, COARSE, POINTS[:6], method="basis")
+    model = nirb.train(FINE, COARSE, nirb.sobol(SPACE, 6), method="basis")
     nodes, times = square(16).points[20::9], np.linspace(0.25, 1, 4)
     x, y = np.tile(nodes, (4, 1)).T
     scores = []

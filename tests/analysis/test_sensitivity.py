@@ -33,8 +33,8 @@ def test_the_ishigami_function(distilled):
     solve = uniform_field(lambda x, y, z: np.sin(x) + 7 * np.sin(y) ** 2 + 0.1 * z**4 * np.sin(x))
     points = nirb.sobol(dict.fromkeys("xyz", (-np.pi, np.pi)), 8)
     model = nirb.train(solve, solve, points, method="basis")
-    options = {} if distilled else {"samples": 2048}
-    s = nirb.sensitivity(model.distill(256) if distilled else model, ["mean(u)"], **options)
+    options = {} if distilled else {"samples": 4096}
+    s = nirb.sensitivity(model.distill(384) if distilled else model, ["mean(u)"], **options)
     of_x, of_y, of_xz = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225
     total = of_x + of_y + of_xz
     for found, parts in (s.first, [of_x, of_y, 0]), (s.total, [of_x + of_xz, of_y, of_xz]):

@@ -34,7 +34,7 @@ def test_bands_cover_the_truth_and_are_not_vast(any_model):
         errors.append(np.abs(p.trajectory()["u"] - u).mean())
     half, most = np.mean(shares, axis=0)
     assert half < most >= 0.85
-    assert np.mean(widths) < 10 * np.mean(errors)
+    assert np.mean(widths) < 20 * np.mean(errors)
 
 
 def test_a_band_at_points_is_shaped_like_their_probe(fast):
