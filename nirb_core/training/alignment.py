@@ -40,6 +40,8 @@ from nirb_core.training.setup import Setup
 
 _SAME_BOX = 0.05  # of a cell's width: two meshes of one curved boundary differ by less
 _ROUGH_SHAPE = 1e-3  # of the domain's size; a smaller error in a shape is not worth a word
+# Times the volume of another run's cell. A split makes up to four cells, so they end about as fine.
+_SLACK = 2.5
 _ERRATIC = 0.5  # of how far points stray: a prediction that misses by this tells nothing
 
 
@@ -246,7 +248,7 @@ def _reference(runs: Runs, kind: Meshes, given: Mesh | None, maps: DomainMaps, l
 
     meshes = _on_one_domain(runs, kind, given, maps, level)
     if given is None or level == "coarse":
-        return common_mesh(meshes)
+        return common_mesh(meshes, _SLACK)
     try:
         check_domain(meshes[0], given, None)
     except InputError as error:

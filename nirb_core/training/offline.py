@@ -38,7 +38,7 @@ from nirb_core.training.record import (
     take_record,
     with_band,
 )
-from nirb_core.training.resampling import with_resampling
+from nirb_core.training.resampling import builder_for, with_resampling
 from nirb_core.training.setup import Setup
 
 
@@ -50,7 +50,7 @@ def offline(setup: Setup, pairs: Pairs, space: ParameterSpace, study: str | None
     time_transfer = TimeTransfer(setup.interpolator.value, grids.times)
 
     # Step 2: a basis for each field, from the fine runs.
-    fields = list(reduce_fields(setup.basis.value, pairs.fine, grids, operators))
+    fields = list(reduce_fields(builder_for(setup, alignment), pairs.fine, grids, operators))
     norms = norms_of(fields)
 
     # Step 3: both levels' coefficients in it, A and B, at the fine times.

@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbWarning
+from nirb_core.method.bases.builder import DEFAULT_MAX_MODES, DEFAULT_TOLERANCE, Limits
 from nirb_core.method.blocks import blocks
 from nirb_core.method.interpolators import centred_weights
 from nirb_core.method.norms import of_fields
@@ -19,9 +21,12 @@ from nirb_core.model.record import Record
 from nirb_core.running.runs import Runs
 from nirb_core.training.pairs import Pairs
 from nirb_core.training.physical_errors import MeshNorms, physical_errors
+from nirb_core.training.setup import Setup
 
 _RUNS_TRIED = 7  # their median is all that is kept
 _LIMITING = 0.5  # of the whole error
+_ABOVE_NOISE = 2  # the error is a median over the runs, and the tolerance holds for the worst
+_MOST_TOLERANCE = 0.02  # a greater loss is no noise, but a feature that the mesh does not resolve
 _NEGLIGIBLE = 1e-10  # round-off, which limits nothing that a user could mend
 _REMEDIES = (
     "let the fine runs save more steps",
@@ -51,6 +56,22 @@ def with_errors(
     shape_errs = cause == 1 and alignment.fine == "morphed"
     remedy = "add runs, to predict the mesh's points better" if shape_errs else _REMEDIES[cause]
     return attrs.evolve(alignment, errors=errors, remedy=remedy)
+
+
+def builder_for(setup: Setup, alignment: Alignment) -> Any:
+    """The setup's basis builder. If that has no limits, it stops above the noise of remeshing.
+
+    Further modes would hold each run's own mesh, and teach the methods to predict chance.
+    """
+    builder, errors = setup.basis.value, alignment.errors
+    unlimited = isinstance(builder, Limits) and not (builder.max_modes or builder.tolerance)
+    if errors is None or not unlimited or setup.mesh or alignment.fine in ("fixed", "morphed"):
+        return builder
+    l2 = of_fields(errors)[:, 0]
+    noise = min(l2[l2 > _NEGLIGIBLE].tolist(), default=0)
+    if not DEFAULT_TOLERANCE < _ABOVE_NOISE * noise < _MOST_TOLERANCE:
+        return builder
+    return attrs.evolve(builder, max_modes=DEFAULT_MAX_MODES, tolerance=_ABOVE_NOISE * noise)
 
 
 def with_resampling(predictor: Predictor, solved: Pairs, held_out: Sequence[Floats]) -> ModelData:

@@ -1,7 +1,9 @@
 """A mesh that is everywhere at least as fine as each of several meshes of one domain."""
 
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import combinations
 
 import numpy as np
@@ -29,10 +31,12 @@ _GROWTH = 8
 _MAX_PARTS = 64  # that one stretched cell asks to be cut into; more would pass that limit anyway
 
 
-def common_mesh(meshes: Sequence[Mesh]) -> Mesh:
+def common_mesh(meshes: Sequence[Mesh], slack: float = 1.01) -> Mesh:
     """The mesh with the most cells, refined wherever another is finer.
 
-    Simplices are bisected. Other cells give way to those that split them, as in an octree.
+    Simplices are bisected until none has more than `slack` times the volume wanted; the default
+    only keeps round-off from splitting a cell for its equal. Other cells give way to those that
+    split them, as in an octree.
     """
     finest = max(meshes, key=lambda mesh: mesh.n_cells)
     others = [mesh for mesh in meshes if not mesh.matches(finest)]
@@ -41,7 +45,7 @@ def common_mesh(meshes: Sequence[Mesh]) -> Mesh:
         for mesh in others:
             finest = _overlaid(finest, mesh)
         return finest
-    refined = _bisected(finest, others)
+    refined = _bisected(finest, others, slack)
     try:
         rim = Boundary(refined)
         for mesh in meshes:
@@ -51,7 +55,7 @@ def common_mesh(meshes: Sequence[Mesh]) -> Mesh:
     return refined
 
 
-def _bisected(base: Mesh, others: Sequence[Mesh]) -> Mesh:
+def _bisected(base: Mesh, others: Sequence[Mesh], slack: float) -> Mesh:
     import skfem
 
     if not others:
@@ -65,14 +69,14 @@ def _bisected(base: Mesh, others: Sequence[Mesh]) -> Mesh:
     for _ in range(_PASSES):
         mesh = Mesh(points, {linear: cells})
         hosts = Locator(mesh).find(places)[0]
-        # The margin keeps round-off from splitting a cell for its equal.
-        coarse = (hosts >= 0) & (volumes_and_centroids(mesh)[0][hosts] > 1.01 * wanted)
+        coarse = (hosts >= 0) & (volumes_and_centroids(mesh)[0][hosts] > slack * wanted)
         if not coarse.any() or len(cells) > budget:
             break
         places, wanted = places[coarse], wanted[coarse]
         kind = (skfem.MeshLine1, skfem.MeshTri1, skfem.MeshTet1)[dim - 1]
-        split = kind(*map(np.ascontiguousarray, (points.T, cells.T)))
-        split = split.refined(np.unique(hosts[coarse]))
+        with _quietly():
+            split = kind(*map(np.ascontiguousarray, (points.T, cells.T)))
+            split = split.refined(np.unique(hosts[coarse]))
         points, cells = split.p.T, split.t.T.astype(np.int64)
     if len(points) == len(used):
         return base
@@ -83,6 +87,17 @@ def _bisected(base: Mesh, others: Sequence[Mesh]) -> Mesh:
     ends, middles = np.unique(np.sort(cells[:, edges]).reshape(-1, 2), axis=0, return_inverse=True)
     cells = np.hstack([cells, len(points) + middles.reshape(len(cells), -1)])
     return Mesh(np.vstack([points, points[ends].mean(axis=1)]), {quadratic: cells})
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """scikit-fem logs a warning whenever it copies one of its own arrays."""
+    logger = logging.getLogger("skfem.mesh.mesh")
+    logger.disabled, before = True, logger.disabled
+    try:
+        yield
+    finally:
+        logger.disabled = before
 
 
 def _wanted_volumes(mesh: Mesh) -> tuple[Floats, Floats]:
@@ -96,11 +111,14 @@ def _wanted_volumes(mesh: Mesh) -> tuple[Floats, Floats]:
     # 1 for the simplices that cut up a square or a cube.
     plumpness = scaled ** (1 / mesh.dim) * np.sqrt(mesh.dim) / np.max(lengths, axis=0)
     shares = np.clip(plumpness**mesh.dim, 1 / _MAX_PARTS, 1)
-    counts = np.floor(2 / shares).astype(np.int64) - 1
+    wanted = scaled * shares
+    if mesh.dim == 3:  # meshers leave slivers, which are flat though no edge is short
+        wanted = np.maximum(wanted, np.min(lengths, axis=0) ** 3 / 2)
+    counts = np.floor(2 * np.maximum(scaled / wanted, 1)).astype(np.int64) - 1
     owners = np.arange(len(x)).repeat(counts)
     weights = np.random.default_rng(0).dirichlet(np.ones(mesh.dim + 1), len(owners))
     weights[counts.cumsum() - 1] = 1 / (mesh.dim + 1)
-    volumes = scaled / math.factorial(mesh.dim) * shares
+    volumes = wanted / math.factorial(mesh.dim)
     return np.einsum("ij,ijk->ik", weights, x[owners]), volumes[owners]
 
 
