@@ -25,7 +25,7 @@ slurm: $(VENV)/.dev
 	tests/slurm/with_cluster.sh $(BIN)/python -m pytest -q tests/slurm || [ $$? = 77 -a -n "$$CI" ]
 
 benchmarks: $(VENV)/.dev
-	$(INSTALL) pymor
+	$(INSTALL) pymor smt
 	$(BIN)/python benchmarks/run.py
 
 $(VENV)/.core: pyproject.toml

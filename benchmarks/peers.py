@@ -1,5 +1,6 @@
 """nirb beside surrogates that interpolate in the parameters, on the same fine runs."""
 
+import functools
 import itertools
 import warnings
 
@@ -22,36 +23,52 @@ from nirb_core.training.projection import project_runs
 
 WIDTHS = (0.25, 0.5, 1, 2, 4, 8)
 STRETCHES = (0.15, 0.4, 1)  # of α's axis, along which the solutions change least
+PROBE = (0.3, 0.6)
 
 
 def main():
-    set_log_levels({"pymor": "ERROR"})
     rows = []
     for name in DESIGNS:
         ours = model(name)
         result = nirb.validate(ours, FINE, UNSEEN, store=STORE)
-        pod = nirb.train(FINE, COARSE, ours.points, basis="pod", rectifier="none", store=STORE)
-        known, unseen = _measured(pod, ours.points), _measured(pod, UNSEEN)
         found = [
             ("nirb", [result.median.h1, result.worst.h1], lambda m=ours: m.predict(PAPER_POINT))
         ]
-        for label, family in (("pyMOR, data-driven", _pymor), ("POD with RBF", _rbf)):
-            found.append((label, *_best(family(known), unseen, pod)))
+        found += [row[:3] for row in rivals(ours.points, PEERS)]
         seconds = medians(*(work for *_, work in found), rounds=30)
         for (label, errors, _), time in zip(found, seconds, strict=True):
-            rows.append(
-                [
-                    name * (label == "nirb"),
-                    label,
-                    *(f"{e:.1e}" for e in errors),
-                    f"{1e3 * time:.2f}",
-                ]
-            )
-    fill(
-        "benchmarks.md",
-        "peers",
-        table(["Design, runs", "Method", "Median", "Worst", "Online, ms"], rows),
-    )
+            figures = [*(f"{e:.1e}" for e in errors), f"{1e3 * time:.2f}"]
+            rows.append([name * (label == "nirb"), label, *figures])
+    header = ["Design, runs", "Method", "Median", "Worst", "Online, ms"]
+    fill("benchmarks.md", "peers", table(header, rows))
+
+
+def rivals(points, families):
+    """For each family: its label, its errors, a prediction, and one of u1 at `PROBE` alone.
+
+    The errors are the best median and the best worst case of any setting, on the unseen runs.
+    """
+    set_log_levels({"pymor": "ERROR"})
+    pod = nirb.train(FINE, COARSE, points, basis="pod", rectifier="none", store=STORE)
+    known, unseen, predictor = _measured(pod, points), _measured(pod, UNSEEN), predictor_of(pod)
+    at_probe = predictor.fine_space.modes_at("u1", [PROBE])[:, 0]
+    probed, mu = known.fine[..., : len(at_probe)] @ at_probe, np.array([*PAPER_POINT.values()])
+    for label, family in families.items():
+        scores = []
+        for fit, scale in itertools.product(family(), _scalings()):
+            x = np.array([scale(row) for row in known.parameters])
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    predict = fit(x, known.fine)
+            except np.linalg.LinAlgError:
+                continue
+            alpha = np.array([predict(scale(row)) for row in unseen.parameters])
+            errors = unseen.relative(unseen.errors(alpha, predictor.norms)).max(axis=1)[:, 1]
+            scores.append((np.median(errors), errors.max(), fit, x, scale(mu)))
+        median, _, fit, x, at = min(scores, key=lambda score: score[0])
+        with warnings.catch_warnings(action="ignore"):
+            works = [functools.partial(fit(x, values), at) for values in (known.fine, probed)]
+        yield label, [median, min(score[1] for score in scores)], *works
 
 
 def _measured(pod, points):
@@ -66,18 +83,6 @@ def _measured(pod, points):
         )
 
 
-def _best(surrogates, unseen, pod):
-    """The best median and the best worst error of any setting, judged on the unseen runs."""
-    scores = []
-    for predict in surrogates:
-        alpha = np.array([predict(mu) for mu in unseen.parameters])
-        errors = unseen.relative(unseen.errors(alpha, predictor_of(pod).norms)).max(axis=1)[:, 1]
-        scores.append((np.median(errors), errors.max(), predict))
-    median, _, predict = min(scores, key=lambda score: score[0])
-    mu = np.array(list(PAPER_POINT.values()))
-    return [median, min(score[1] for score in scores)], lambda: predict(mu)
-
-
 def _scalings():
     """Maps of the parameters to about the unit cube, with α by its value, root or logarithm."""
     for f, stretch in itertools.product((np.log, np.sqrt, np.positive), STRETCHES):
@@ -85,35 +90,49 @@ def _scalings():
         yield lambda mu, f=f, width=width: np.array([mu[0] / 2, mu[1] / 3, f(mu[2]) / width])
 
 
-def _rbf(known):
+# A family yields its settings, each as a function that fits values `(runs, times, N)` at points.
+def _rbf():
+    def fit(x, values, **options):
+        rbf = RBFInterpolator(x, values, **options)
+        return lambda at: rbf(at[None])[0]
+
     settings = [(kernel, 1) for kernel in ("thin_plate_spline", "cubic", "quintic")]
     settings += [(kernel, 1 / w) for kernel in ("gaussian", "multiquadric") for w in WIDTHS]
-    for scale, (kernel, epsilon) in itertools.product(_scalings(), settings):
-        try:
-            x = [scale(mu) for mu in known.parameters]
-            rbf = RBFInterpolator(x, known.fine, kernel=kernel, epsilon=epsilon)
-        except np.linalg.LinAlgError:
-            continue
-        yield lambda mu, rbf=rbf, scale=scale: rbf(scale(mu)[None])[0]
+    return [functools.partial(fit, kernel=kernel, epsilon=epsilon) for kernel, epsilon in settings]
 
 
-def _pymor(known):
-    runs, times, _ = known.fine.shape
-    mean = known.fine.mean(axis=0)
-    for scale, width in itertools.product(_scalings(), WIDTHS):
-        regressor = VKOGARegressor(GaussianKernel(width), max_centers=runs, tol=1e-12, reg=1e-10)
-        parameters, snapshots = (
-            [Mu(x=scale(mu)) for mu in known.parameters],
-            np.concatenate(known.fine - mean),
+def _pymor():
+    def fit(x, values, width):
+        mean = values.mean(axis=0)
+        regressor = VKOGARegressor(GaussianKernel(width), max_centers=len(x), tol=1e-12, reg=1e-10)
+        parameters, snapshots = [Mu(x=row) for row in x], np.concatenate(values - mean)
+        rom = DataDrivenReductor(
+            parameters, snapshots, regressor, T=5.0, time_vectorized=True
+        ).reduce()
+        return lambda at: mean + rom.solve(Mu(x=at)).to_numpy().T[: len(mean)]
+
+    return [functools.partial(fit, width=width) for width in WIDTHS]
+
+
+def kriging():
+    """SMT's, of the trajectories' principal components."""
+    from smt.surrogate_models import KRG
+
+    def fit(x, values, kernel):
+        mean = values.mean(axis=0)
+        U, sigma, Vt = np.linalg.svd((values - mean).reshape(len(x), -1), full_matrices=False)
+        kept = sigma > 1e-6 * sigma[0]
+        surrogate, directions = KRG(corr=kernel, n_start=2, print_global=False), Vt[kept]
+        surrogate.set_training_values(x, (U * sigma)[:, kept])
+        surrogate.train()
+        return lambda at: (
+            mean + (surrogate.predict_values(at[None]) @ directions).reshape(mean.shape)
         )
-        with warnings.catch_warnings(action="ignore"):
-            rom = DataDrivenReductor(
-                parameters, snapshots, regressor, T=5.0, time_vectorized=True
-            ).reduce()
-        yield (
-            lambda mu, rom=rom, scale=scale: mean + rom.solve(Mu(x=scale(mu))).to_numpy().T[:times]
-        )
 
+    return [functools.partial(fit, kernel=kernel) for kernel in ("squar_exp", "matern52")]
+
+
+PEERS = {"pyMOR, data-driven": _pymor, "POD with RBF": _rbf}
 
 if __name__ == "__main__":
     main()
