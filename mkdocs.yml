@@ -20,7 +20,6 @@ nav:
       - own-solver.md
       - From a solver to a decision: notebook.md
   - Connect a solver:
-      - python-solvers.md
       - freefem.md
       - openfoam.md
       - calculix.md
