@@ -11,7 +11,14 @@ from nirb_core.data.errors import InputError, SolverError, unknown
 from nirb_core.data.mesh import Mesh, renumbering
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Location, Trajectory
-from nirb_core.running.store.entry import DamagedError, StoredField, Summary, read_field, read_mesh
+from nirb_core.running.store.entry import (
+    DamagedError,
+    StoredField,
+    Summary,
+    peak_of,
+    read_field,
+    read_mesh,
+)
 from nirb_core.running.store.folder import set_aside
 
 _T = TypeVar("_T")
@@ -67,6 +74,14 @@ class Runs(Sequence[Trajectory]):
         """Each field's, if the steps of run `k` had meshes of their own: see `Resampled`."""
         errors, fields = self._entries[k].meta.get("resampling", {}), self._entries[k].fields
         return {f.name: errors[f.stored_as] for f in fields if f.stored_as in errors}
+
+    def peak(self, k: int) -> float:
+        """The largest magnitude in any field of run `k`. The first release did not note it."""
+        noted = self._entries[k].meta["peaks"]
+        return max(
+            noted[field.key] if field.key in noted else peak_of(self._read(k, field))
+            for field in self._entries[k].fields
+        )
 
     def take(self, indices: Iterable[int]) -> "Runs":
         chosen = list(indices)

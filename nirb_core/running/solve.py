@@ -14,7 +14,7 @@ from nirb_core.files.guards import OptionError
 from nirb_core.protocols.recipes import Component
 from nirb_core.running.external.run_folder import RunError, RunFolder, StartError, holding
 from nirb_core.running.failures import cause_of, failed
-from nirb_core.running.store.entry import write_entry
+from nirb_core.running.store.entry import peak_of, write_entry
 from nirb_core.running.store.selections import selection_of
 from nirb_core.running.trust import UntrustedError, guard
 
@@ -92,7 +92,7 @@ def attempt(solver: Component, mu: Point, path: Path | None) -> Success | Failur
 
 def _refuse_huge(run: Trajectory, mu: Point) -> None:
     for name, u in (*run.point_data.items(), *run.cell_data.items()):
-        if (peak := max(u.max(), -u.min())) > _HUGE:
+        if (peak := peak_of(u)) > _HUGE:
             raise SolverError(failed(mu, f"the field {name!r} reaches {peak:.1e}: it has diverged"))
 
 

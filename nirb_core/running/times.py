@@ -44,6 +44,18 @@ def one_grid(runs: Mapping[int, Floats]) -> dict[int, int]:
     return {k: right[0] for group in groups if group is not right for k in group}
 
 
+def ending_by(rule: TimeRule, limit: Floats) -> TimeRule:
+    """`rule`, where a run that outlasts the times `limit` is itself at fault, unless all do."""
+
+    def limited(runs: Mapping[int, Floats]) -> dict[int, int]:
+        inside = {k: t for k, t in runs.items() if len(limit) == 1 or not ends_early(limit, t)}
+        at_fault = rule(inside or runs)
+        sound = min(inside.keys() - at_fault.keys(), default=None)
+        return at_fault if sound is None else at_fault | dict.fromkeys(runs.keys() - inside, sound)
+
+    return limited
+
+
 def none_cut_short(runs: Mapping[int, Floats]) -> dict[int, int]:
     """Any steps and spans, as coarse runs may have. At fault is a run that has plainly stopped.
 

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Sequence
 
 import attrs
-import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbWarning, SolverError
@@ -15,7 +14,15 @@ from nirb_core.protocols.recipes import Component
 from nirb_core.running.failures import combined, failed, listing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.running.times import TimeRule, any_times, early_end_advice, none_cut_short, one_grid
+from nirb_core.running.store.entry import peak_of
+from nirb_core.running.times import (
+    TimeRule,
+    any_times,
+    early_end_advice,
+    ending_by,
+    none_cut_short,
+    one_grid,
+)
 from nirb_core.training.grids import coarse_to_fine, grids_of
 
 # Sorted by their largest value, the runs of a design lie far closer together than this factor.
@@ -87,16 +94,18 @@ def run_pairs(
     def vet_first(first: Runs) -> None:
         try:
             vet(first, cheap)
+            short = {} if free else _too_short(cheap, first.times(0))
         except InputError as error:
             if len(first) > 1:
                 raise
             first.set_aside(0)  # nothing shows yet that the fault is not this run's own
             at = show(first.points[0])
             raise InputError(f"{error}\nOnly the fine run at {at} has been looked at.") from error
-        short = {} if free else _too_short(cheap, first.times(0))
         if short and not skip_failed:
             raise _refusal(_blame(cheap, short), len(points), runner.keeps_runs)
 
+    if not free:
+        times = ending_by(times, max(map(cheap.times, range(len(cheap))), key=lambda t: t[-1]))
     costly = runner.run(
         fine, cheap.points, "fine runs", times=times, same_mesh=same_mesh, vet=vet_first
     )
@@ -108,30 +117,49 @@ def run_pairs(
     failures += _blame(cheap, short)
     sound = [k for k in range(len(costly)) if k not in short]
     pairs = Pairs(costly.take(sound), cheap.take(sound), failures, runner.keeps_runs)
-    _warn_if_both_diverge(pairs)
+    _warn_of_divergence(pairs)
     return pairs
 
 
-def _warn_if_both_diverge(pairs: Pairs) -> None:
-    """Such runs agree with each other, so no comparison of the two levels shows them."""
-
-    def peak(runs: Runs, k: int) -> float:
-        return max(float(np.abs(runs.field(k, name)).max()) for name in runs.shapes)
-
-    peaks = np.array([peak(pairs.coarse, k) for k in range(len(pairs.coarse))])
-    order = np.argsort(peaks)[(len(peaks) - 1) // 2 :]  # the median, and above
-    jumps = (peaks[order[1:]] > _BLOW_UP * peaks[order[:-1]]) & (peaks[order[:-1]] > 0)
-    if len(peaks) < 3 or not jumps.any():
+def _warn_of_divergence(pairs: Pairs) -> None:
+    """Where both solvers diverge their runs agree, so no comparison of the levels shows it."""
+    if not (fine := _blown_up(pairs.fine)):
         return
-    usual, *huge = order[jumps.argmax() :].tolist()
-    bound = peak(pairs.fine, usual)
-    if both := [k for k in sorted(huge) if peak(pairs.fine, k) > _BLOW_UP * bound]:
-        message = (
-            f"both solvers seem to diverge at {'; '.join(show(pairs.fine.points[k]) for k in both)}"
-            f": the values reach {peaks[both].max():.1e}, and at most {bound:.1e} elsewhere. That "
-            "spoils the whole model: narrow the range of the parameters, or mend the solvers"
-        )
-        warnings.warn(message, NirbWarning, stacklevel=3)
+    coarse = _blown_up(pairs.coarse)
+    usual = max(pairs.fine.peak(k) for k in range(len(pairs.fine)) if k not in fine)
+    # The verdict names a fine run that is unlike its coarse one, unless the fit overflows first.
+    alone = {k for k in fine - coarse if pairs.fine.peak(k) > _BLOW_UP**3 * usual}
+    groups = {"both solvers seem": fine & coarse, "the fine solver seems": alone}
+    for subject, group in groups.items():
+        if group:
+            message = (
+                f"{subject} to diverge at "
+                f"{'; '.join(show(pairs.fine.points[k]) for k in sorted(group))}: the values reach "
+                f"{max(map(pairs.fine.peak, group)):.1e}, and at most {usual:.1e} elsewhere. That "
+                "spoils the whole model: narrow the range of the parameters, or mend the solvers"
+            )
+            warnings.warn(message, NirbWarning, stacklevel=3)
+
+
+def _blown_up(runs: Runs) -> set[int]:
+    """The runs above a wide gap in the sorted peaks.
+
+    If they are most of the runs, the others may just as well have no load. Each must then have
+    grown that much in its own time too.
+    """
+
+    def grows(k: int) -> bool:
+        early = 1 + len(runs.times(k)) // 3
+        start = max(peak_of(runs.field(k, name)[:early]) for name in runs.shapes)
+        return early > 1 and peaks[k] > _BLOW_UP * start > 0
+
+    peaks = [runs.peak(k) for k in range(len(runs))]
+    order = sorted(range(len(runs)), key=peaks.__getitem__)
+    for n in range(1, len(runs) if len(runs) > 2 else 0):
+        gap = peaks[order[n]] > _BLOW_UP * peaks[order[n - 1]] > 0
+        if gap and (2 * n >= len(runs) or all(map(grows, order[n:]))):
+            return set(order[n:])
+    return set()
 
 
 def _too_short(coarse: Runs, fine_times: Floats) -> dict[int, str]:

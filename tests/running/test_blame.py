@@ -31,7 +31,7 @@ class Box:
             log.write(f"{mu['a']}\n")
         fault = json.loads(self.faults.read_text()).get(f"{mu['a']:g}", {})
         run = exact(mu["a"], fault.get("n", self.n), np.array(fault.get("times", TIMES)))
-        u = run["u"] * fault.get("factor", 1)
+        u = run["u"] * fault.get("factor", 1) * np.exp(fault.get("rate", 0) * run.times[:, None])
         return nirb.Trajectory(run.mesh, run.times, dict.fromkeys(fault.get("fields", "uv"), u))
 
     def spoil(self, fault, *values):
@@ -178,6 +178,32 @@ def test_a_point_where_both_solvers_diverge_is_named_as_such(site):
         level.spoil({"factor": 1e20}, 2)
     with pytest.warns(nirb.NirbWarning, match="both solvers seem to diverge at a=2:"):
         site.pairs()
+
+
+def test_divergence_is_told_from_runs_without_a_load(site):
+    site.fine.spoil({"rate": 60}, *VALUES[1:])
+    site.coarse.spoil({"rate": 60}, *VALUES[2:])
+    with pytest.warns(nirb.NirbWarning) as caught:
+        site.pairs()
+    assert [str(warning.message).partition(":")[0] for warning in caught] == [
+        "both solvers seem to diverge at a=1.4; a=1.6; a=1.8; a=2",
+        "the fine solver seems to diverge at a=1.2",
+    ]
+    site.store = site.store.with_name("other")
+    for level in site.fine, site.coarse:
+        level.spoil({"factor": 1e-16}, 1)
+    site.pairs()
+
+
+@pytest.mark.parametrize("long", [1, 1.6])
+def test_a_fine_run_that_alone_outlasts_the_coarse_ones_is_the_one_at_fault(site, long):
+    site.fine.spoil({"times": [0, 0.5, 1, 1.5, 2]}, long)
+    with pytest.raises(nirb.NirbError, match=f"run at a={long} (failed|has been looked at)"):
+        site.pairs(times=one_span)
+    done = site.fine.solved()
+    site.mend()
+    assert len(site.pairs(times=one_span).fine) == len(VALUES)
+    assert site.fine.solved() == [a for a in VALUES if a == long or a not in done]
 
 
 def test_leaving_runs_out_is_advised_only_for_a_few(site):

@@ -85,6 +85,11 @@ class Summary:
         return self.checksums["times"], *sums, self.meta["sample"] if whole else None
 
 
+def peak_of(u: Floats) -> float:
+    """The largest magnitude, with no copy of `u`."""
+    return float(max(u.max(), -u.min()))
+
+
 def write_entry(
     path: Path, run: Trajectory, solver: str, mu: Point, seconds: float, selection: object = None
 ) -> None:
@@ -100,6 +105,7 @@ def write_entry(
         "mu": {name: float(value) for name, value in mu.items()},
         "seconds": None if math.isnan(seconds) else seconds,
         "fields": [(place, name, u.shape[1:]) for place, name, u in fields],
+        "peaks": {f"{place}_data.{name}": peak_of(u) for place, name, u in fields},
         "selection": selection,
         # With the archive's checksums, which alone are too short, this tells runs apart.
         "sample": zlib.adler32(b"".join(u[-1].tobytes() for *_, u in fields)),
@@ -140,7 +146,7 @@ def read_summary(path: Path, *, verify: bool) -> Summary:
 def _check_meta(entry: Summary, file: IO[bytes], infos: dict[str, zipfile.ZipInfo]) -> None:
     """A checksum shows only that the description is as it was written."""
     meta = entry.meta
-    numbers = [entry.seconds, meta["sample"], *meta["mu"].values()]
+    numbers = [entry.seconds, meta["sample"], *meta["mu"].values(), *meta["peaks"].values()]
     described = {"meta", *entry.checksums} == infos.keys() and isinstance(meta["solver"], str)
     if not (described and all(isinstance(number, int | float) for number in numbers)):
         raise ValueError("its description is malformed")

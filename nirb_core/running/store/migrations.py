@@ -36,6 +36,7 @@ def migrated(meta: dict[str, Any]) -> dict[str, Any]:
     """An entry's `meta`, with the keys of the newest format."""
     if meta["format"] not in range(1, FORMAT + 1):
         raise ValueError(f"it has format {meta['format']}, from a newer nirb")
+    meta.setdefault("peaks", {})
     if meta["format"] == 1:
         meta["mesh"] = ["points", *(f"cells.{name}" for name in meta["cells"])]
     return meta
