@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from typing import Any
 
 import attrs
@@ -49,12 +50,14 @@ class Function:
         self.times, self.outputs = outputs.times, tuple(outputs.columns)
         self._predictor, self._outputs = predictor, outputs
         self._parallel = {"jobs": jobs, "executor": executor}
-        self._ranges = list(predictor.space.ranges.values())
+        self._low, self._high = zip(*predictor.space.ranges.values(), strict=True)
         self._folded: list[_Folded] = []
         if not (predictor.needs_solver or outputs.space.moves):
             fields = dict.fromkeys(output.field for output in outputs.outputs)
             maps = dict(zip(predictor.data.names, predictor.data.methods.maps, strict=True))
             self._folded = [_Folded(maps[name], outputs, name) for name in fields]
+        alone = len(self._folded) == 1 and all(output.linear for output in outputs.outputs)
+        self._linear = self._folded[0] if alone else None
 
     def __call__(self, X: ArrayLike | Point) -> Floats:
         """The outputs `(n, times, outputs)`; `(times, outputs)` for one row.
@@ -65,6 +68,14 @@ class Function:
         Raises:
             SolverError: If a coarse run fails.
         """
+        # An optimiser's call, for which the general way's few lines would cost as much again.
+        if self._linear and isinstance(X, list | tuple):
+            X = frozen(X, "X")
+        if self._linear and type(X) is np.ndarray and X.dtype.kind == "f":
+            d = len(self._low)
+            if X.shape in ((d,), (1, d)) and self._within(row := X.ravel().tolist()):
+                y = self._linear.linear([row])
+                return y if X.ndim == 2 else y[0]
         return self._each(X, _Folded.values, self._solved, ())
 
     def jacobian(self, X: ArrayLike | Point) -> Floats:
@@ -91,11 +102,7 @@ class Function:
             raise InputError(f"X must have shape (n, {d}) or ({d},), for {names}; not {X.shape}")
         rows = X.reshape(-1, d)
         ends = rows if len(rows) < 2 else np.array([rows.min(axis=0), rows.max(axis=0)])
-        if not all(
-            a <= x <= b
-            for end in ends.tolist()
-            for x, (a, b) in zip(end, self._ranges, strict=True)
-        ):
+        if not all(map(self._within, ends.tolist())):
             self._predictor.checked(self._points(rows))  # warns, or refuses NaN
         result = np.empty((len(rows), len(self.times), len(self.outputs), *more))
         if len(rows) and not self._folded:
@@ -104,6 +111,9 @@ class Function:
             for n in range(0, len(rows), _ROWS):
                 fill(part, rows[n : n + _ROWS], result[n : n + _ROWS])
         return result if X.ndim == 2 else result[0]
+
+    def _within(self, row: list[float]) -> bool:
+        return all(map(operator.le, self._low, row)) and all(map(operator.le, row, self._high))
 
     def _points(self, rows: Floats) -> list[Point]:
         return [dict(zip(self.parameters, row, strict=True)) for row in rows.tolist()]
@@ -122,7 +132,7 @@ class Function:
         return values[index.ravel()]
 
     def _differences(self, rows: Floats) -> Floats:
-        (low, high), space = np.transpose(self._ranges), self._predictor.space
+        low, high, space = np.array(self._low), np.array(self._high), self._predictor.space
         step = difference_step(self._predictor)
         h = np.tile(step * (high - low), (len(rows), 1))
         for i, name in enumerate(self.parameters):
@@ -172,15 +182,20 @@ class _Folded:
         G = np.empty((len(regression.offset), 0))
         if functionals:
             G = self._map.folded(np.hstack(functionals)).reshape(len(G), -1)
-        self._factors = _shortest(regression.dual, G)
+        self._factors = [np.asfortranarray(each) for each in _shortest(regression.dual, G)]
         self._offset = regression.offset @ G
+
+    def linear(self, rows: list[list[float]]) -> Floats:
+        """The linear outputs `(rows, times, columns)`."""
+        y: Floats = functools.reduce(np.dot, self._factors, self._kernel(rows)) + self._offset
+        return y.reshape(len(rows), self._times, -1)
 
     def values(self, rows: Floats, out: Floats) -> None:
         """Fill this field's columns of `out` `(rows, times, outputs)`."""
-        k = self._kernel(rows.tolist())
-        y = functools.reduce(np.dot, self._factors, k) + self._offset
-        out[:, :, self._columns] = y.reshape(len(rows), self._times, -1)
-        alpha = np.concatenate(self._map.at(k)) if self._extremes else k
+        out[:, :, self._columns] = self.linear(rows.tolist())
+        if not self._extremes:
+            return
+        alpha = np.concatenate(self._map.at(self._kernel(rows.tolist())))
         for output, place in self._extremes:
             out[:, :, place] = output.reader(self._space)(alpha).reshape(len(rows), self._times, -1)
 
@@ -208,16 +223,22 @@ def _shortest(dual: Floats, G: Floats) -> list[Floats]:
 class _Kernel:
     """`GaussianProcess.kernel`, arranged for a single row, whose cost is in NumPy's calls.
 
-    One product gives all squared distances, and the powers of r double at each step.
+    One product gives all squared distances. Another gives −r, and the real factors of P, which
+    are each linear in r², r and 1.
     """
 
     def __init__(self, p: GaussianProcess) -> None:
         middle = p.centres.mean(axis=0)  # distances from there lose the fewest digits
-        self._maps = np.column_stack(
-            [p.shift, p.unit, p.power, p.stretch / p.power, middle]
-        ).tolist()
-        c, self._matern = (p.centres - middle).T, p.matern[::-1].copy()
-        self._centres = np.vstack([-2 * c, np.square(c).sum(axis=0), np.ones(c.shape[1])])
+        maps = [p.shift, p.unit, p.power, p.stretch / p.power, middle]
+        self._maps, c = np.column_stack(maps).tolist(), (p.centres - middle).T
+        # A little above its round-off, so that no square comes out negative at a centre.
+        squares = np.square(c).sum(axis=0) * (1 + 1e-15 * (len(c) + 2))
+        self._centres = np.vstack([-2 * c, squares, np.ones(c.shape[1])])
+        roots = np.roots(p.matern)
+        pairs = [[1, -2 * x.real, abs(x) ** 2] if x.imag else [0, 1, -x.real] for x in roots]
+        factors = [row for row, x in zip(pairs, roots, strict=True) if x.imag >= 0]
+        self._factors = np.array([[0, -1, 0], *factors], dtype=float)
+        self._factors[1] *= p.matern[0]
 
     def __call__(self, rows: list[list[float]]) -> Floats:
         lifted = []
@@ -227,15 +248,10 @@ class _Kernel:
                 for x, (shift, unit, power, size, middle) in zip(row, self._maps, strict=True)
             ]
             lifted.append([*z, 1.0, math.hypot(*z) ** 2])
-        squares = np.dot(lifted, self._centres).ravel()
-        order = len(self._matern) - 1
-        powers = np.empty((order, len(squares)))  # r, r², …
-        r, known = np.sqrt(np.abs(squares, out=squares), out=powers[0]), 1
-        while known < order:
-            more = min(known, order - known)
-            np.multiply(powers[:more], powers[known - 1], out=powers[known : known + more])
-            known += more
-        k = np.dot(self._matern[1:], powers)
-        k += self._matern[0]
-        k *= np.exp(np.negative(r, out=r), out=r)
-        return np.asarray(k.reshape(len(rows), -1))
+        powers = np.empty((3, len(rows), self._centres.shape[1]))
+        np.sqrt(np.dot(lifted, self._centres, powers[0]), powers[1])
+        powers[2] = 1
+        factors = np.dot(self._factors, powers.reshape(3, -1))
+        np.exp(first := factors[0], first)
+        k: Floats = np.multiply.reduce(factors).reshape(len(rows), -1)
+        return k
