@@ -93,7 +93,7 @@ def _bases():
 
     set_log_levels({"pymor": "ERROR"})
     with Runner(STORE) as runner:
-        stored = runner.run(as_component("fine", FINE), DESIGNS[GRID], "fine runs", same_times=True)
+        stored = runner.run(as_component("fine", FINE), DESIGNS[GRID], "fine runs")
         runs = [
             np.stack([run["u1"], run["u2"]], axis=2).reshape(len(run.times), -1) for run in stored
         ]
@@ -127,9 +127,7 @@ def _jobs():
     def solve(jobs):
         def work():
             with Runner(jobs=jobs) as runner:
-                runner.run(
-                    as_component("fine", Brusselator()), DESIGNS[GRID], "fine runs", same_times=True
-                )
+                runner.run(as_component("fine", Brusselator()), DESIGNS[GRID], "fine runs")
 
         return work
 

@@ -1,6 +1,9 @@
-"""Imports point one way."""
+"""Imports point one way, reach no private name, and wait until they are needed."""
 
 import ast
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import nirb_core
@@ -47,3 +50,25 @@ def test_plugins_import_only_public_names():
     }
     assert "Trajectory" in names
     assert names <= {"", *nirb_core.__all__}
+
+
+def test_no_module_reaches_a_private_name_of_another():
+    faults = []
+    for path in (*ROOT.glob("nirb_core/**/*.py"), *ROOT.glob("plugins/**/*.py")):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in attributes if ast.unparse(node.value) in ("self", "cls")}
+        own |= {node.id for node in nodes if isinstance(node, ast.Name)}
+        own |= {"_replace", "_asdict", "_fields", "_exit"}  # public, for all their spelling
+        names = [node.attr for node in attributes if node.attr not in own]
+        names += [parts[-1] for parts in imports(path)]
+        faults += [(path.name, name) for name in names if re.match("_[a-z]", name)]
+    assert faults == []
+
+
+def test_discovering_the_plugins_imports_nothing_heavy():
+    script = (
+        "import sys; from nirb_core.protocols.registry import installed; "
+        "print(installed().broken, {'scipy', 'skfem', 'h5py', 'vtkmodules'} & sys.modules.keys())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "{} set()\n"

@@ -12,11 +12,13 @@ from nirb_core.protocols.hooks import hookimpl
 _READERS = {
     "vtk_indexes.pvd_steps": ".pvd",
     "vtk_indexes.series_steps": ".series",
-    "vtk_indexes.dataset_steps": ".vtk .vtu .vtp .vti .vtr .vts .vtm .pvtu .pvtp .pvti .pvtr .pvts",
-    "xdmf.xdmf_steps": ".xdmf .xmf",
+    "vtk_indexes.dataset_steps": (
+        ".vtk .vtu .vtp .vti .vtr .vts .vtm .vtpc .vtpd .pvtu .pvtp .pvti .pvtr .pvts"
+    ),
+    "xdmf.xdmf_steps": ".xdmf .xmf .xdmf2 .xdmf3 .xmf2 .xmf3",
     "gmsh.gmsh_steps": ".msh",
     "vtkhdf.vtkhdf_steps": ".vtkhdf .hdf",
-    "exodus.exodus_steps": ".e .exo .ex2 .exii",
+    "exodus.exodus_steps": ".e .exo .ex2 .exii .exoii",
     "cgns.cgns_steps": ".cgns",
     "ensight.ensight_steps": ".case .encas",
     "pos.pos_steps": ".pos",

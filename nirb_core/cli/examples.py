@@ -57,7 +57,7 @@ def demo(name: str, output: Path | None, jobs: int, executor: str | None, as_jso
         mu = {key: float(f"{value:.3g}") for key, value in inside.items()}
         mu = inside if model.space.excess(mu) else mu
         validation = validate_with(runner, model, study.setup.fine, [mu], skip_failed=False)
-        (fine,) = runner.run(study.setup.fine, [mu], "fine run", same_times=True).seconds
+        (fine,) = runner.run(study.setup.fine, [mu], "fine run").seconds
     model.predict(mu).write(files[1])
     # A fine run that had to assemble its matrices first would flatter the speed-up.
     fine = min(fine, float(predictor_of(model).data.record.seconds[0]))

@@ -10,13 +10,16 @@ from nirb_core.cli import common
 if TYPE_CHECKING:
     from nirb_core.running.store.folder import Entry, RunStore
 
+_LEVELS = ("fine", "coarse")
+
 
 @click.command()
 @click.argument("place", metavar="[STUDY_OR_FOLDER]", type=common.PATH, default=".")
 @click.option("--clear", is_flag=True, help="Delete the runs that would be listed.")
 @click.option("--solver", metavar="NAME", help="Only the runs of this solver, as it is listed.")
+@click.option("--level", type=click.Choice(_LEVELS), help="Only a study's runs of this level.")
 @common.as_json
-def store(place: Path, clear: bool, solver: str | None, as_json: bool) -> None:
+def store(place: Path, clear: bool, solver: str | None, level: str | None, as_json: bool) -> None:
     """Show or clear the stored runs: a study's, or all in a folder."""
     from nirb_core.data.errors import InputError, unknown
     from nirb_core.data.parameters import show
@@ -25,15 +28,17 @@ def store(place: Path, clear: bool, solver: str | None, as_json: bool) -> None:
 
     if not place.exists():
         raise InputError(f"{place} does not exist")
+    if level and place.is_dir():
+        raise click.UsageError("--level needs a study file, which tells fine from coarse")
     beside = (place if place.is_dir() else place.parent) / STORE
     folder = beside if beside.exists() or not place.is_dir() else place
     runs = RunStore(folder)
     wipe = clear and place.is_dir() and not solver  # sound or damaged, every run goes
     held = runs.entries(verify=not wipe)
-    entries = held if place.is_dir() else _of_study(place, runs, held)
+    entries = held if place.is_dir() else _of_study(place, level, runs, held)
     rest, others = len(held) - len(entries), ""
     if rest:
-        others = f"{rest} more are of other studies or earlier settings: see nirb store {folder}"
+        others = f"{rest} more are of other solvers or earlier settings: see nirb store {folder}"
     if solver and solver not in (solvers := {e.solver for e in entries}):
         raise InputError(f"{folder}: {unknown('solver', solver, solvers)}")
     entries = [e for e in entries if solver in (None, e.solver)]
@@ -57,7 +62,9 @@ def store(place: Path, clear: bool, solver: str | None, as_json: bool) -> None:
     common.emit(as_json, figures, common.aligned(rows), total, others)
 
 
-def _of_study(study: Path, runs: "RunStore", entries: list["Entry"]) -> list["Entry"]:
+def _of_study(
+    study: Path, level: str | None, runs: "RunStore", entries: list["Entry"]
+) -> list["Entry"]:
     """The entries that the study's solvers would reuse; and the damaged, which serve nobody."""
     from nirb_core.running.store.keys import solver_key
     from nirb_core.running.store.solver_store import SolverStore
@@ -65,7 +72,7 @@ def _of_study(study: Path, runs: "RunStore", entries: list["Entry"]) -> list["En
     from nirb_core.study.read import component_of
 
     document, own = Document.read(study), set()
-    for part in (component_of(document, level) for level in ("fine", "coarse")):
+    for part in (component_of(document, kind) for kind in _LEVELS if level in (None, kind)):
         part_of_store = SolverStore(part, solver_key(part), runs, lambda: runs)
         own |= {path for e in entries for path in part_of_store.paths(e.mu)}
     return [e for e in entries if e.damaged or e.path in own]

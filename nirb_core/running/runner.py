@@ -27,8 +27,7 @@ from nirb_core.running.store.fingerprint import OpaqueError, unchanged_by_solvin
 from nirb_core.running.store.folder import RunStore
 from nirb_core.running.store.keys import solver_key
 from nirb_core.running.store.solver_store import SolverStore
-from nirb_core.running.times import TimeRule, any_times, one_grid
-from nirb_core.running.times import same_times as agree
+from nirb_core.running.times import TimeRule, any_times, same_times
 
 logger = logging.getLogger(__name__)
 
@@ -80,7 +79,6 @@ class Runner:
         label: str,
         *,
         times: TimeRule = any_times,
-        same_times: bool = False,
         same_mesh: bool = True,
         vet: Callable[[Runs], None] | None = None,
     ) -> Runs:
@@ -91,7 +89,6 @@ class Runner:
             points: The parameters. One that is given twice is solved once.
             label: What the runs are called in messages, such as "fine runs".
             times: A rule from `running.times`. The runs that break it fail, and are set aside.
-            same_times: Short for `times=one_grid`.
             same_mesh: Whether another mesh is an error. If not, see `Runs.mesh_of`.
             vet: Sees the first runs before more are started, and may refuse them by raising.
         """
@@ -99,9 +96,8 @@ class Runner:
         index = [numbers.setdefault(frozenset(mu.items()), len(numbers)) for mu in points]
         distinct = list(dict(zip(index, points, strict=True)).values())
         solver_store = self._store_of(solver)
-        rule = one_grid if same_times else times
         scheduler = Scheduler(
-            solver_store, self._pool_for(solver), distinct, label, rule, same_mesh
+            solver_store, self._pool_for(solver), distinct, label, times, same_mesh
         )
         entries = scheduler.runs.entries
 
@@ -184,7 +180,7 @@ class Runner:
         if scheduler.failures:
             raise SolverError(f"{error}, and {scheduler.failures[0].message}") from error
         entry = scheduler.runs.entries[0]
-        if entry.shapes != lost.shapes or not agree(entry.times, lost.times):
+        if entry.shapes != lost.shapes or not same_times(entry.times, lost.times):
             raise SolverError(f"{error}, and a new run at {show(mu)} has other times or fields")
         return entry
 

@@ -24,7 +24,7 @@ from nirb_core.running.times import TimeRule, any_times, one_span, time_fault
 
 logger = logging.getLogger(__name__)
 
-PATIENCE = 60  # seconds for the finished runs to reach the disk, after Ctrl-C
+FLUSH_SECONDS = 60  # for the finished runs to reach the disk, after Ctrl-C
 QUORUM = 3  # runs whose times must agree before their programs' folders are removed
 
 
@@ -250,7 +250,7 @@ class Scheduler:
                 while answer := self.pool.collect(0):
                     if isinstance(answer[1], Success):
                         self._store(*answer)
-            deadline = time.monotonic() + PATIENCE
+            deadline = time.monotonic() + FLUSH_SECONDS
             while any(being_written(self._paths[k]) for k in self._locks):
                 if time.monotonic() > deadline:  # its writer has died
                     break

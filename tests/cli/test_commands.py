@@ -141,6 +141,11 @@ def test_clearing_a_study_s_runs_keeps_those_of_other_studies(model):
     assert [entry["values"] for entry in figures("store")["runs"]] == [289] * 6
 
 
+def test_the_runs_of_one_level_can_be_cleared_alone(model):
+    assert figures("store study.toml --level coarse --clear")["deleted"] == 6
+    assert [entry["values"] for entry in figures("store study.toml")["runs"]] == [17**2] * 6
+
+
 def test_init_keeps_a_file_that_was_edited(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run("init heat -o here")

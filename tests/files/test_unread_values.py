@@ -4,7 +4,10 @@ import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonDataModel import vtkPartitionedDataSetCollection
 from vtkmodules.vtkImagingCore import vtkRTAnalyticSource
+from vtkmodules.vtkIOParallelXML import vtkXMLPartitionedDataSetCollectionWriter
 from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
 from nirb_core import InputError, NirbWarning, read_result
@@ -112,6 +115,23 @@ def test_appended_pieces_make_the_whole(tmp_path, encoded):
         assert (run.mesh.n_points, run.mesh.n_cells) == (60, 24)
         sums.append(run["RTData"] @ run.mesh.points)
     assert_allclose(*sums)
+
+
+def test_a_partitioned_collection_as_paraview_saves_it(tmp_path):
+    (source := vtkRTAnalyticSource()).SetWholeExtent(0, 2, 0, 1, 0, 0)
+    source.Update()
+    (collection := vtkPartitionedDataSetCollection()).SetPartition(0, 0, source.GetOutput())
+    (writer := vtkXMLPartitionedDataSetCollectionWriter()).SetInputDataObject(collection)
+    writer.SetFileName(str(tmp_path / "u.vtpc"))
+    writer.Write()
+    values = vtk_to_numpy(source.GetOutput().GetPointData().GetScalars())
+    assert_allclose(read_result(tmp_path / "u.vtpc")["RTData"], [values])
+
+
+def test_nested_entities_are_refused(read):
+    entities = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(12))
+    with pytest.raises(InputError, match="amplification"):
+        read("u.xmf", f'<!DOCTYPE Xdmf [<!ENTITY e0 "1 ">{entities}]>{xdmf("&e12;")}')
 
 
 def test_a_beam_on_a_plate_is_not_dropped_in_silence_but_its_edge_is(read):

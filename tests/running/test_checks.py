@@ -24,6 +24,7 @@ from nirb_core import (
 from nirb_core.protocols.recipes import as_component, create
 from nirb_core.running.runner import Runner
 from nirb_core.running.solve import solve_once
+from nirb_core.running.times import any_times
 
 
 @pytest.fixture
@@ -137,7 +138,7 @@ def test_times_may_differ_where_allowed(runner):
     def solve(mu):
         return exact(1, times=TIMES * mu["a"])
 
-    assert run(runner, solve, design(1, 2), same_times=False).times(1)[-1] == 2
+    assert run(runner, solve, design(1, 2), any_times).times(1)[-1] == 2
     ((_, message),) = run(runner, solve, design(1, 1 + 1e-7, 2)).failures
     assert "a=2 failed: its step 4 is at t = 2" in message
 

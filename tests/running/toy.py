@@ -10,6 +10,7 @@ import psutil
 
 from nirb_core import Mesh, Trajectory
 from nirb_core.protocols.recipes import as_component
+from nirb_core.running.times import one_grid
 
 TIMES = np.linspace(0, 1, 5)
 
@@ -73,8 +74,8 @@ def design(*values):
     return [{"a": float(a)} for a in values]
 
 
-def run(runner, solver, points, same_times=True):
-    return runner.run(as_component("fine", solver), points, "fine runs", same_times=same_times)
+def run(runner, solver, points, times=one_grid):
+    return runner.run(as_component("fine", solver), points, "fine runs", times=times)
 
 
 def assert_exact(runs, values):

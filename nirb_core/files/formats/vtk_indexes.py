@@ -16,7 +16,7 @@ from nirb_core.files.steps.pieces import Grid, Grids, Piece, Step, number
 from nirb_core.files.text import read_text
 
 _GRIDS = (".vtu", ".vtp", ".vti", ".vtr", ".vts")
-_COMPOSITES = (".vtm", ".pvtu", ".pvtp", ".pvti", ".pvtr", ".pvts")
+_COMPOSITES = (".vtm", ".vtpc", ".vtpd", ".pvtu", ".pvtp", ".pvti", ".pvtr", ".pvts")
 DATASETS = (".vtk", *_GRIDS, *_COMPOSITES)
 
 
