@@ -5,6 +5,7 @@ face is what keeps a large mesh affordable.
 """
 
 from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,9 @@ _SIMPLICES = {
     "quad8": [[0, 4, 7], [1, 5, 4], [2, 6, 5], [3, 7, 6], [4, 5, 6], [4, 6, 7]],
     "quad9": [[a, b, 8] for k in range(4) for a, b in ((k, k + 4), (k + 4, (k + 1) % 4))],
 }
+_MANY = 50_000  # faces; fewer are sorted as quickly as the boundary's points are found
+# Every sixth bit. NumPy scatters sums six times as fast as XORs, so each gets room for a count.
+_COUNTERS = np.uint64(sum(1 << bit for bit in range(3, 64, 6)))
 
 
 class Group(NamedTuple):
@@ -46,9 +50,9 @@ class Faces:
 
     def lone(self) -> Indices:
         """The faces that belong to one cell only, in rising order."""
-        keys = self._all_keys()
-        rest = self._numbers(keys[~self._sort_and_pair(keys)[1]])
-        return self._match(rest, self._keys_of(rest))[3]
+        if self.starts[-1] > _MANY and (faces := self._lone_at_the_rim()) is not None:
+            return faces
+        return self._lone_by_sorting()
 
     def pairs(self) -> tuple[Indices, Indices, Indices, Indices]:
         """Each two faces that coincide, how many do there (over 2 at a junction), and `lone`."""
@@ -78,6 +82,42 @@ class Faces:
             cells[where] = owners.take(row)
         return corners, cells
 
+    def _lone_by_sorting(self) -> Indices:
+        keys = self._all_keys()
+        rest = self._numbers(keys[~self._sort_and_pair(keys)[1]])
+        return self._match(rest, self._keys_of(rest))[3]
+
+    def _lone_at_the_rim(self) -> Indices | None:
+        """`lone`, from the cells round the points that seem to be on the boundary; or None.
+
+        At an inner point each face comes twice, so any bit of their keys is set an even number of
+        times. A boundary point may pass that test by chance; the XOR of all keys then shows it.
+        """
+        counts, checksum = np.zeros(len(self._keys), np.uint64), np.uint64(0)
+        for group in self._groups:
+            for _, nodes, keys in self._chunks(group):
+                checksum ^= np.bitwise_xor.reduce(keys, axis=None)
+                for corner, points in enumerate(nodes):
+                    own = (key for face, key in zip(group.faces, keys, strict=True) if corner in face)
+                    np.add.at(counts, points, reduce(np.bitwise_xor, own) & _COUNTERS)
+        odd, near = (counts & _COUNTERS).astype(bool), []
+        for faces, nodes, _ in self._groups:
+            rows = np.flatnonzero(odd.take(nodes)) // nodes.shape[1]
+            rows = rows[np.diff(rows, prepend=-1) > 0]
+            near.append(Group(faces, nodes.take(rows, axis=0), rows))
+        rim = Faces(len(odd), near)
+        if not 0 < rim.starts[-1] < self.starts[-1] / 2:
+            return None
+        found = rim._lone_by_sorting()
+        found = found[odd.take(rim.corners(found)[0]).any(axis=1)]  # the rest face the inner cells
+        if np.bitwise_xor.reduce(rim._keys_of(found)) != checksum:
+            return None
+        numbers = [
+            first + len(group.nodes) * np.arange(len(group.faces))[:, None] + own.cells
+            for group, own, first in zip(self._groups, near, self.starts, strict=False)
+        ]
+        return np.concatenate(numbers, axis=None)[found]
+
     def _by_group(self, faces: Indices) -> Iterator[tuple[Group, Any, Indices, Indices]]:
         for group, first, end in zip(self._groups, self.starts, self.starts[1:], strict=False):
             where = slice(None) if len(self._groups) == 1 else (faces >= first) & (faces < end)
@@ -87,20 +127,28 @@ class Faces:
 
     def _all_keys(self) -> Any:
         keys = np.empty(self.starts[-1], dtype=np.uint64)
-        for (faces, nodes, _), first in zip(self._groups, self.starts, strict=False):
-            own = keys[first : first + len(faces) * len(nodes)].reshape(len(faces), -1)
-            edges = {frozenset((f[k - 1], f[k])) for f in faces if len(f) == 4 for k in range(4)}
-            for part in chunks(len(nodes)):
-                corner = self._keys.take(nodes[part, : 1 + max(map(max, faces))].T)
-                collapsed = any((corner[a] == corner[b]).any() for a, b in edges)
-                for face, key in zip(faces, own[:, part], strict=True):
-                    if collapsed or len(face) == 1:
-                        key[:] = _sum_once(corner[face])
-                        continue
-                    np.add(corner[face[0]], corner[face[1]], out=key)
-                    for k in face[2:]:
-                        key += corner[k]
+        for group, first, end in zip(self._groups, self.starts, self.starts[1:], strict=False):
+            own = keys[first:end].reshape(len(group.faces), len(group.nodes))
+            for part, _, chunk in self._chunks(group):
+                own[:, part] = chunk
         return keys
+
+    def _chunks(self, group: Group) -> Iterator[tuple[slice, Indices, Any]]:
+        """Some rows, their corners `(corners, m)`, and their faces' keys `(faces, m)`."""
+        faces = group.faces
+        edges = {frozenset((f[k - 1], f[k])) for f in faces if len(f) == 4 for k in range(4)}
+        for part in chunks(len(group.nodes)):
+            nodes = np.ascontiguousarray(group.nodes[part, : 1 + max(map(max, faces))].T)
+            corner, keys = self._keys.take(nodes), np.empty((len(faces), nodes.shape[1]), np.uint64)
+            collapsed = any((corner[a] == corner[b]).any() for a, b in edges)
+            for face, key in zip(faces, keys, strict=True):
+                if collapsed or len(face) == 1:
+                    key[:] = _sum_once(corner[face])
+                    continue
+                np.add(corner[face[0]], corner[face[1]], out=key)
+                for k in face[2:]:
+                    key += corner[k]
+            yield part, nodes, keys
 
     def _keys_of(self, faces: Indices) -> Any:
         return _sum_once(self._keys.take(self.corners(faces)[0].T))

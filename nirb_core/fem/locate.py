@@ -48,9 +48,8 @@ class Locator:
         On a curve or a surface it is the point's projection that counts. If `repeatable`, a point
         on a face gets the same side of it however many points come with it.
         """
-        pieces, in_space = self.pieces, self.mesh.cell_dim < self.mesh.dim
-        many = len(points) > _FEW_POINTS + pieces.starts[-1] / _CELLS_A_POINT
-        if many and (not in_space or self.plane):
+        in_space = self.mesh.cell_dim < self.mesh.dim
+        if self._walks(len(points)):
             found, reference = self._walker.find(points)
             if repeatable:
                 found[self._excess(found, reference) > -ROUND_OFF] = -1
@@ -64,6 +63,13 @@ class Locator:
                 near, xi = self._search(points[lost], repeatable)
             found[lost], reference[:, lost] = near, np.where(near < 0, np.nan, xi)
         return found, reference
+
+    def rim(self, count: int) -> tuple[Indices, Indices] | None:
+        """The faces of the mesh's `Boundary`, if a search for `count` points finds them anyway."""
+        if self.pieces.means is not None or not self._walks(count):
+            return None
+        corners, pieces = self._walker.rim
+        return corners, self.pieces.cells[pieces]
 
     def nearest(
         self, points: Floats, reach: float = REACH, slack: float = 0
@@ -92,6 +98,10 @@ class Locator:
             x = coordinates(self.pieces.points, nodes)
             gaps[where] = _project(element, x, points[who[where]].T)[1]
         return pieces[np.lexsort((gaps, who))[counts.cumsum() - counts]]
+
+    def _walks(self, count: int) -> bool:
+        many = count > _FEW_POINTS + self.pieces.starts[-1] / _CELLS_A_POINT
+        return bool(many and (self.mesh.cell_dim == self.mesh.dim or self.plane))
 
     @cached_property
     def _pieces_of_cells(self) -> tuple[Indices, Indices]:

@@ -42,7 +42,7 @@ def transfer(
         rows = used_points(target) if on_points else np.arange(n)
         return sparse.csr_array((np.ones(len(rows)), (rows, rows)), shape=(n, n))
 
-    sampler = Sampler(source, source_location)
+    sampler = Sampler(source, source_location, expected=n)
     boundary = sampler.boundary if same else Boundary(target)
     if not same:
         domains.check_same_domain(sampler.boundary, boundary)
@@ -74,8 +74,9 @@ class Sampler:
     point just off a curve or a surface takes the value at its projection.
     """
 
-    def __init__(self, mesh: Mesh, location: Location = "point") -> None:
+    def __init__(self, mesh: Mesh, location: Location = "point", expected: int = 0) -> None:
         check_location(location)
+        self._expected = expected  # points; many are worth a walk, which finds the boundary too
         self._mesh, self._locator, self._box = mesh, Locator(mesh), bounds(mesh)
         self._reconstruction = LinearReconstruction(mesh) if location == "cell" else None
 
@@ -113,7 +114,7 @@ class Sampler:
 
     @cached_property
     def boundary(self) -> Boundary:
-        return Boundary(self._mesh)
+        return Boundary(self._mesh, self._locator.rim(self._expected))
 
     def locate(self, points: Floats) -> tuple[Indices, Floats]:
         """Each point's piece, −1 if none is near, and its reference coordinates, or NaN."""

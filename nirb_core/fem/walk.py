@@ -15,6 +15,7 @@ from nirb_core.fem.subdivision import Pieces
 ROUND_OFF = 1e-9  # of a cell's size
 # A guess is a few cells off, and more among stretched cells. A walk can also go round in a circle.
 _STEPS = 40
+_ROOT = 1e-12  # of a cell's size: how near the fixed-point steps must come
 _ROUGH_STEPS = 4  # with each cell taken as affine, before the dearer exact maps are used
 _ROUGH_SLACK = 0.02  # such cells leave gaps, across which a point would step to and fro
 _CROWD, _SPLIT = 8, 4  # a voxel with more centres than the first gets a grid of the second a side
@@ -80,7 +81,10 @@ class Seeds:
 
 
 class Walker:
-    """Finds most points. Those behind a hole, a seam or a very distorted cell are left."""
+    """Finds most points. Those behind a hole, a seam or a very distorted cell are left.
+
+    `rim` holds the corners of the faces that have no neighbour, and their pieces.
+    """
 
     def __init__(self, pieces: Pieces) -> None:
         self._pieces, self._dim = pieces, pieces.points.shape[1]
@@ -91,7 +95,8 @@ class Walker:
             for b, own in zip(pieces.blocks, numbers, strict=True)
         )
         faces = Faces(len(pieces.points), groups)
-        first, second, _, _ = faces.pairs()
+        first, second, _, lone = faces.pairs()
+        self.rim = faces.corners(lone)
         owners, across = faces.cells(), np.full(faces.starts[-1], -1)
         across[first], across[second] = owners.take(second), owners.take(first)
         self._across = np.split(across, faces.starts[1:-1])
@@ -129,17 +134,16 @@ class Walker:
                 out = np.flatnonzero(~(highest <= (ROUND_OFF if exact else _ROUGH_SLACK)))
                 ranks = np.arange(len(heights), dtype=np.int8)[:, None]
                 faces = ((heights == highest) * ranks).max(axis=0).take(out).astype(np.int64)
-                count = len(self._maps[k][0])
-                who, ahead = (
-                    todo[where].take(out),
-                    self._across[k].take(faces * count + rows.take(out)),
-                )
-                if exact:
+                who = todo[where].take(out)
+                ahead = self._across[k].take(faces * len(self._pieces.blocks[k].nodes) + rows.take(out))
+                if np.isnan(highest.max()):
                     ahead[np.isnan(highest.take(out))] = -1
-                    found[who] = ahead
-                moved.append(who := who[ahead >= 0])
-                if not exact:
-                    found[who] = ahead[ahead >= 0]
+                if ahead.min(initial=0) < 0:
+                    if exact:
+                        found[who[ahead < 0]] = -1
+                    who, ahead = who[ahead >= 0], ahead[ahead >= 0]
+                found[who] = ahead
+                moved.append(who)
             if not len(todo := np.concatenate(moved)):
                 break
         if exact:
@@ -148,16 +152,12 @@ class Walker:
 
     def _invert(self, block: int, rows: Indices, x: Floats, exact: bool) -> Floats:
         element, (linear, higher) = self._pieces.blocks[block].element, self._maps[block]
-        terms = linear.take(rows, axis=0).T.reshape(-1, self._dim, len(rows))
-        offsets = x - terms[0]
-        xi: Floats = terms[1:, 0] * offsets[0]
-        for axis in range(1, self._dim):
-            xi += terms[1:, axis] * offsets[axis]
+        terms = linear.take(rows, axis=2)
+        xi: Floats = np.einsum("abm,bm->am", terms[1:], x - terms[0])
         if element.affine:
             xi += element.nodes[:1].T
         elif exact:
-            terms = np.ascontiguousarray(higher.take(rows, axis=0).T)
-            terms = terms.reshape(element.dim, -1, len(rows))
+            terms = higher.take(rows, axis=2)
             xi = _newton(element, terms[:, 1:], xi - terms[:, 0])
         return xi
 
@@ -167,11 +167,11 @@ def _maps(
 ) -> tuple[Floats, Floats]:
     """The cells' maps as J⁻¹ (x − origin) = c + ξ + C m(ξ), with m the higher monomials.
 
-    Returns a row of (origin, J⁻¹) and one of (c, C) for each cell, and fills in `centres`.
+    Returns (origin, J⁻¹) and (c, C), with the cells along the last axis; and fills in `centres`.
     """
     dim, d = points.shape[1], element.dim
-    linear = np.empty((len(block), (d + 1) * dim))
-    higher = np.empty((len(block), 0 if element.affine else d * (len(element.nodes) - d)))
+    linear = np.empty((d + 1, dim, len(block)))
+    higher = np.empty((d, 0 if element.affine else len(element.nodes) - d, len(block)))
     for part in chunks(len(block), 2048):
         x = coordinates(points, block[part])
         terms = element.coefficients.T @ (x - x[:, :1])
@@ -180,25 +180,36 @@ def _maps(
         adjugates, det = adjugate(terms[:, 1 : d + 1])
         with np.errstate(divide="ignore", invalid="ignore"):
             adjugates /= det
-        linear[part, :dim], linear[part, dim:] = origins.T, adjugates.reshape(d * dim, -1).T
+        linear[0, :, part], linear[1:, :, part] = origins, adjugates
         if not element.affine:
             terms[:, d] = terms[:, 0] + (x[:, 0] - origins)  # what rounding took from the origin
-            rest = np.einsum("bam,akm->bkm", adjugates, terms[:, d:])
-            higher[part] = rest.reshape(higher.shape[1], -1).T
+            higher[..., part] = np.einsum("bam,akm->bkm", adjugates, terms[:, d:])
     return linear, higher
 
 
 def _newton(element: Element, c: Floats, goal: Floats) -> Floats:
     """The root of ξ + C m(ξ) = goal; NaN if there is none near.
 
-    Four fixed-point steps cost as much as one of Newton's. After them, most points need only one.
+    Ten fixed-point steps cost as much as one of Newton's. On the cells of a fine mesh, which are
+    nearly affine, fewer are enough.
     """
-    first, xi = element.dim + 1, goal
-    for _ in range(4):
-        xi, last = goal - np.einsum("akm,km->am", c, element.monomials(xi, first)), xi
-        if np.abs(xi - last).max() < 1e-13:  # the cells are affine after all
-            return xi
-    wild = ~(np.abs(xi - last).max(axis=0) < 0.5)  # on a very distorted cell, they diverge
+    first = element.dim + 1
+
+    def iterate(xi: Floats, steps: int) -> tuple[Floats, Floats]:
+        for _ in range(steps):
+            last, xi = xi, np.einsum("akm,km->am", c, element.monomials(xi, first))
+            np.subtract(goal, xi, out=xi)
+        return xi, np.abs(xi - last)
+
+    xi, changes = iterate(goal, 1)
+    if (initial := changes.max()) < _ROOT:  # the cells are affine after all
+        return xi
+    xi, changes = iterate(xi, 2)
+    if 0 < (rate := np.sqrt(changes.max() / initial)) < 0.1:
+        xi, changes = iterate(xi, max(1, int(np.log(_ROOT / changes.max()) / np.log(rate))))
+    if rate < 0.1 and changes.max() * rate < 3 * _ROOT:
+        return xi
+    wild = ~(changes.max(axis=0) < 0.5)  # on a very distorted cell, they diverge
     roots, todo = np.where(wild, goal, xi), np.arange(goal.shape[1])
     xi = roots
     for _ in range(8):
@@ -218,7 +229,11 @@ def _newton(element: Element, c: Floats, goal: Floats) -> Floats:
 
 
 def _filled(table: Indices) -> Indices:
-    """Give each −1 the nearest other entry along the last axis, then along the others."""
+    """Give each −1 a neighbour's entry; or else the nearest along each axis in turn."""
+    for axis in range(table.ndim):
+        lines = table.swapaxes(axis, 0)
+        for here, beside in (lines[1:], lines[:-1]), (lines[:-1], lines[1:]):
+            here[...] = np.where(here < 0, beside, here)
     for axis in reversed(range(table.ndim)):
         if table.min() >= 0:
             break
