@@ -41,7 +41,7 @@ class Calibration:
         at_bounds: Those that ended at the edge of the trained range, and may belong beyond it.
         rms: The root mean square of the misfit.
         estimate: The model's estimated error at `mu`.
-        samples: With `posterior=True`, 4,096 or so nearly independent values of each fitted
+        samples: With `posterior=True`, 1,024 to 4,096 nearly independent values of each fitted
             parameter, row by row; else None.
     """
 
@@ -162,7 +162,8 @@ def calibrate(
         advance()
         if posterior:
             others = [descend(weighted, step, fit.x) for fit in _distinct(plain)[1:]]
-            points = free.from_unit(sample(weighted, [best, *others], spare, seed))
+            unit = sample(weighted, [best, *others], spare, seed, predictor.needs_solver)
+            points = free.from_unit(unit)
             samples = {name: frozen([mu[name] for mu in points]) for name in ranges}
             advance()
     if failures:

@@ -2,7 +2,8 @@
 
 A chain needs tens of thousands of likelihoods, too many for a coarse solver. So about each minimum
 the residuals are interpolated, and the chain runs on that. The model itself then judges some of
-the samples; if it disagrees, these join the interpolation and the chain runs again.
+the samples; if it disagrees, these join the interpolation and the chain runs again. Where
+that does not settle it, the samples are weighted by the model's own likelihood, and drawn anew.
 """
 
 import math
@@ -21,7 +22,9 @@ _SAMPLES = 4096  # nearly independent: means are then good to 2% of a standard d
 _LENGTH = 50  # autocorrelation times in a chain, as emcee's manual asks
 _MOST_STEPS = 12_800  # about a minute
 _AGREEMENT = 0.15  # scatter of the log likelihood's error; a mean moves by fewer deviations than so
-_ROUNDS = 6
+_ROUNDS = 4
+_WEIGHED = 1024  # samples that a model with a solver judges at last; one without judges all
+_EFFECTIVE = 400  # samples' worth that must then be left: means are good to 5% of a deviation
 _NEGLIGIBLE = 30  # a minimum whose χ² is higher by this has a millionth of the best one's density
 _TAILS = 4  # Student's degrees of freedom in the jumps, which must reach further than the posterior
 
@@ -30,7 +33,9 @@ def emcee_module() -> ModuleType:
     return import_extra("emcee", "posterior", "a posterior")
 
 
-def sample(residuals: Residuals, minima: Sequence[Minimum], freedom: float, seed: int) -> Floats:
+def sample(
+    residuals: Residuals, minima: Sequence[Minimum], freedom: float, seed: int, solves: bool
+) -> Floats:
     """Samples `(count, dim)` under a uniform prior.
 
     Args:
@@ -39,6 +44,7 @@ def sample(residuals: Residuals, minima: Sequence[Minimum], freedom: float, seed
         freedom: The measurements to spare from which the noise was estimated. It makes the
             likelihood Student's; with a known noise it is infinite.
         seed: Of all that is random.
+        solves: Whether each row of residuals costs a solve.
     """
     random, dim = np.random.default_rng(seed), len(minima[0].x)
     costs = [float(minimum.residuals @ minimum.residuals) for minimum in minima]
@@ -68,20 +74,29 @@ def sample(residuals: Residuals, minima: Sequence[Minimum], freedom: float, seed
             result[rows] = log_likelihood(mode.squares(x[rows]))
         return result
 
-    for _ in range(_ROUNDS):
+    def errors(x: Floats, found: Floats) -> Floats:
+        return log_likelihood(np.vecdot(found, found)) - log_density(x)
+
+    for last in np.arange(_ROUNDS) == _ROUNDS - 1:
         samples, doubt = _chain(log_density, modes, random)
         x = np.unique(random.choice(samples, count), axis=0)
         found = residuals(x)
-        errors = log_likelihood(np.vecdot(found, found)) - log_density(x)
-        if (scatter := np.nanstd(errors)) <= _AGREEMENT:
+        if np.nanstd(errors(x, found)) <= _AGREEMENT:
             break
-        for mode, rows in nearest(x):
-            mode.learn(x[rows], found[rows])
-    else:
-        doubt = (
-            f"its log likelihood is off by about {scatter:.2g}, since the outputs are too "
-            "rough or too far from linear to interpolate"
-        )
+        if not last:
+            for mode, rows in nearest(x):
+                mode.learn(x[rows], found[rows])
+            continue
+        x = random.permutation(samples)[: _WEIGHED if solves else None]
+        parts = np.array_split(x, len(x) // 256)  # each row is as long as the measurements
+        logs = np.nan_to_num(np.concatenate([errors(y, residuals(y)) for y in parts]), nan=-np.inf)
+        weights = np.exp(logs - np.logaddexp.reduce(logs))
+        samples = x[weights.cumsum()[:-1].searchsorted((np.arange(len(x)) + 0.5) / len(x))]
+        if (effective := 1 / (weights @ weights)) < _EFFECTIVE:
+            doubt = (
+                f"its samples are worth only {effective:.0f} independent ones, since the outputs "
+                "are too rough or too far from linear to interpolate"
+            )
     if doubt:
         message = f"the posterior has not converged: {doubt}. Fix a parameter, or measure more"
         warnings.warn(message, NirbWarning, stacklevel=3)

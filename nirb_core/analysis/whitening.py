@@ -17,9 +17,9 @@ from nirb_core.model.solution import Solution
 _RUNS = 16  # the nearest ones; the others would weigh next to nothing
 _PIECES = 25  # a pattern may also return with another size in each of these stretches of time
 _PATTERNLESS = 0.01  # the share of the variance that follows no pattern; it keeps Σ well posed
-# The share that mimics the parameters, and so never averages out. With none, fits at a corner of
-# the Brusselator's range are 10 standard errors off; with this, 2.
-_MIMICKING = 0.005
+# The share that mimics each parameter, and so never averages out. On clean data, two thirds of the
+# fits are then within one standard error or better; with a twentieth of it, within three.
+_MIMICKING = 0.1
 _MOST_VALUES = 5e7  # in the patterns: 400 MB
 _FEWEST = 4  # measurements for each unknown, from which a field's own noise can be told
 _CHANCE = 3  # standard deviations by which the noise seen may exceed sigma before sigma is doubted

@@ -26,10 +26,12 @@ from nirb_core.method.methods import Methods
 from nirb_core.method.norms import of_fields
 from nirb_core.method.parametric import ParameterMap, fit_map
 from nirb_core.method.rectifiers.metric import sobolev_metric
+from nirb_core.method.thinning import thinned
 from nirb_core.model.fields import ReducedField, norms_of
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.record import Record
 from nirb_core.model.solution import Solution
+from nirb_core.model.verdict import Errors
 from nirb_core.running.failures import combined, listing
 from nirb_core.running.progress import track
 
@@ -42,6 +44,8 @@ _PILOT = 64  # predictions from which the time histories, and any new modes, are
 _MOST_MODES = 128  # in place of local functions; features that need more do not distil
 _MOST_DIRECTIONS = 192  # each costs every output time; the weaker ones cannot be interpolated
 _COMPRESSION = 0.1  # of the teacher's error, which compression may add
+_THINNING = 1.3  # by which fewer centres may raise the left-out error, which overstates their cost
+_FEW = 256  # runs; on so few centres, the time goes to Python
 _POOR, _HARMLESS = 3, 0.02  # times the teacher's h1 error; and an error that is small regardless
 
 
@@ -141,26 +145,40 @@ class _Student:
         self._temporal = U[:, : 1 + np.count_nonzero(sigma > self._tolerance * np.sqrt(len(B)))]
         self._values: list[Floats] = []
         self._squares: list[Floats] = []
+        self._taught: list[Errors] = []
 
     def add(self, solution: Solution) -> None:
         alpha = self._coefficients(solution)
         self._values.append(self._temporal.T @ alpha)
+        self._taught.append(solution.field_estimates[self._name])
         rest = alpha - self._temporal @ self._values[-1]
         self._squares.append(self._norms.squares(np.stack([alpha, rest])).max(axis=1)[:, :2])
 
     def fit(self, parameters: Floats) -> ParameterMap:
         values, tolerance = np.array(self._values), self._tolerance * np.sqrt(len(self._temporal))
         fitted = fit_map(parameters, values, self._metric, tolerance, _MOST_DIRECTIONS)
-        process = fitted.process
-        # Left out, a run is missed by the interpolation, and by the directions that were dropped.
-        kept = fitted.at(process.kernel(parameters))
-        misses = values - process.held_out(kept)[0]
-        squares = np.array([self._norms.squares(self._temporal @ m).max(0)[:2] for m in misses])
-        self.sizes, rest = np.array(self._squares).swapaxes(0, 1)
-        floor = 1e-14 * self.sizes.max() + 1e-300  # for a field that is zero, or uniform
-        self.errors = np.sqrt((squares + rest) / np.maximum(self.sizes, floor) + self._beyond)
-        process = attrs.evolve(process, factor=np.empty((0, 0)))
+        self.sizes = np.array(self._squares)[:, 0]
+        scores = fitted.process.kernel(parameters) @ fitted.dual + fitted.offset
+        self.errors = self._errors(values - fitted.expand(fitted.process.held_out(scores)[0]))
+        allowed = _THINNING * self._typical(self.errors)
+        for sparse, held_out in thinned(fitted, parameters) if len(values) > _FEW else ():
+            errors = self._errors(values - fitted.expand(held_out))
+            if (self._typical(errors) <= allowed).all():
+                fitted, self.errors = sparse, errors
+                break
+        process = attrs.evolve(fitted.process, factor=np.empty((0, 0)))
         return attrs.evolve(fitted, process=process, temporal=self._temporal)
+
+    def _errors(self, misses: Floats) -> Floats:
+        """Left out, a run is missed by the interpolation, and by all that was dropped."""
+        squares = np.array([self._norms.squares(self._temporal @ m).max(0)[:2] for m in misses])
+        rest = np.array(self._squares)[:, 1]
+        floor = 1e-14 * self.sizes.max() + 1e-300  # for a field that is zero, or uniform
+        return np.asarray(np.sqrt((squares + rest) / np.maximum(self.sizes, floor) + self._beyond))
+
+    def _typical(self, errors: Floats) -> Floats:
+        """The geometric mean of both steps' errors together, in each norm."""
+        return np.asarray(np.exp(np.log(np.hypot(errors, self._taught) + 1e-9).mean(axis=0)))
 
     def _coefficients(self, solution: Solution) -> Floats:
         alpha = solution.coordinates[self._name]

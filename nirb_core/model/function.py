@@ -233,7 +233,7 @@ class _Kernel:
         self._maps, c = np.column_stack(maps).tolist(), (p.centres - middle).T
         # A little above its round-off, so that no square comes out negative at a centre.
         squares = np.square(c).sum(axis=0) * (1 + 1e-15 * (len(c) + 2))
-        self._centres = np.vstack([-2 * c, squares, np.ones(c.shape[1])])
+        self._centres = np.array([*-2 * c, squares, np.ones(c.shape[1])])
         roots = np.roots(p.matern)
         pairs = [[1, -2 * x.real, abs(x) ** 2] if x.imag else [0, 1, -x.real] for x in roots]
         factors = [row for row, x in zip(pairs, roots, strict=True) if x.imag >= 0]

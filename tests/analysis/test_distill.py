@@ -9,6 +9,7 @@ from waves import COARSE, FINE, POINTS, SPACE, UNSEEN, changed, with_fields
 
 import nirb_core as nirb
 from nirb_core.cli.main import main
+from nirb_core.model.model import predictor_of
 from nirb_heat_p1 import CoarseHeat, Heat
 
 OTHERS = nirb.sobol(SPACE, 12, seed=9)
@@ -38,6 +39,14 @@ def test_the_estimate_holds_both_steps(two_grid, fast):
     assert 1 / 3 < np.median(estimates / errors) < 5
     assert rough.verdict.median.h1 > 3 * two_grid.verdict.median.h1
     assert np.median(h1(fast)[1] / teachers) == pytest.approx(1, abs=0.5)
+
+
+def test_a_smooth_problem_keeps_few_of_its_runs_as_centres(two_grid):
+    thin = two_grid.distill(320)
+    assert len(predictor_of(thin).data.methods.maps[0].dual) <= 160
+    (taught, _), (errors, estimates) = h1(two_grid), h1(thin)
+    assert np.median(errors) < 1.3 * np.median(taught)
+    assert (estimates > errors / 3).all()
 
 
 def test_it_is_saved_and_needs_neither_solver_nor_trust(fast, tmp_path):

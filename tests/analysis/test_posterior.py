@@ -62,6 +62,18 @@ def test_two_minima_get_their_shares():
     assert np.mean(a > 0) == pytest.approx(0.5, abs=0.05)
 
 
+def test_what_cannot_be_interpolated_is_weighed_by_the_model():
+    def ripples(a):
+        return a + 0.04 * np.sin(900 * a)
+
+    model, grid = rod(lambda a: ripples(a) * (1 + X), {"a": (0, 1)}), np.linspace(0, 1, 100_001)
+    data = {"x": [1], "value": [1], "sigma": 0.2}
+    a = nirb.calibrate(model, data, posterior=True).samples["a"]
+    density = stats.norm.pdf(2 * ripples(grid), 1, 0.2)
+    exact = np.sqrt(np.average((2 * ripples(grid) - 1) ** 2, weights=density))
+    assert np.sqrt(np.mean((2 * ripples(a) - 1) ** 2)) == pytest.approx(exact, rel=0.08)
+
+
 def test_the_models_own_error_widens_the_errors_and_the_posterior():
     """On clean data the noise alone would give errors that are far too small."""
     model = nirb.train(FINE, COARSE, nirb.sobol(SPACE, 6), method="basis")
