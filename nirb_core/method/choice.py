@@ -21,6 +21,11 @@ _EXACT = 1e-6  # relative errors below this count alike: solvers' files hold no 
 _MARGINS = {PARAMETERS: 1.0, BASIS: 1.1, LOCAL: 1.2}
 _MIX_MARGIN = 1.05  # and a mix, against its better part
 _L2_SHARE = 0.2  # of the merit; h1 is the harder norm, but is blind to a field's level
+# A method's error grows as this power of the Gaussian process's deviation, which measures how far
+# a point is from the runs. A coarse run makes up for some of the distance. The figures are the best
+# fit over two dozen problems.
+_SENSITIVITY = np.array([0.6, 0.85, 0.6])
+_CLOSEST, _FARTHEST = 0.15, 3  # the local method is no interpolant: it errs even at its own runs
 _TINY = 1e-300
 
 
@@ -67,15 +72,26 @@ def mixed_errors(products: Floats, weights: Floats) -> Floats:
     return np.asarray(np.sqrt(np.maximum(np.tensordot(pairs, products, ((-2, -1), (-2, -1))), 0)))
 
 
+def gap_factors(weights: Floats, left_out: Floats, new: Floats) -> Floats:
+    """Each field's typical error at a new point, as a multiple of that of a run left out.
+
+    Leaving a run out opens a gap twice as wide as those of the design, unless it lies on a grid.
+    `left_out` `(runs, fields)` and `new` `(points, fields)` are the process's deviations.
+    """
+    ratios = np.median(new, axis=0) / np.median(left_out, axis=0)
+    return np.asarray(ratios.clip(0.01, _FARTHEST) ** (weights @ _SENSITIVITY))
+
+
 @attrs.frozen(eq=False)
 class Mixture:
     """The `weights` `(fields, 3)`, and what the estimate of their mix needs.
 
     Each method has an estimate of its own, for each field and norm. That of "basis" is in
     `estimator`. That of "parameters" is the process's deviation times `per_deviation`, with `rest`
-    for what the basis lacks; that of "local" is `local`. These, and each field's `share` of the
-    squared norm, are known at the training runs, `(runs, fields, 2)`, and are interpolated between
-    them, in `cube`. Errors of different methods partly cancel, by the factor `cancelling`.
+    for what the basis lacks. That of "local" is its left-out error `local`, by a power of the
+    deviation's ratio to the left-out `deviations`. These, and each field's `share` of the squared
+    norm, are known at the training runs, `(runs, fields, 2)`, and are interpolated between them, in
+    `cube`. Errors of different methods partly cancel, by the factor `cancelling`.
     """
 
     weights: Floats
@@ -85,13 +101,12 @@ class Mixture:
     local: Floats
     share: Floats
     cancelling: Floats
+    deviations: Floats | None = None
 
     def uses(self, method: int) -> bool:
         return bool(self.weights[:, method].any())
 
-    def estimate(
-        self, parameters: Floats, basis: Floats | None, deviations: Floats | None
-    ) -> Floats:
+    def estimate(self, parameters: Floats, basis: Floats | None, deviations: Floats) -> Floats:
         """The relative errors `(count, columns)`, given those of "basis" and `(count, fields)`."""
         # Among very many runs, the inverse square would let the far ones outweigh the near.
         power = 2 if len(self.rest) <= 64 else 2 * parameters.shape[1] + 2
@@ -100,10 +115,12 @@ class Mixture:
         def typical(values: Floats) -> Floats:
             return np.exp(np.tensordot(near, np.log(values + _TINY), 1))
 
-        errors = self.weights[:, LOCAL, None] * typical(self.local)
-        if deviations is not None:
-            own = np.hypot(deviations[:, :, None] * typical(self.per_deviation), typical(self.rest))
-            errors += self.weights[:, PARAMETERS, None] * own
+        errors = np.hypot(deviations[:, :, None] * typical(self.per_deviation), typical(self.rest))
+        errors *= self.weights[:, PARAMETERS, None]
+        if self.deviations is not None:
+            gap = (deviations / typical(self.deviations)).clip(_CLOSEST, _FARTHEST)
+            local = typical(self.local) * gap[:, :, None] ** _SENSITIVITY[LOCAL]
+            errors += self.weights[:, LOCAL, None] * local
         if basis is not None:
             errors += self.weights[:, BASIS, None] * of_fields(basis)
         errors *= self.cancelling
@@ -129,4 +146,5 @@ def fit_mixture(
         each[..., LOCAL],
         of_fields(peaks) / (peaks[:, None, :2] + _TINY),
         np.exp(np.log((mixed + _TINY) / (apart + _TINY)).mean(axis=0)),
+        deviations if weights[:, LOCAL].any() else None,
     )

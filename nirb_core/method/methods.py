@@ -55,9 +55,11 @@ class Methods:
         assert self.mixture is not None
         deviations = np.zeros((len(parameters), len(modal)))
         for f, (each, weights) in enumerate(zip(self.maps, self.mixture.weights, strict=True)):
-            if weights[PARAMETERS]:
+            if weights[BASIS] < 1:
                 kernel = each.process.kernel(parameters)
-                deviations[:, f], alpha = each.process.deviation(kernel), each.at(kernel)
+                deviations[:, f] = each.process.deviation(kernel)
+            if weights[PARAMETERS]:
+                alpha = each.at(kernel)
                 alpha *= weights[PARAMETERS]
             else:
                 alpha = np.zeros((len(parameters), *each.core.shape[1:]))

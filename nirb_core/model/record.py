@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import attrs
+import numpy as np
 
 from nirb_core.data.arrays import Floats
 
@@ -19,7 +20,8 @@ class Record:
 
     For each field, `weights` `(fields, 3)` is the mix of methods, and `alternatives` `(fields, 4)`
     the median `h1` error of the coarse run and of each method, NaN if it was not tried. `reason`
-    says why that mix, and `notes` what else a user should know.
+    says why that mix, and `notes` what else a user should know. `gap_factor` `(2,)` takes the
+    median of `held_out` to the error that is expected at a new point.
     """
 
     coarse: Floats
@@ -35,3 +37,4 @@ class Record:
     alternatives: Floats
     reason: str
     notes: Sequence[str]
+    gap_factor: Floats = attrs.field(factory=lambda: np.ones(2))

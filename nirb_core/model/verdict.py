@@ -35,12 +35,20 @@ class Errors(NamedTuple):
 
 @attrs.frozen(repr=False)
 class Verdict:
-    """The `median` and the `worst` leave-one-out error, and the median error of the `coarse` solve.
+    """What the training runs, each left out in turn, tell of a model.
 
-    `gain` is the ratio of the two medians in `h1`. `speed_up` is None for runs made elsewhere.
-    For each field, `methods` gives the weight of each method that it uses, and `alternatives` the
-    median leave-one-out `h1` error of the coarse run and of each method that was tried. `advice`
-    holds sentences on what to mend, if anything.
+    Attributes:
+        median: The typical error. It is the median over the runs left out. Unless the method
+            "basis" was named, that is scaled from their gaps to those that a new point meets.
+        worst: The largest error of a run left out.
+        coarse: The median error of the coarse solve.
+        gain: The ratio of those two medians in `h1`.
+        speed_up: Of a prediction over a fine solve; None for runs made elsewhere.
+        advice: Sentences on what to mend, if anything.
+        methods: For each field, the weight of each method that it uses.
+        alternatives: For each field, the median left-out `h1` error of the "coarse" run and of
+            each method that was tried.
+        reason: Why those methods.
     """
 
     median: Errors
@@ -82,6 +90,7 @@ def judge(record: Record, points: Sequence[Point], names: Sequence[str]) -> Verd
         Errors(*_median(errors.max(axis=1)).tolist())
         for errors in (record.held_out, record.coarse, record.projection)
     )
+    median = Errors(*np.minimum(record.gap_factor * median, held_out.max(axis=0)).tolist())
     gain = coarse.h1 / max(median.h1, 1e-16)
     fine_seconds, *online = record.seconds.tolist()
     speed_up = fine_seconds / sum(online)
@@ -128,9 +137,13 @@ def judge(record: Record, points: Sequence[Point], names: Sequence[str]) -> Verd
         methods[name] = {m: w for m, w in zip(METHODS, weights.tolist(), strict=True) if w}
         each = zip(("coarse", *METHODS), errors.tolist(), strict=True)
         alternatives[name] = {m: error for m, error in each if not math.isnan(error)}
-    return Verdict(
-        median, worst, coarse, gain, known, tuple(advice), methods, alternatives, record.reason
-    )
+    reason = record.reason
+    if abs(math.log(factor := median.h1 / (np.median(held_out[:, 1]) or 1) or 1)) > 0.1:
+        reason += (
+            f"\nThe median is {factor:.2g} times that of the runs left out: a new point lies "
+            f"{'nearer to' if factor < 1 else 'farther from'} the runs than they do."
+        )
+    return Verdict(median, worst, coarse, gain, known, tuple(advice), methods, alternatives, reason)
 
 
 def _median(rows: Floats) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from nirb_core.data.designs import Design
 from nirb_core.data.errors import NirbWarning
 from nirb_core.data.parameters import ParameterSpace, show
-from nirb_core.method.choice import LOCAL
+from nirb_core.method.choice import BASIS, FEWEST_RUNS, LOCAL
 from nirb_core.method.distances import twins
 from nirb_core.method.methods import fit_candidates
 from nirb_core.method.norms import of_fields
@@ -32,6 +32,7 @@ from nirb_core.training.local import try_local
 from nirb_core.training.pairs import Pairs
 from nirb_core.training.projection import project_runs
 from nirb_core.training.record import (
+    gap_factor,
     held_out_coordinates,
     held_out_squares,
     reason_for,
@@ -77,6 +78,8 @@ def offline(setup: Setup, pairs: Pairs, space: ParameterSpace, study: str | None
     record = attrs.evolve(
         record, reason=reason_for(weights, setup.allowed, len(l2)), notes=twin_notes + notes
     )
+    if setup.allowed != (BASIS,) and len(l2) >= FEWEST_RUNS:
+        record = attrs.evolve(record, gap_factor=gap_factor(candidates, weights, space))
 
     design, origin = Design(tuple(pairs.fine.points), space), _origin(setup, study, bool(local))
     data = ModelData(design, grids, tuple(fields), methods, local, record, origin, alignment)

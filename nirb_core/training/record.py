@@ -6,8 +6,9 @@ import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
+from nirb_core.data.parameters import ParameterSpace
 from nirb_core.method.bands import fit_band
-from nirb_core.method.choice import FEWEST_RUNS, LOCAL, PARAMETERS, mixed_errors
+from nirb_core.method.choice import FEWEST_RUNS, LOCAL, PARAMETERS, gap_factors, mixed_errors
 from nirb_core.method.methods import Candidates
 from nirb_core.method.norms import ModalNorms, of_fields, with_total
 from nirb_core.model.fields import ReducedField, norms_of
@@ -37,6 +38,21 @@ def held_out_squares(candidates: Candidates, weights: Floats) -> Floats:
     runs, each = candidates.runs, zip(np.nan_to_num(candidates.products), weights, strict=True)
     relative = np.stack([mixed_errors(products, theta) for products, theta in each], axis=2)
     return with_total((relative / of_fields(runs.relative(np.ones_like(runs.size)))) ** 2)
+
+
+def gap_factor(candidates: Candidates, weights: Floats, space: ParameterSpace) -> Floats:
+    """The median errors `(2,)` expected in `space`, over those of the runs left out."""
+    cube = np.random.default_rng(0).random((512, len(space.ranges)))
+    points = np.array([list(mu.values()) for mu in space.from_unit(cube)])
+    new = [each.process.deviation(each.process.kernel(points)) for each in candidates.maps]
+    factors = gap_factors(weights, candidates.deviations, np.column_stack(new))
+    squares = held_out_squares(candidates, weights)
+    scaled = with_total(of_fields(squares) * factors[:, None] ** 2)
+    before, after = (
+        np.median(candidates.runs.relative(s)[..., :2].max(axis=1), axis=0)
+        for s in (squares, scaled)
+    )
+    return np.divide(after, before, out=np.ones(2), where=before > 0)
 
 
 def with_band(field: ReducedField, fine: Runs, held_out: Floats, l2: Floats) -> ReducedField:

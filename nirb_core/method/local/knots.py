@@ -9,7 +9,7 @@ from nirb_core.data.arrays import Floats, Indices
 from nirb_core.method.local.singles import Singles
 
 _MOST = 32  # the online cost is proportional to the knots
-_TOLERANCE = 1e-4  # a relative error that the method's own hides
+_TOLERANCE = 3e-3  # a relative error that the method's own hides
 
 
 def spline(source: Floats, target: Floats) -> Floats:
