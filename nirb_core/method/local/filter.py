@@ -67,13 +67,17 @@ class Inputs:
 
     def gates(self, x: Singles, nodes: Indices) -> Singles:
         """`(knots, gates, nodes)`, from the components `x` `(knots, any, nodes)`."""
-        d, weights = self.settings.shape[1], self.state["gates"]
+        weights, geometry = self.state["gates"], self.state["geometry"][nodes].T
+        d, e = self.settings.shape[1], self.settings.shape[1] + len(geometry)
         inputs = np.empty((len(x), weights.shape[1], len(nodes)), np.float32)
-        inputs[:, :d] = self.settings[:, :, None]
-        inputs[:, d : d + 2] = self.state["geometry"][nodes].T
-        inputs[:, d + 2 :] = x[:, : weights.shape[1] - d - 2]
+        inputs[:, :d], inputs[:, d:e] = self.settings[:, :, None], geometry
+        inputs[:, e:] = x[:, : weights.shape[1] - e]
         gates = weights @ inputs
-        return np.asarray(np.tanh(gates, out=gates))
+        # Of tanh's shape, and several times quicker.
+        roots = np.square(gates)
+        roots += 1
+        gates /= np.sqrt(roots, out=roots)
+        return np.asarray(gates)
 
     def chunks(self, nodes: Indices, width: int) -> Iterator[Indices]:
         """Pieces whose arrays of `width` numbers a node and knot stay in the cache."""
@@ -102,9 +106,10 @@ def design(
     settings: Singles,
     edges: Matrix,
     defects: Matrix,
+    seed: int,
 ) -> None:
     """Add the features' scales, their principal axes and the gates to `state`."""
-    rng, n = np.random.default_rng(0), len(values[0])
+    rng, n = np.random.default_rng(seed), len(values[0])
     state |= packed("mean", averaging(edges)) | packed("defects", defects)
     some = np.unique(np.linspace(0, len(values) - 1, 16).astype(int))
     runs = [Inputs(state, values[k], settings[k]) for k in some]

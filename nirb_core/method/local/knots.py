@@ -8,8 +8,10 @@ from scipy.interpolate import CubicSpline
 from nirb_core.data.arrays import Floats, Indices
 from nirb_core.method.local.singles import Singles
 
-_MOST = 32  # the online cost is proportional to the knots
-_TOLERANCE = 3e-3  # a relative error that the method's own hides
+# The online cost is proportional to the knots. So few steps are all kept; of more, some even ones.
+_FEW, _EVEN, _MOST = 32, 24, 96
+# A miss in the Laplacian, which is several times that in H¹. The method's own error hides this.
+_TOLERANCE = 2e-2
 
 
 def spline(source: Floats, target: Floats) -> Floats:
@@ -21,10 +23,10 @@ def spline(source: Floats, target: Floats) -> Floats:
 
 def knots(times: Floats, runs: Iterable[Singles]) -> Indices:
     """Even steps, then those where a spline misses the `runs`, each `(any, times)`, most."""
-    if len(times) <= _MOST:
+    if len(times) <= _FEW:
         return np.arange(len(times))
     histories = np.vstack(list(runs)).T
-    chosen = np.linspace(0, len(times) - 1, 2 * _MOST // 3).round().astype(np.int64)
+    chosen = np.linspace(0, len(times) - 1, _EVEN).round().astype(np.int64)
     enough = _TOLERANCE * np.linalg.norm(histories, axis=1).max()
     while len(chosen) < _MOST:
         misses = np.linalg.norm(

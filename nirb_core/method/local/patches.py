@@ -10,7 +10,7 @@ from nirb_core.data.arrays import Floats, Indices, Matrix
 from nirb_core.method.local.singles import Singles
 from nirb_core.method.local.stencils import SKEW, Stencils
 
-_NODES, _MOST = 5, 48  # coarse nodes a patch, and the most patches: each costs a regression
+_NODES, _MOST = 5, 32  # coarse nodes a patch, and the most patches: each costs a regression
 _MODES = 32
 _NONZEROS = 16_000_000  # of all the modes: 128 MB as a sparse matrix
 

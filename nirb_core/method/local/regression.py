@@ -15,7 +15,8 @@ from nirb_core.method.local.search import descend
 from nirb_core.method.local.singles import Singles
 
 _INPUTS = 32
-_CENTRES = 512  # a fit's cost is cubic in them
+_WORK = 32 * 416**3  # patches × centres³, to which a fit's cost is proportional
+_MOST_CENTRES = 640
 _WHITE = 0.25  # inputs are divided by this power of their energy, so that details count
 # log₁₀ of a, b, p, c and δ: the start, the stride and the bounds.
 _SCALES = np.array(
@@ -24,9 +25,9 @@ _SCALES = np.array(
 _PROBES = 4  # patches on which the scales are searched
 
 
-def centres(runs: int, knots: int) -> NDArray[np.bool_]:
+def centres(runs: int, knots: int, patches: int) -> NDArray[np.bool_]:
     """Which `(runs, knots)` are the kernel's centres: all, or staggered from run to run."""
-    each = max(_CENTRES // runs, 1)
+    each = max(min(round((_WORK / patches) ** (1 / 3)), _MOST_CENTRES) // runs, 1)
     phase = (np.arange(runs)[:, None] * 0.618034) % 1
     return np.asarray(np.diff(np.floor(np.arange(knots + 1) * each / knots + phase)) > 0)
 

@@ -20,9 +20,9 @@ from nirb_core.method.local.singles import Singles
 _STATIONARY = 0.5
 
 
-def fit(training: FieldRuns, folds: int) -> Prolongation:
+def fit(training: FieldRuns, folds: int, seed: int) -> Prolongation:
     """Learn one field. The fine runs are read a few times, one at a time."""
-    runs = _Runs(training, folds)
+    runs = _Runs(training, folds, seed)
     weights = runs.fit_filter()
     best = runs.fit_patches(weights)
     if best.left < _STATIONARY and best.roomy and weights.any():
@@ -64,7 +64,7 @@ class _Fit:
 class _Runs:
     """The training runs without their units, and the state that needs no fine values."""
 
-    def __init__(self, training: FieldRuns, folds: int) -> None:
+    def __init__(self, training: FieldRuns, folds: int, seed: int) -> None:
         # Runs are taken in the order of their parameters, so that their own does not matter.
         self.order = np.lexsort([np.zeros(len(training.coarse)), *training.parameters.T])
         self.training, self.folds = training, np.arange(len(self.order)) % folds
@@ -80,9 +80,9 @@ class _Runs:
         self.settings = np.stack(
             [units.settings(state, mu) for mu in training.parameters[self.order]]
         )
-        filter.design(state, self.values, self.settings, grids.stencils.edges, grids.defects)
+        filter.design(state, self.values, self.settings, grids.stencils.edges, grids.defects, seed)
         self.windows, near = cover(grids.stencils)
-        self.chosen = regression.centres(len(self.order), len(times))
+        self.chosen = regression.centres(len(self.order), len(times), len(near))
         self.x = regression.inputs(state, self.values, near, self.chosen)
 
     def fit_filter(self) -> Singles:
