@@ -79,7 +79,7 @@ def _heat():
     rows = [["The paper's table 4", *(f"{error:.2e}" for error in PAPER_TABLE_4.values())]]
     for rectifier in "per-step", "windowed":
         cases = nirb.leave_one_out(
-            study.fine, study.coarse, points, rectifier=rectifier, store=STORE
+            study.fine, study.coarse, points, rectifier=rectifier, store=STORE, jobs=2
         ).cases
         worst = np.max([(case.coarse.h1, case.rectified.h1) for case in cases], axis=0)
         rows.append([f"FreeFem++, `{rectifier}`", *(f"{error:.2e}" for error in worst)])
