@@ -10,18 +10,19 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats, seal
+from nirb_core.data.arrays import Floats, Indices, seal
 from nirb_core.data.checks import check_count
 from nirb_core.data.designs import chebyshev_sobol
 from nirb_core.data.errors import NirbWarning
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import distinct
 from nirb_core.data.reduced import Basis, columns
+from nirb_core.method.bands import fit_band
 from nirb_core.method.bases.builder import rotated
 from nirb_core.method.bases.frame import compress
 from nirb_core.method.blocks import squared_norms, triangular
 from nirb_core.method.choice import PARAMETERS, Mixture
-from nirb_core.method.distances import unit_cube
+from nirb_core.method.distances import separations, unit_cube
 from nirb_core.method.methods import Methods
 from nirb_core.method.norms import of_fields
 from nirb_core.method.parametric import ParameterMap, fit_map
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 
 MOST_RUNS = 4096  # the cost grows with the cube of their number
 _PILOT = 64  # predictions from which the time histories, and any new modes, are taken
+_BANDED = 32  # left-out predictions that shape a band
 _MOST_MODES = 128  # in place of local functions; features that need more do not distil
 _MOST_DIRECTIONS = 192  # each costs every output time; the weaker ones cannot be interpolated
 _COMPRESSION = 0.1  # of the teacher's error, which compression may add
@@ -88,7 +90,8 @@ def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
         shares,
         np.ones((len(students), 2)),
     )
-    record = _record(teacher.data.record, students, errors, shares, weights)
+    nearest = separations(mixture.cube, teacher.data.parameters).sum(axis=2).argmin(axis=1)
+    record = _record(teacher.data.record, students, errors, shares, weights, nearest)
     fields = tuple(student.field for student in students)
     # The teacher's estimates hold its error of resampling already.
     data = attrs.evolve(
@@ -159,15 +162,29 @@ class _Student:
         fitted = fit_map(parameters, values, self._metric, tolerance, _MOST_DIRECTIONS)
         self.sizes = np.array(self._squares)[:, 0]
         scores = fitted.process.kernel(parameters) @ fitted.dual + fitted.offset
-        self.errors = self._errors(values - fitted.expand(fitted.process.held_out(scores)[0]))
+        self._misses = values - fitted.expand(fitted.process.held_out(scores)[0])
+        self.errors = self._errors(self._misses)
         allowed = _THINNING * self._typical(self.errors)
         for sparse, held_out in thinned(fitted, parameters) if len(values) > _FEW else ():
-            errors = self._errors(values - fitted.expand(held_out))
+            errors = self._errors(misses := values - fitted.expand(held_out))
             if (self._typical(errors) <= allowed).all():
-                fitted, self.errors = sparse, errors
+                fitted, self.errors, self._misses = sparse, errors, misses
                 break
+        if np.median(self.errors[:, 0]) > np.median(self._taught, axis=0)[0]:
+            self._take_new_band()
         process = attrs.evolve(fitted.process, factor=np.empty((0, 0)))
         return attrs.evolve(fitted, process=process, temporal=self._temporal)
+
+    def misses(self, runs: Indices) -> Floats:
+        """The interpolation's errors `(runs, times, N)` at these runs, each left out."""
+        return np.asarray(self._temporal @ self._misses[runs])
+
+    def _take_new_band(self) -> None:
+        """The interpolation's errors outweigh the teacher's, and lie elsewhere."""
+        modes, misses = self.field.basis.modes, self.misses(np.arange(len(self._misses))[:_BANDED])
+        scaled = (miss @ modes / (self.field.l2(miss).max() or 1) for miss in misses)
+        band = fit_band(scaled, len(self._temporal), modes.shape[1])
+        self.field = attrs.evolve(self.field, band=band)
 
     def _errors(self, misses: Floats) -> Floats:
         """Left out, a run is missed by the interpolation, and by all that was dropped."""
@@ -218,9 +235,17 @@ class _Student:
 
 
 def _record(
-    taught: Record, students: Sequence[_Student], errors: Floats, shares: Floats, weights: Floats
+    taught: Record,
+    students: Sequence[_Student],
+    errors: Floats,
+    shares: Floats,
+    weights: Floats,
+    nearest: Indices,
 ) -> Record:
-    """The teacher's record, with the typical error of distillation added to each run's."""
+    """The teacher's record, with the typical error of distillation added to each run's.
+
+    Each run's miss gains that of the `nearest` coarse run, since a calibration must know both kinds.
+    """
     added = np.median(np.sqrt((shares * errors**2).sum(axis=1)), axis=0)
     before, notes = np.median(taught.held_out[..., 1].max(axis=1)), list(taught.notes)
     if added[1] > max(_POOR * before, _HARMLESS):
@@ -231,10 +256,11 @@ def _record(
         )
         warnings.warn(notes[-1], NirbWarning, stacklevel=4)
     parts = zip(columns(len(s.old_modes) for s in students), students, strict=True)
+    misses = [taught.misses[..., f] @ s.old_modes + s.misses(nearest) for f, s in parts]
     return attrs.evolve(
         taught,
         held_out=np.hypot(taught.held_out, added),
-        misses=np.concatenate([taught.misses[..., f] @ s.old_modes for f, s in parts], axis=2),
+        misses=np.concatenate(misses, axis=2),
         field_l2=np.hypot(taught.field_l2, np.median(errors[..., 0], axis=0)),
         seconds=taught.seconds.copy(),
         weights=weights,
