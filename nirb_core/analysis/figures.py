@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from nirb_core.analysis.field_plots import TITLES, draw_field
-from nirb_core.data.errors import import_extra
+from nirb_core.analysis.plotting import as_text, new_figure
 from nirb_core.data.parameters import show
 from nirb_core.model.data import ModelData
 from nirb_core.model.model import Model, predictor_of
@@ -34,14 +34,8 @@ def draw(model_data: ModelData) -> dict[str, Any]:
 
 
 def _figure(rows: int, columns: int, width: float, height: float, **options: Any) -> Any:
-    module = import_extra("matplotlib.figure", "plot", "plotting")
-    figure = module.Figure(figsize=(width, height), layout="constrained")
+    figure = new_figure(width, height)
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
-
-
-def _text(name: str) -> str:
-    """Keep a user's name from being read as a formula."""
-    return name.replace("$", r"\$")
 
 
 def _decay(model_data: ModelData) -> Any:
@@ -51,7 +45,7 @@ def _decay(model_data: ModelData) -> Any:
         if len(sigma):
             modes = np.arange(1, len(sigma) + 1)
             lines += ax.semilogy(modes, np.maximum(sigma / sigma[0], _TINY), ".-")
-            names.append(_text(layout.name))
+            names.append(as_text(layout.name))
     ax.set(xlabel="mode", ylabel="singular value / the largest")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(lines, names)
@@ -72,7 +66,7 @@ def _leave_one_out(model_data: ModelData) -> Any:
             )
         low, high = model_data.design.space.ranges[name]
         wide = name in model_data.design.space.log and high >= 10 * low
-        ax.set(xlabel=_text(name), xscale="log" if wide else "linear")
+        ax.set(xlabel=as_text(name), xscale="log" if wide else "linear")
         if wide:
             ax.set_xlim(low / 1.1, high * 1.1)
             ax.tick_params(axis="x", which="minor", labelbottom=False)
@@ -111,8 +105,8 @@ def _fields(model_data: ModelData) -> Any:
         axes, model_data.grids.layouts, model_data.record.sample, strict=True
     ):
         values = sample.reshape(3, -1, layout.components)
-        draw_field(row, model_data.grids.mesh, layout.location, _text(layout.name), values)
+        draw_field(row, model_data.grids.mesh, layout.location, as_text(layout.name), values)
     k, n = model_data.record.sample_at
     when = f", t = {model_data.grids.times[n]:.4g}" if len(model_data.grids.times) > 1 else ""
-    figure.suptitle(_text(show(model_data.design[k])) + when)
+    figure.suptitle(as_text(show(model_data.design[k])) + when)
     return figure

@@ -2,15 +2,19 @@
 
 import base64
 import io
+import math
 from collections.abc import Iterable, Sequence
 from html import escape
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nirb_core.analysis.figures import draw
 from nirb_core.files.atomic import replacing
 from nirb_core.model.data import ModelData
+from nirb_core.model.fields import FineSpace
 from nirb_core.model.model import Model, predictor_of
 
 _SECTIONS = {
@@ -34,6 +38,11 @@ _SECTIONS = {
         "Each error has its own colour scale.",
     ),
 }
+_BANDS = (
+    "How far a typical prediction's pointwise bands reach to either side, as a share of the "
+    "field's root mean square at its largest. They are calibrated on the runs left out, and each "
+    "prediction scales them by its own estimate."
+)
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem;
        color: #1b1b1b; background: #fff }
@@ -66,6 +75,7 @@ def write_page(model_data: ModelData, path: Path) -> None:
     for name, figure in draw(model_data).items():
         title, caption = _SECTIONS[name]
         body.append(f"<h2>{title}</h2><p>{escape(caption)}</p>{_image(figure, title)}")
+    body.append(f"<h2>Error bands</h2><p>{escape(_BANDS)}</p>{_bands(model_data)}")
     body.append(f"<details><summary>Errors of each run</summary>{_runs(model_data)}</details>")
     if origin.study:
         body.append(f"<details><summary>Study</summary><pre>{escape(origin.study)}</pre></details>")
@@ -98,6 +108,19 @@ def facts(model_data: ModelData) -> list[tuple[str, str]]:
         f"{name} {version}" for name, version in model_data.origin.versions.items()
     )
     return [*rows, *model_data.origin.labels.items(), ("made with", versions)]
+
+
+def _bands(model_data: ModelData) -> str:
+    grids, rows = model_data.grids, []
+    space = FineSpace(grids.mesh, grids.times, model_data.fields, model_data.record.misses)
+    for (name, field), error in zip(space.fields.items(), model_data.record.field_l2, strict=True):
+        band = space.band(name)
+        ends = np.column_stack([band.spread.mean(axis=1), band.spread.max(axis=1)])
+        for level in 0.5, 0.95:
+            mean, most = error * math.sqrt(field.volume) * band.half_width(level, ends).T
+            widths = (f"± {width:.1e}" for width in (mean.mean(), most.max()))
+            rows.append([name, f"{level:.0%}", *widths, f"{grids.times[most.argmax()]:.4g}"])
+    return _table(rows, ["field", "band", "on average", "at its widest", "at the time"])
 
 
 def _runs(model_data: ModelData) -> str:

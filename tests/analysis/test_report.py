@@ -1,4 +1,5 @@
 import base64
+import re
 import sys
 from html.parser import HTMLParser
 
@@ -36,6 +37,16 @@ def test_the_page_stands_alone_and_names_stay_text(tmp_path):
     assert f"{model.verdict.worst.h1:.1e}" in page.text
     pictures = [base64.b64decode(s.removeprefix("data:image/png;base64,")) for s in page.sources]
     assert [picture[1:4] for picture in pictures] == [b"PNG"] * 4
+
+
+def test_the_page_gives_the_bands_of_a_typical_prediction(two_grid, tmp_path):
+    nirb.report(two_grid, tmp_path / "report.html")
+    shown = float(re.search(r"u95%± (\S+?)±", Page(tmp_path / "report.html").text)[1])
+    widths = []
+    for prediction in two_grid.predict_many(nirb.sobol(two_grid.space, 8, seed=2)):
+        low, high = prediction.band("u")
+        widths.append(np.mean(high - low) / np.sqrt(np.mean((high + low) ** 2, axis=1)).max())
+    assert 1 / 4 < shown / np.median(widths) < 4
 
 
 def test_the_fine_panel_shows_the_fine_field_the_right_way_up():

@@ -55,6 +55,7 @@ def test_indices_change_over_time_and_lie_in_their_intervals(sums):
     assert not s.total["a"][0].any()  # the output is constant then
     assert "mean(u) at t = 3" in str(s)
     assert len(s.plot().axes) == 4
+    assert s.plot()._repr_png_()[1:4] == b"PNG"  # for notebooks
 
 
 def test_a_distribution_weighs_its_parameter(sums):

@@ -1,0 +1,25 @@
+"""What all plots share."""
+
+import functools
+import io
+from typing import Any
+
+from nirb_core.data.errors import import_extra
+
+
+def new_figure(width: float, height: float, layout: str | None = "constrained") -> Any:
+    """A matplotlib figure that needs no pyplot, not even to show itself in a notebook."""
+    module = import_extra("matplotlib.figure", "plot", "plotting")
+    figure = module.Figure(figsize=(width, height), layout=layout)
+    figure._repr_png_ = functools.partial(_png, figure)
+    return figure
+
+
+def _png(figure: Any) -> bytes:
+    figure.savefig(picture := io.BytesIO(), format="png")
+    return picture.getvalue()
+
+
+def as_text(name: str) -> str:
+    """Keep a user's name from being read as a formula."""
+    return name.replace("$", r"\$")
