@@ -8,6 +8,7 @@ from scipy import stats
 from waves import COARSE, FINE, SPACE, exact, square
 
 import nirb_core as nirb
+from nirb_core.analysis import posterior
 from nirb_core.cli.main import main
 
 X = np.linspace(0, 1, 11)
@@ -62,16 +63,12 @@ def test_two_minima_get_their_shares():
     assert np.mean(a > 0) == pytest.approx(0.5, abs=0.05)
 
 
-def test_what_cannot_be_interpolated_is_weighed_by_the_model():
-    def ripples(a):
-        return a + 0.04 * np.sin(900 * a)
-
-    model, grid = rod(lambda a: ripples(a) * (1 + X), {"a": (0, 1)}), np.linspace(0, 1, 100_001)
-    data = {"x": [1], "value": [1], "sigma": 0.2}
-    a = nirb.calibrate(model, data, posterior=True).samples["a"]
-    density = stats.norm.pdf(2 * ripples(grid), 1, 0.2)
-    exact = np.sqrt(np.average((2 * ripples(grid) - 1) ** 2, weights=density))
-    assert np.sqrt(np.mean((2 * ripples(a) - 1) ** 2)) == pytest.approx(exact, rel=0.08)
+def test_an_interpolant_that_stays_wrong_is_overruled_by_the_model(line, monkeypatch):
+    squares = posterior._Mode.squares
+    monkeypatch.setattr(posterior._Mode, "squares", lambda mode, x: 0.4 * squares(mode, x))
+    data = {"x": X, "value": NOISY, "sigma": 0.1}
+    a = nirb.calibrate(line, data, fixed={"b": 2}, posterior=True).samples["a"]
+    assert a.std() == pytest.approx(0.1 / np.sqrt(11), rel=0.08)
 
 
 def test_the_models_own_error_widens_the_errors_and_the_posterior():
@@ -107,8 +104,8 @@ def test_the_command_writes_the_samples_and_a_corner_plot(line, tmp_path, monkey
 
 
 def test_a_chain_that_is_too_short_warns(line, monkeypatch):
-    monkeypatch.setattr("nirb_core.analysis.posterior._MOST_STEPS", 400)
-    monkeypatch.setattr("nirb_core.analysis.posterior._LENGTH", 10_000)
+    monkeypatch.setattr(posterior, "_MOST_STEPS", 400)
+    monkeypatch.setattr(posterior, "_LENGTH", 10_000)
     with pytest.warns(nirb.NirbWarning, match="has not converged: the chain is only"):
         nirb.calibrate(line, {"x": X, "value": NOISY}, posterior=True)
 
