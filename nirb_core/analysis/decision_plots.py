@@ -60,7 +60,8 @@ def indices(
 def corner_plot(samples: Mapping[str, Floats], best: Mapping[str, float]) -> Any:
     """Each parameter's histogram with its 90% interval, and each pair's contours."""
     corner, d = import_extra("corner", "posterior", "a corner plot"), len(samples)
-    figure = new_figure(*[max(2.3 * d + 0.8, 4.5)] * 2, layout=None)
+    side = max(2.3 * d + 0.8, 4.5)
+    figure = new_figure(side, side, layout=None)
     corner.corner(
         np.column_stack(list(samples.values())),
         labels=[as_text(name) for name in samples],

@@ -12,11 +12,13 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nirb_core.analysis.least_squares import Minimum, Residuals
 from nirb_core.analysis.whitening import PRIOR_PRECISION
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbWarning, import_extra
+from nirb_core.method.blocks import triangular
 
 _SAMPLES = 4096  # nearly independent: means are then good to 2% of a standard deviation
 _LENGTH = 50  # autocorrelation times in a chain, as emcee's manual asks
@@ -63,7 +65,7 @@ def sample(
             x = modes[-1].design(count, random)
             modes[-1].learn(x, residuals(x))
 
-    def nearest(x: Floats) -> list[tuple["_Mode", Floats]]:
+    def nearest(x: Floats) -> list[tuple["_Mode", NDArray[np.bool_]]]:
         choice = np.argmin([mode.distances(x) for mode in modes], axis=0)
         inside = ((x >= 0) & (x <= 1)).all(axis=1)
         return [(m, rows) for k, m in enumerate(modes) if (rows := inside & (choice == k)).any()]
@@ -109,7 +111,7 @@ class _Mode:
     def __init__(self, minimum: Minimum) -> None:
         self._centre, dim = minimum.x, len(minimum.x)
         prior = math.sqrt(PRIOR_PRECISION) * np.eye(dim)
-        self._R = np.linalg.qr(np.vstack([minimum.jacobian, prior]), mode="r")
+        self._R = triangular(np.vstack([minimum.jacobian, prior]).T).T
         self._x, self._residuals = minimum.x[None], minimum.residuals[None]
 
     def distances(self, x: Floats) -> Floats:
@@ -136,7 +138,7 @@ class _Mode:
         self._x, first = np.unique(np.vstack([self._x, x[good]]), axis=0, return_index=True)
         self._residuals = np.vstack([self._residuals, residuals[good]])[first]
         # Only lengths matter, so many measurements shrink to as many columns as there are points.
-        values = np.linalg.qr(self._residuals.T, mode="r").T
+        values = triangular(self._residuals)
         enough = len(values) > 2 * math.comb(x.shape[1] + 2, 2)
         kernel = {"kernel": "quintic", "degree": 2} if enough else {"kernel": "linear"}
         self._spline = RBFInterpolator(self._z(self._x), values, smoothing=1e-9, **kernel)

@@ -90,7 +90,7 @@ def _noises(F: Floats, data: Measurements, misfit: Floats, unknowns: int) -> Flo
     for group in data.groups:
         if _FEWEST * unknowns <= len(rows := group.rows) < len(misfit):  # it has its own sensors
             noise[rows] = _noise(F[rows], misfit[rows], unknowns)
-    return np.maximum(noise, 1e-12)
+    return np.asarray(np.maximum(noise, 1e-12))
 
 
 def _noise(F: Floats, misfit: Floats, unknowns: int) -> float:

@@ -28,7 +28,7 @@ def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) ->
     from nirb_core.files.hdf5 import new_hdf5
 
     shapes = {name: array.shape for name, array in arrays.items()}
-    checksums = {name: zlib.crc32(np.ascontiguousarray(array)) for name, array in arrays.items()}
+    checksums = {name: _checksum(array) for name, array in arrays.items()}
     text = json.dumps({**description, "shapes": shapes, "checksums": checksums}, indent=1)
     # From version 1.10 on, HDF5 has checksums on its own structures too.
     with replacing(path) as temporary, new_hdf5(temporary, libver=("v110", "v110")) as file:
@@ -59,7 +59,7 @@ def read_archive(path: Path) -> tuple[int, dict[str, Any], Arrays]:
             shapes = description.pop("shapes")
             arrays = {name: _array(file, name).reshape(shape) for name, shape in shapes.items()}
             for name, checksum in description.pop("checksums", {}).items():  # none in version 1
-                if zlib.crc32(arrays[name]) != checksum:
+                if _checksum(arrays[name]) != checksum:
                     raise ValueError(f"{name} fails its checksum")
             return version, description, arrays
     except InputError:
@@ -81,6 +81,10 @@ def is_model(path: Path) -> bool:
             return bool(np.array_equal(file.attrs.get("format"), FORMAT.encode()))
     except (OSError, RuntimeError, TypeError, ValueError):
         return False
+
+
+def _checksum(array: NDArray[Any]) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).data)
 
 
 def _start(path: Path) -> bytes:

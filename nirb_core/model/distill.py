@@ -13,7 +13,7 @@ import numpy as np
 from nirb_core.data.arrays import Floats, Indices, seal
 from nirb_core.data.checks import check_count
 from nirb_core.data.designs import chebyshev_sobol
-from nirb_core.data.errors import NirbWarning
+from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import distinct
 from nirb_core.data.reduced import Basis, columns
@@ -91,7 +91,7 @@ def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
         np.ones((len(students), 2)),
     )
     nearest = separations(mixture.cube, teacher.data.parameters).sum(axis=2).argmin(axis=1)
-    record = _record(teacher.data.record, students, errors, shares, weights, nearest)
+    record = _record(teacher.data.record, students, mixture, nearest)
     fields = tuple(student.field for student in students)
     # The teacher's estimates hold its error of resampling already.
     data = attrs.evolve(
@@ -110,7 +110,13 @@ def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
 
 def _coarse_runs(teacher: Predictor, count: int, runner: "Runner") -> "Runs":
     """Interpolation errs most at the faces of the box, so the points are drawn towards them."""
-    space, solver = teacher.space, teacher.components.coarse.solver()
+    space, source = teacher.space, teacher.components.coarse
+    if source.part is None and "--trust" not in source.refusal:
+        raise InputError(
+            f"{source.refusal}\nDistillation must make coarse runs of its own. For a model that "
+            'needs none, train with [method] use = "parameters" (method= in Python).'
+        )
+    solver = source.solver()
     points = distinct(space.from_unit(chebyshev_sobol(len(space.ranges), count, seed=0)))
     runs = runner.run(
         solver, points, "coarse runs", same_mesh=teacher.data.alignment.coarse == "fixed"
@@ -127,12 +133,12 @@ def _coarse_runs(teacher: Predictor, count: int, runner: "Runner") -> "Runs":
 class _Student:
     """One field's predictions, gathered small; then their interpolant, and its errors.
 
-    `errors` are relative and `sizes` squared, both `(runs, 2)`. `old_modes` takes coefficients in
-    the teacher's modes to those in `field`'s.
+    `errors` are relative and `sizes` squared, both `(runs, 2)`, and `taught` holds the teacher's
+    estimates. `old_modes` takes coefficients in the teacher's modes to those in `field`'s.
     """
 
     def __init__(self, teacher: Predictor, name: str, pilot: Sequence[Solution]) -> None:
-        self._name, self.field = name, teacher.fine_space.fields[name]
+        self.name, self.field = name, teacher.fine_space.fields[name]
         self._change: Floats | None = None
         self._beyond = np.zeros(2)
         self.old_modes = np.eye(len(self.field.stiffness))
@@ -148,12 +154,12 @@ class _Student:
         self._temporal = U[:, : 1 + np.count_nonzero(sigma > self._tolerance * np.sqrt(len(B)))]
         self._values: list[Floats] = []
         self._squares: list[Floats] = []
-        self._taught: list[Errors] = []
+        self.taught: list[Errors] = []
 
     def add(self, solution: Solution) -> None:
         alpha = self._coefficients(solution)
         self._values.append(self._temporal.T @ alpha)
-        self._taught.append(solution.field_estimates[self._name])
+        self.taught.append(solution.field_estimates[self.name])
         rest = alpha - self._temporal @ self._values[-1]
         self._squares.append(self._norms.squares(np.stack([alpha, rest])).max(axis=1)[:, :2])
 
@@ -170,7 +176,7 @@ class _Student:
             if (self._typical(errors) <= allowed).all():
                 fitted, self.errors, self._misses = sparse, errors, misses
                 break
-        if np.median(self.errors[:, 0]) > np.median(self._taught, axis=0)[0]:
+        if np.median(self.errors[:, 0]) > np.median(self.taught, axis=0)[0]:
             self._take_new_band()
         process = attrs.evolve(fitted.process, factor=np.empty((0, 0)))
         return attrs.evolve(fitted, process=process, temporal=self._temporal)
@@ -195,10 +201,10 @@ class _Student:
 
     def _typical(self, errors: Floats) -> Floats:
         """The geometric mean of both steps' errors together, in each norm."""
-        return np.asarray(np.exp(np.log(np.hypot(errors, self._taught) + 1e-9).mean(axis=0)))
+        return np.asarray(np.exp(np.log(np.hypot(errors, self.taught) + 1e-9).mean(axis=0)))
 
     def _coefficients(self, solution: Solution) -> Floats:
-        alpha = solution.coordinates[self._name]
+        alpha = solution.coordinates[self.name]
         return alpha if self._change is None else alpha @ self._change
 
     def _take_new_modes(self, mesh: Mesh, pilot: Sequence[Floats]) -> None:
@@ -237,22 +243,29 @@ class _Student:
 def _record(
     taught: Record,
     students: Sequence[_Student],
-    errors: Floats,
-    shares: Floats,
-    weights: Floats,
+    mixture: Mixture,
     nearest: Indices,
 ) -> Record:
     """The teacher's record, with the typical error of distillation added to each run's.
 
-    Each run's miss gains that of the `nearest` coarse run, since a calibration must know both kinds.
+    Each run's miss gains that of the `nearest` coarse run: a calibration must know both kinds.
     """
-    added = np.median(np.sqrt((shares * errors**2).sum(axis=1)), axis=0)
-    before, notes = np.median(taught.held_out[..., 1].max(axis=1)), list(taught.notes)
-    if added[1] > max(_POOR * before, _HARMLESS):
+    errors, shares, unit = mixture.per_deviation, mixture.share, mixture.cube["positions"]
+    unit = unit - unit.min(axis=0)
+    # These weights undo the points' crowding at the faces.
+    evenly = np.sqrt(np.maximum(unit * (1 - unit), 1e-4)).prod(axis=1)
+    median = functools.partial(np.quantile, q=0.5, axis=0, weights=evenly, method="inverted_cdf")
+    added, notes = median(np.sqrt((shares * errors**2).sum(axis=1))), list(taught.notes)
+    each = ((s.name, median(np.array(s.taught))[1], median(s.errors)[1]) for s in students)
+    if poor := [
+        f"of {name} grows from {before:.1e} to about {np.hypot(before, more):.1e}"
+        for name, before, more in each
+        if more > max(_POOR * before, _HARMLESS)
+    ]:
         notes.append(
-            f"This problem does not distil well: the h1 error grows from {before:.1e} to about "
-            f"{np.hypot(before, added[1]):.1e}. Features that move with the parameters do that, as "
-            "do many parameters. Use more runs or narrower ranges, or keep the two-grid model."
+            f"This problem does not distil well: the h1 error {', and that '.join(poor)}. Features "
+            "that move with the parameters do that, as do many parameters. Use more runs or "
+            "narrower ranges, or keep the two-grid model."
         )
         warnings.warn(notes[-1], NirbWarning, stacklevel=4)
     parts = zip(columns(len(s.old_modes) for s in students), students, strict=True)
@@ -261,9 +274,9 @@ def _record(
         taught,
         held_out=np.hypot(taught.held_out, added),
         misses=np.concatenate(misses, axis=2),
-        field_l2=np.hypot(taught.field_l2, np.median(errors[..., 0], axis=0)),
+        field_l2=np.hypot(taught.field_l2, median(errors[..., 0])),
         seconds=taught.seconds.copy(),
-        weights=weights,
+        weights=mixture.weights,
         alternatives=np.full_like(taught.alternatives, np.nan),
         reason=f"It is distilled from {len(errors):,} two-grid predictions, and needs no solver.",
         notes=tuple(notes),

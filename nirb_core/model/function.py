@@ -173,11 +173,10 @@ class _Folded:
         if len(self._columns) == ends[-1]:
             self._columns = slice(None)
         temporal = np.eye(len(space.times)) if regression.temporal is None else regression.temporal
-        self._map = attrs.evolve(regression, temporal=outputs.at_times(temporal))
+        temporal = outputs.at_times(temporal)
+        self._map = attrs.evolve(regression, temporal=temporal)
         if self._extremes and self._times < temporal.shape[1]:
-            self._map = attrs.evolve(
-                self._map, core=self._map.temporal @ regression.core, temporal=None
-            )
+            self._map = attrs.evolve(regression, core=temporal @ regression.core, temporal=None)
         functionals = [output.functional(space) for output, _ in own if output.linear]
         G = np.empty((len(regression.offset), 0))
         if functionals:

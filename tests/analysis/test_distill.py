@@ -112,6 +112,12 @@ def test_moving_features_do_not_distil_and_it_says_so():
     assert (estimates > errors / 3).all()
 
 
+def test_a_model_that_cannot_solve_is_told_the_other_way(two_grid, tmp_path):
+    two_grid.save(tmp_path / "m.nirb")
+    with pytest.raises(nirb.InputError, match='use = "parameters"'):
+        nirb.load(tmp_path / "m.nirb").distill()
+
+
 @pytest.mark.parametrize("runs", [0, 10**6, 2.5])
 def test_a_bad_number_of_runs_is_refused(two_grid, runs):
     with pytest.raises(nirb.InputError, match="runs"):

@@ -223,7 +223,8 @@ def _shape(predictor: Predictor, sites: _Sites) -> tuple[dict[str, Any], float]:
     points = distinct(space.from_unit(chebyshev_sobol(d, min(_SHAPES * d, _MOST_SHAPES), seed=0)))
 
     def at(mu: Point) -> Floats:
-        return sites.places(predictor.data.alignment.mesh_at(mesh, mu, predictor.maps)) - origin
+        moved = predictor.data.alignment.mesh_at(mesh, mu, predictor.maps)
+        return np.asarray(sites.places(moved) - origin)
 
     known = [(mu, at(mu)) for mu in predictor.data.design[:1]]  # raises if no mesh can be made
     for mu in points:
@@ -245,7 +246,11 @@ def _rows(points: Iterable[Point]) -> Floats:
 
 def _array(values: Any, dtype: str = "<f4") -> dict[str, Any]:
     array = np.ascontiguousarray(values, dtype)
-    return {"dtype": dtype[1:], "shape": array.shape, "base64": base64.b64encode(array).decode()}
+    return {
+        "dtype": dtype[1:],
+        "shape": array.shape,
+        "base64": base64.b64encode(array.tobytes()).decode(),
+    }
 
 
 def _filled(

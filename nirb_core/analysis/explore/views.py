@@ -1,6 +1,7 @@
 """What the page draws of a mesh: its cells, or a solid's surface and slices, as simplices."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -81,7 +82,7 @@ def views_of(mesh: Mesh, slices: Sequence[tuple[int, float]]) -> list[View]:
     return [*cuts, whole] if slices or layers else [whole, *cuts]
 
 
-def checked_slices(mesh: Mesh, slices: Iterable[tuple[str, float]]) -> list[tuple[int, float]]:
+def checked_slices(mesh: Mesh, slices: Any) -> list[tuple[int, float]]:
     """Each slice's axis by its number, and its place."""
     planes, (low, high) = [], bounds(mesh)
     for plane in slices.items() if hasattr(slices, "items") else slices:
