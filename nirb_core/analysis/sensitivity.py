@@ -28,6 +28,7 @@ _FIRST = 512  # base samples; fewer could agree by chance
 _MOST = {True: 2**13, False: 2**16}  # base samples by default, with a solver and without
 _MOST_VALUES = 4e7  # kept by default: 320 MB
 _ROUND_OFF = 1e-9  # of an output's size: what varies less is constant
+_MOST_BLUR = 1e-3  # of an output's largest deviation over time, that may be put down to the model
 _SPILL = 1e-3  # of a distribution beyond the range; three deviations to one edge leave about that
 _TIMES_SHOWN = 3
 
@@ -161,11 +162,14 @@ def indices_of(
         X = np.column_stack([q(column) for q, column in zip(quantiles, unit.T, strict=True)])
         return f(X).reshape(*mixed.shape[:3], -1).mT
 
+    blur = min(model.verdict.median.l2, _MOST_BLUR)
     Y = evaluate(size // _SEQUENCES)
     while True:
         mean, std = Y[:, :2].mean(axis=(0, 1, 3)), Y[:, :2].std(axis=(0, 1, 3))
         scale = np.hypot(mean, std).reshape(shape).max(axis=0)
-        std = std * (std.reshape(shape) > _ROUND_OFF * scale).ravel()
+        # An initial value that no parameter changes still varies by the model's own error.
+        least = np.maximum(_ROUND_OFF * scale, blur * std.reshape(shape).max(axis=0))
+        std = std * (std.reshape(shape) > least).ravel()
         each = np.zeros((_SEQUENCES, 2, len(names), len(mean)))
         # SciPy fails on a single index, so one value is given twice.
         for row, sequence in zip(each, Y, strict=True):

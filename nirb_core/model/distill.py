@@ -270,8 +270,10 @@ def _record(
         warnings.warn(notes[-1], NirbWarning, stacklevel=4)
     parts = zip(columns(len(s.old_modes) for s in students), students, strict=True)
     misses = [taught.misses[..., f] @ s.old_modes + s.misses(nearest) for f, s in parts]
+    left_out = np.median(taught.held_out.max(axis=1), axis=0) + 1e-300
     return attrs.evolve(
         taught,
+        gap_factor=np.hypot(taught.gap_factor * left_out, added) / np.hypot(left_out, added),
         held_out=np.hypot(taught.held_out, added),
         misses=np.concatenate(misses, axis=2),
         field_l2=np.hypot(taught.field_l2, median(errors[..., 0])),

@@ -138,7 +138,7 @@ def judge(record: Record, points: Sequence[Point], names: Sequence[str]) -> Verd
         each = zip(("coarse", *METHODS), errors.tolist(), strict=True)
         alternatives[name] = {m: error for m, error in each if not math.isnan(error)}
     reason = record.reason
-    if abs(math.log(factor := median.h1 / (np.median(held_out[:, 1]) or 1) or 1)) > 0.1:
+    if abs(math.log(factor := median.h1 / (_median(held_out)[1] or 1) or 1)) > 0.1:
         reason += (
             f"\nThe median is {factor:.2g} times that of the runs left out: a new point lies "
             f"{'nearer to' if factor < 1 else 'farther from'} the runs than they do."
