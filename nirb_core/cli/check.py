@@ -1,6 +1,6 @@
 """`nirb check`: does a component keep its protocol?"""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,10 +12,8 @@ if TYPE_CHECKING:
     from nirb_core.protocols.recipes import Component
     from nirb_core.protocols.registry import Registration
 
-    pass
-
 _SOLVERS = ("fine", "coarse")
-_KINDS = (*_SOLVERS, "basis", "interpolator", "rectifier")
+_KINDS = (*_SOLVERS, "basis", "interpolator", "rectifier", "method")
 _NOT_LOADED: dict[str, Any] = {"status": "failed", "invariant": "loads"}
 
 
@@ -29,6 +27,7 @@ class _Case(NamedTuple):
     note: str = ""
     status: str = "skipped"
     invariant: str | None = None
+    tables: Container[str] = ()  # those of its study
 
 
 @click.command()
@@ -42,7 +41,7 @@ class _Case(NamedTuple):
 def check(targets: Sequence[str], examples: int | None, as_json: bool) -> None:
     """Check that components keep their protocols.
 
-    With no argument, all that are installed. NAME is a component or a whole plugin. A study's five
+    With no argument, all that are installed. NAME is a component or a whole plugin. A study's
     components are checked with its options, over its parameter ranges.
     """
     rows, counts = [], {"passed": 0, "failed": 0, "skipped": 0}
@@ -84,7 +83,7 @@ def _cases(target: str) -> list[_Case]:
     if cases:
         return cases
     if target.endswith(".toml") or Path(target).exists():
-        return [_in_study(Path(target), kind) for kind in _KINDS]
+        return [case for kind in _KINDS if (case := _in_study(Path(target), kind)).part]
     names = [
         name for registration in registrations for name in (registration.name, registration.plugin)
     ]
@@ -138,11 +137,13 @@ def _uses(registration: "Registration") -> Iterator[_Case]:
 
 def _in_study(path: Path, kind: str) -> _Case:
     from nirb_core.study.document import Document
-    from nirb_core.study.read import component_of, space_of
+    from nirb_core.study.read import component_of, method_of, space_of
 
     document = Document.read(path)
-    part = component_of(document, kind)
-    return _Case(kind, part.label, part, space_of(document))
+    part = method_of(document) if kind == "method" else component_of(document, kind)
+    if isinstance(part, str):  # a choice among the core's methods, and no component
+        return _Case(kind, part)
+    return _Case(kind, part.label, part, space_of(document), tables=list(document.tables))
 
 
 def _run(case: _Case, examples: int | None) -> _Case:
@@ -154,10 +155,13 @@ def _run(case: _Case, examples: int | None) -> _Case:
         "basis": testing.check_basis_builder,
         "interpolator": testing.check_time_interpolator,
         "rectifier": testing.check_rectifier,
+        "method": testing.check_prolongator,
     }
     options: dict[str, Any] = {"examples": examples} if examples else {}
     if case.kind in _SOLVERS:
-        options["where"] = case.space
+        options |= {"where": case.space, "same_mesh": "geometry" not in case.tables}
+    if case.kind == "fine":
+        options["same_times"] = "time" not in case.tables
     if case.part and case.part.precomputed:  # it has its table's points only
         options["where"] = case.part.value.points(list(case.space.ranges))[:examples]
     try:

@@ -50,6 +50,7 @@ def solve(
 @common.as_json
 def train(study: Path, output: Path | None, as_json: bool, **options: Any) -> None:
     """Run the solvers and build a model. Resumes after a stop."""
+    from nirb_core.model.model import predictor_of
     from nirb_core.study.read import read_study_file
     from nirb_core.study.study import Study
 
@@ -58,7 +59,7 @@ def train(study: Path, output: Path | None, as_json: bool, **options: Any) -> No
     common.check_output(output, ".nirb", file.document.path)
     model = Study(file).train(**options)
     model.save(output)
-    modes = {name: len(basis) for name, basis in model.bases.items()}
+    modes = {field.layout.name: len(field.basis) for field in predictor_of(model).data.fields}
     sizes = ", ".join(f"{count} for {name}" for name, count in modes.items())
     figures = {"model": output, "runs": len(model.points), "modes": modes, "verdict": model.verdict}
     summary = f"{common.wrote(output)} ({len(model.points)} runs; modes: {sizes})"

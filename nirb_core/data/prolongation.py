@@ -36,6 +36,9 @@ class FieldRuns:
     coarse: Floats
     parameters: Floats
 
+    def __repr__(self) -> str:
+        return f"FieldRuns({len(self.fine)} runs, {self.location} data on {self.mesh!r})"
+
 
 @attrs.frozen(eq=False, repr=False)
 class Prolongation:

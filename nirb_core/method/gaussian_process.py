@@ -105,6 +105,8 @@ def fit_gaussian_process(parameters: Floats, values: Floats) -> GaussianProcess:
         trials = {p: _descend(cost, p, settings, moves) for p in _ORDERS}
         order = min(trials, key=lambda p: trials[p][0])
         settings = _descend(cost, order, trials[order][1], np.vstack([moves / 2, singly / 2]))[1]
+    if len(np.unique(parameters, axis=0)) < len(parameters):
+        settings[-1] = max(settings[-1], _LEAST_NOISE / 2)  # or repeats would cost all digits
     return _process(parameters, parameters, order, settings)[0]
 
 
@@ -125,11 +127,9 @@ def _cost(span: Floats, parameters: Floats, values: Floats) -> _Cost:
             return math.inf
         process, log_determinant = _process(span, parameters, order, settings)
         white = process.factor.T @ Y
-        if (
-            settings[-1] > _LEAST_NOISE
-            and process.prior[-1] * np.linalg.norm(process.factor @ white) > _SMOOTHING
-        ):
-            return math.inf
+        smoothing = process.prior[-1] * np.linalg.norm(process.factor @ white)
+        if smoothing > _SMOOTHING:  # worse than any fit that is allowed, and leading towards those
+            return float(1e6 * (1 + smoothing))
         misfit = np.square(white).sum() + 1e-300
         prior = _PRIOR * (d * scales.var() / 2 + np.square(powers - 0.5).sum())
         return float((runs - 1) / 2 * math.log(misfit) + log_determinant / 2 + prior)

@@ -73,7 +73,7 @@ class Candidates:
 
     `held_out` is `(2, runs, times, N)`, for "basis" and "parameters". `products` is
     `(fields, runs, times, 2, 3, 3)`, as `choose` takes them; the local method's are NaN until it
-    has been tried.
+    has been tried. `offsets` `(runs, columns)` is what jumps in a level cost "parameters".
     """
 
     runs: ProjectedRuns
@@ -82,6 +82,7 @@ class Candidates:
     held_out: Floats
     deviations: Floats
     products: Floats
+    offsets: Floats
 
     def chosen(self, allowed: Sequence[int]) -> tuple[Methods, Floats]:
         """The methods, and each field's weights `(fields, 3)`."""
@@ -94,11 +95,18 @@ class Candidates:
         if PARAMETERS in allowed and not exact.all() and (weights[~exact, PARAMETERS] == 1).all():
             weights[:] = np.eye(3)[PARAMETERS]
         alone = (weights[:, BASIS] == 1).all()
-        mixture = None if alone else fit_mixture(weights, products, self.runs, self.deviations)
+        mixture = None
+        if not alone:
+            mixture = fit_mixture(weights, products, self.runs, self.deviations)
+            mixture = attrs.evolve(mixture, rest=np.hypot(mixture.rest, of_fields(self.offsets)))
         return Methods(self.rectification, self.maps, mixture), weights
 
 
-def fit_candidates(rectifier: "Rectifier", runs: ProjectedRuns, norms: ModalNorms) -> Candidates:
+def fit_candidates(
+    rectifier: "Rectifier", runs: ProjectedRuns, norms: ModalNorms, constants: Sequence[Floats] = ()
+) -> Candidates:
+    """`constants` are as for `offset_errors`; only the estimates need them."""
+    from nirb_core.method.offsets import offset_errors
     from nirb_core.method.rectification import coefficients_of, fit_rectification
 
     rectification, rectified = fit_rectification(rectifier, runs, norms)
@@ -118,4 +126,8 @@ def fit_candidates(rectifier: "Rectifier", runs: ProjectedRuns, norms: ModalNorm
     products[..., BASIS, BASIS], products[..., PARAMETERS, PARAMETERS] = a, b
     products[..., BASIS, PARAMETERS] = products[..., PARAMETERS, BASIS] = 2 * mean - (a + b) / 2
     held_out = np.stack([rectified, interpolated])
-    return Candidates(runs, rectification, maps, held_out, np.column_stack(deviations), products)
+    offsets = [offset_errors(runs, norms, constants, alpha) for alpha in held_out]
+    rest = seal(rectification.estimator["rest"] + offsets[BASIS] ** 2)
+    rectification = attrs.evolve(rectification, estimator={**rectification.estimator, "rest": rest})
+    spread = np.column_stack(deviations)
+    return Candidates(runs, rectification, maps, held_out, spread, products, offsets[PARAMETERS])

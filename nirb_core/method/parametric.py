@@ -107,8 +107,11 @@ class Parametric:
 
     def fit(self, training: Coefficients, /) -> State:
         """The regression of `training.fine` on `training.parameters`."""
-        return state_of(fit_maps(training))
+        varied = np.ptp(training.parameters, axis=0).any()  # else nothing is learnt from them
+        return state_of(fit_maps(training)) if varied else {}
 
     def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
         """`state`'s fit `(runs, times, N)` at `parameters` `(runs, d)`; `coarse` is not used."""
+        if not state:
+            return coarse.copy()
         return np.concatenate([m.at(m.process.kernel(parameters)) for m in maps_of(state)], axis=2)

@@ -61,6 +61,11 @@ class ReducedField:
         """The number of coordinates."""
         return len(self.integrals)
 
+    @property
+    def constants(self) -> Floats:
+        """The L² products `(N, components)` of the modes with the constants of unit norm."""
+        return np.asarray(self.integrals[: len(self.stiffness)] / math.sqrt(self.volume))
+
     def coarse_values(self, run: Trajectory) -> Floats:
         """This field in a coarse run, as `(times, coarse values)`."""
         f = self.layout

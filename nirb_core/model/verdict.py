@@ -116,7 +116,10 @@ def judge(record: Record, points: Sequence[Point], names: Sequence[str]) -> Verd
     elif median.h1 > 0.5:
         advice.append("Whatever the gain, an error of this size makes the model useless.")
     elif held_out[:, 1].max() > coarse.h1:
-        advice.append('Some runs are predicted badly: add runs near them, or use "adaptive".')
+        advice.append(
+            f"Some runs are predicted badly, as at {show(points[int(held_out[:, 1].argmax())])}: "
+            'check them, add runs near them, or use "adaptive".'
+        )
     if any(1 < len({mu[name] for mu in points}) <= len(points) / 2 for name in points[0]):
         advice.append(
             "On a grid, a run that is left out keeps close neighbours, so the error between the "

@@ -34,7 +34,7 @@ def read_study_file(path: str | PathLike[str]) -> StudyFile:
     space = space_of(document)
     kinds = [k for k in ("fine", "coarse", *DEFAULTS) if k in document.tables or k not in DEFAULTS]
     given = dict.fromkeys(DEFAULTS) | {kind: component_of(document, kind) for kind in kinds}
-    method = _method(document)
+    method = method_of(document)
     time, geometry = _options(document, "time", TimeGrid), _options(document, "geometry", Geometry)
     try:
         setup = Setup.of(method, time, geometry, document.folder, **given)
@@ -64,7 +64,7 @@ def _options(document: Document, name: str, kind: type[_Options]) -> _Options:
         return kind(**table)
 
 
-def _method(document: Document) -> Component | str:
+def method_of(document: Document) -> Component | str:
     if "method" not in document.tables:
         return "auto"
     with document.table("method") as table:

@@ -9,11 +9,13 @@ import attrs
 import numpy as np
 from scipy import sparse
 
+from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import InputError
 from nirb_core.protocols.recipes import Component, as_component
 
 TOLERANCE = 1e-6  # far above round-off, far below a mistake
 
+STATELESS = "keeps no hidden state"
 _UNCHANGED = "leaves its inputs unchanged"
 _T = TypeVar("_T")
 
@@ -40,7 +42,7 @@ class ConformanceError(AssertionError):
 def _shown(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return str(value) if value.ndim < 2 else "\n" + textwrap.indent(str(value), "    ")
-    arrays = (name for name in ("runs", "coarse", "fine") if hasattr(value, name))
+    arrays = (name for name in ("parameters", "runs", "coarse", "fine") if hasattr(value, name))
     return repr(value) + "".join(
         f"\n.{name} = {_shown(np.asarray(getattr(value, name)))}" for name in arrays
     )
@@ -114,3 +116,19 @@ def require_same(difference: float, invariant: str, what: str) -> None:
 
 def require_finite(values: Any, what: str) -> None:
     require(np.isfinite(values).all(), "returns finite values", f"NaN or infinity in {what}")
+
+
+def stored(state: Mapping[str, Floats]) -> dict[str, Floats]:
+    """`state` as it comes back from a model file: read-only copies."""
+    invariant, arrays = "has a state of plain arrays", {}
+    require(isinstance(state, Mapping), invariant, f"fit() returned {type(state).__name__}")
+    for name, value in state.items():
+        require(isinstance(name, str) and name, invariant, f"the key {name!r} is no name")
+        try:
+            array = np.array(value, order="C")
+        except ValueError as error:
+            raise ConformanceError(invariant, f"state[{name!r}] is ragged") from error
+        require(array.dtype.kind in "fiubc", invariant, f"state[{name!r}] is {value!r}")
+        require(not np.isnan(array).any(), "returns finite values", f"NaN in state[{name!r}]")
+        arrays[name] = seal(array)
+    return arrays

@@ -10,6 +10,7 @@ from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.reduced import Coefficients
 from nirb_core.protocols.components import Rectifier
 from nirb_core.testing.invariants import (
+    STATELESS,
     ConformanceError,
     call,
     component,
@@ -18,11 +19,10 @@ from nirb_core.testing.invariants import (
     require,
     require_finite,
     require_same,
+    stored,
 )
 from nirb_core.testing.search import search
 from nirb_core.testing.strategies import RANDOM, UNITS
-
-_STATELESS = "keeps no hidden state"
 
 
 def check_rectifier(rectifier: Rectifier, *, examples: int = 40) -> None:
@@ -60,10 +60,10 @@ def _verify(original: Rectifier, training: Coefficients) -> None:
     mu = seal(0.8 * training.parameters + 0.3 * np.roll(training.parameters, 1, axis=0))
     rectifier = fresh(original)
     returned = call(rectifier.fit, training)
-    state = _stored(returned)
+    state = stored(returned)
     result = _apply(rectifier, state, coarse, mu)
 
-    again = _apply(rectifier, _stored(call(rectifier.fit, training)), coarse, mu)
+    again = _apply(rectifier, stored(call(rectifier.fit, training)), coarse, mu)
     require_same(differ(result, again), "is repeatable", "the results of two equal fits")
     for k in {0, len(coarse) - 1}:
         alone = result.copy()
@@ -75,11 +75,11 @@ def _verify(original: Rectifier, training: Coefficients) -> None:
         loaded = _apply(fresh(original), state, coarse, mu)
     except ConformanceError as error:
         detail = f"on a new object, as in a loaded model, {error.detail}"
-        raise ConformanceError(_STATELESS, f"{detail}; return all from fit()") from error
-    require_same(differ(result, loaded), _STATELESS, "the results of the fitted and a new object")
+        raise ConformanceError(STATELESS, f"{detail}; return all from fit()") from error
+    require_same(differ(result, loaded), STATELESS, "the results of the fitted and a new object")
     call(rectifier.fit, attrs.evolve(training, coarse=training.fine, fine=training.coarse))
-    later = _apply(rectifier, _stored(returned), coarse, mu)
-    require_same(differ(result, later), _STATELESS, "the results before and after another fit")
+    later = _apply(rectifier, stored(returned), coarse, mu)
+    require_same(differ(result, later), STATELESS, "the results before and after another fit")
 
     runs, _, N = training.coarse.shape
     if runs >= N + 4:
@@ -97,25 +97,9 @@ def _error_ratio(rectifier: Rectifier, training: Coefficients, unit: float) -> f
     for field in training.fields:
         scales[field] = unit / np.abs(training.coarse[..., field]).max()
     A, B = seal(training.coarse * scales), seal(training.fine * scales)
-    state = _stored(call(rectifier.fit, attrs.evolve(training, coarse=A, fine=B)))
+    state = stored(call(rectifier.fit, attrs.evolve(training, coarse=A, fine=B)))
     rectified = _apply(rectifier, state, A, training.parameters)
     return float(np.linalg.norm(rectified - B) / np.linalg.norm(A - B))
-
-
-def _stored(state: Mapping[str, Floats]) -> dict[str, Floats]:
-    """`state` as it comes back from a model file: read-only copies."""
-    invariant, arrays = "has a state of plain arrays", {}
-    require(isinstance(state, Mapping), invariant, f"fit() returned {type(state).__name__}")
-    for name, value in state.items():
-        require(isinstance(name, str) and name, invariant, f"the key {name!r} is no name")
-        try:
-            array = np.array(value, order="C")
-        except ValueError as error:
-            raise ConformanceError(invariant, f"state[{name!r}] is ragged") from error
-        require(array.dtype.kind in "fiubc", invariant, f"state[{name!r}] is {value!r}")
-        require(not np.isnan(array).any(), "returns finite values", f"NaN in state[{name!r}]")
-        arrays[name] = seal(array)
-    return arrays
 
 
 def _apply(rectifier: Rectifier, state: Mapping[str, Floats], coarse: Floats, mu: Floats) -> Floats:

@@ -29,7 +29,12 @@ _Function = Callable[[Point], Trajectory]
 
 
 def check_hf_solver(
-    solver: HFSolver | _Function, where: ParameterSpace | Iterable[Point], *, examples: int = 4
+    solver: HFSolver | _Function,
+    where: ParameterSpace | Iterable[Point],
+    *,
+    examples: int = 4,
+    same_mesh: bool = True,
+    same_times: bool = True,
 ) -> None:
     """Raise ConformanceError unless `solver` keeps the fine solver's protocol.
 
@@ -37,18 +42,32 @@ def check_hf_solver(
         solver: An object with `solve(mu)`, or such a function.
         where: The points to run at, or a space to take them from. The first is run twice.
         examples: How many points of a space. The default is 4.
+        same_mesh: False for a solver whose mesh is meant to change with the parameters. Training
+            accepts that, but it can be a slip, and resampling costs accuracy. The default is True.
+        same_times: Likewise, for a solver that chooses its own steps.
     """
-    _check("fine", solver, where, examples)
+    _check("fine", solver, where, examples, same_mesh, same_times)
 
 
 def check_coarse_solver(
-    solver: CoarseSolver | _Function, where: ParameterSpace | Iterable[Point], *, examples: int = 4
+    solver: CoarseSolver | _Function,
+    where: ParameterSpace | Iterable[Point],
+    *,
+    examples: int = 4,
+    same_mesh: bool = True,
 ) -> None:
-    """As `check_hf_solver`, with the same arguments, for the coarse solver's protocol."""
-    _check("coarse", solver, where, examples)
+    """As `check_hf_solver`, for the coarse solver's protocol. Its times may always vary."""
+    _check("coarse", solver, where, examples, same_mesh, same_times=False)
 
 
-def _check(kind: str, value: Any, where: ParameterSpace | Iterable[Point], examples: int) -> None:
+def _check(
+    kind: str,
+    value: Any,
+    where: ParameterSpace | Iterable[Point],
+    examples: int,
+    same_mesh: bool,
+    same_times: bool,
+) -> None:
     part = component(kind, value)
     solver, points = part.value, _points(where, examples)
 
@@ -62,7 +81,7 @@ def _check(kind: str, value: Any, where: ParameterSpace | Iterable[Point], examp
 
     def like_first(mu: Point) -> Trajectory:
         with at(mu=mu):
-            return _alike(_solve(solver, mu), runs[0], points[0], fixed_times=kind == "fine")
+            return _alike(_solve(solver, mu), runs[0], points[0], same_mesh, same_times)
 
     with at(mu=points[0]):
         _check_extras(part)
@@ -111,21 +130,25 @@ def _solve(solver: HFSolver, mu: Point) -> Trajectory:
     return run
 
 
-def _alike(run: Trajectory, first: Trajectory, origin: Point, fixed_times: bool) -> Trajectory:
+def _alike(
+    run: Trajectory, first: Trajectory, origin: Point, same_mesh: bool, same_times: bool
+) -> Trajectory:
     there = f"at {show(origin)}"
     require(
-        run.mesh.matches(first.mesh),
+        not same_mesh or run.mesh.matches(first.mesh),
         "keeps its mesh",
-        f"{run.mesh!r} has other points or cells than {first.mesh!r} {there}",
+        f"{run.mesh!r} has other points or cells than {first.mesh!r} {there}. If that is meant, "
+        "give the study a table [geometry], which may be empty (same_mesh=False in Python)",
     )
     fields = [
         {name: (r.fields[name], *r[name].shape[2:]) for name in r.fields} for r in (run, first)
     ]
     require(fields[0] == fields[1], "keeps its fields", f"got {fields[0]}, but {fields[1]} {there}")
     require(
-        not fixed_times or gap(run.times, first.times) <= TOLERANCE,
+        not same_times or gap(run.times, first.times) <= TOLERANCE,
         "keeps its times",
-        f"{run!r} has other times than the run {there}; only a coarse solver's may vary",
+        f"{run!r} has other times than the run {there}. If that is meant, give the study a table "
+        "[time], which may be empty (same_times=False in Python)",
     )
     return run
 

@@ -70,14 +70,17 @@ def try_local(
             ]
             channels = [fields[g] for g in (f, *others)]
             training = _field_runs(pairs, grids, channels, times, runs.parameters)
-            fitted = _checked(setup.method.value, training)
+            with np.errstate(all="ignore"):  # a run that has blown up overflows single precision
+                fitted = _checked(setup.method.value, training, optional=len(setup.allowed) > 1)
+            advance()
+            if fitted is None:
+                continue
             fit = LocalFit(fitted.state, 1.0, times, [field.layout.name for field in channels])
             field = _with_functions(fields[f], fitted.functions, operators[f].products.mass)
             trials[f] = LocalTrial(field, fit, fitted.held_out)
             _enter_errors(
                 candidates, f, norms.fields[f], trials[f], pairs.fine, operators[f].products
             )
-            advance()
     return trials
 
 
@@ -119,10 +122,16 @@ def _field_runs(
     )
 
 
-def _checked(prolongator: Prolongator, training: FieldRuns) -> Prolongation:
+def _checked(prolongator: Prolongator, training: FieldRuns, optional: bool) -> Prolongation | None:
+    """None if the method is `optional`, and the runs are beyond it."""
     from scipy import sparse
 
-    fitted = call_plugin(prolongator, "fit", training)
+    try:
+        fitted = call_plugin(prolongator, "fit", training)
+    except NirbError as error:
+        if optional and isinstance(error.__cause__, np.linalg.LinAlgError):
+            return None
+        raise
     if not isinstance(fitted, Prolongation):
         raise NirbError(f"{prolongator!r}.fit returned {type(fitted).__name__}, not a Prolongation")
     functions, held_out = sparse.csc_array(fitted.functions), np.asarray(fitted.held_out)
@@ -137,6 +146,8 @@ def _checked(prolongator: Prolongator, training: FieldRuns) -> Prolongation:
             f"{functions.shape} and {held_out.shape}, not {expected[0]} and {expected[1]}"
         )
     if not (np.isfinite(functions.data).all() and np.isfinite(held_out).all()):
+        if optional:
+            return None
         raise NirbError(f"{prolongator!r}.fit returned NaN or infinity")
     return Prolongation(functions, checked_state(fitted.state, prolongator), held_out)
 

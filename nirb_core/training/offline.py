@@ -60,7 +60,9 @@ def offline(setup: Setup, pairs: Pairs, space: ParameterSpace, study: str | None
 
     # Step 4: the rectification from A to B, and its alternatives; each tried on runs left out.
     with track("rectifier", 1) as advance:
-        candidates = fit_candidates(setup.rectifier.value, runs, norms)
+        candidates = fit_candidates(
+            setup.rectifier.value, runs, norms, [f.constants for f in fields]
+        )
         advance()
     trials = try_local(setup, pairs, grids, fields, operators, candidates)
     methods, weights = candidates.chosen(setup.allowed)

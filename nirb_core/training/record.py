@@ -52,7 +52,7 @@ def gap_factor(candidates: Candidates, weights: Floats, space: ParameterSpace) -
         np.median(candidates.runs.relative(s)[..., :2].max(axis=1), axis=0)
         for s in (squares, scaled)
     )
-    return np.divide(after, before, out=np.ones(2), where=before > 0)
+    return np.asarray(np.divide(after, before, out=np.ones(2), where=before > 0))
 
 
 def with_band(field: ReducedField, fine: Runs, held_out: Floats, l2: Floats) -> ReducedField:

@@ -17,6 +17,7 @@ CHECKS = {
     "basis": testing.check_basis_builder,
     "interpolator": testing.check_time_interpolator,
     "rectifier": testing.check_rectifier,
+    "method": testing.check_prolongator,
 }
 SCRIPT = """
 import sys, numpy as np
@@ -31,7 +32,9 @@ np.savez("u.npz", times=[0, 1], points=[0, 1], **{"cells.line": [[0, 1]], "point
     ids=lambda registration: registration.name,
 )
 def test_reducers(registration):
-    CHECKS[registration.kind](registration.value(), examples=30)
+    CHECKS[registration.kind](
+        registration.value(), examples=8 if registration.kind == "method" else 30
+    )
 
 
 def test_heat():

@@ -88,7 +88,10 @@ def test_with_no_argument_all_is_checked_or_said_to_be_skipped(install):
     install(solver=External)
     code, rows = checked()
     assert code == 0
-    assert set(rows) == {(o.kind, o.name) for o in installed().registrations if o.kind != "example"}
+    others = ("example", "reader", "writer")
+    assert set(rows) == {
+        (o.kind, o.name) for o in installed().registrations if o.kind not in others
+    }
     assert rows["basis", "capped"] == rows["coarse", "rod"] == rows["basis", "pod"] == "passed"
     assert rows["fine", "command"] == rows["fine", "rod"] == "skipped"
     assert checked("rod") == (0, {("fine", "rod"): "passed", ("coarse", "rod"): "passed"})
@@ -163,3 +166,11 @@ def test_an_unknown_target_is_named(target, message):
 def test_the_command_s_module_imports_nothing_heavy():
     code = "import sys, nirb_core.cli.check; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_study_with_a_geometry_may_change_its_mesh(install, tmp_path):
+    install()
+    (study := tmp_path / "other.toml").write_text(STUDY.format(fine="stretches = true"))
+    assert "[geometry]" in invoke(str(study)).stdout
+    study.write_text(f"{study.read_text()}\n[geometry]\n")
+    assert checked(str(study))[1]["fine", "rod"] == "passed"

@@ -9,8 +9,7 @@ from nirb_core.data.prolongation import FieldRuns, Prolongation
 
 # The filter's gates are drawn at random, and on a small coarse mesh the error varies by a quarter
 # with the draw. A fit is cheap there, so several are averaged.
-_SMALL, _DRAWS = 100, 3
-_SMALL_FINE = 20_000
+_SMALL, _SMALL_FINE, _DRAWS = 100, 4000, 3
 
 
 @attrs.frozen(kw_only=True)

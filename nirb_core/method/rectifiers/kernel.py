@@ -150,7 +150,7 @@ def _informative(training: Coefficients) -> Floats | None:
     """The projector `(N, N)` on the coefficients that say something of a run; None if all do.
 
     A constant field says nothing. Nor does a field's mean where it is arbitrary, as a pressure's
-    often is: that shows when all the rest is predicted far better without it.
+    often is: that shows when the runs are predicted far better without it.
     """
     whole = np.eye(len(training.stiffness))
     keep, means = whole.copy(), []
@@ -168,9 +168,7 @@ def _informative(training: Coefficients) -> Floats | None:
     if not keep.any():
         return None
     for mean in means if len(training.fine) > 3 else ():
-        rest = _restricted(training, keep - mean)
-        with_mean = attrs.evolve(rest, coarse=training.coarse @ keep, fine=training.fine @ keep)
-        if _trial(with_mean, rest) > _SPOILT * _trial(rest, rest):
+        if _trial(training, keep) > _SPOILT * _trial(training, keep - mean):
             keep = keep - mean
     return None if np.array_equal(keep, whole) else keep
 
@@ -179,11 +177,11 @@ def _restricted(training: Coefficients, keep: Floats) -> Coefficients:
     return attrs.evolve(training, coarse=training.coarse @ keep, fine=training.fine @ keep)
 
 
-def _trial(compared: Coefficients, predicted: Coefficients) -> float:
-    """The typical left-out error of `predicted`, with runs `compared` by a middling kernel."""
-    problem = Problem(predicted, common := describe(compared))
-    problem.X = compared.coarse @ common["features"]
-    shape = Shape(WINDOWS[2], 0, (0.0,) * compared.parameters.shape[1])
+def _trial(training: Coefficients, keep: Floats) -> float:
+    """The typical left-out error of the coefficients that are kept, with a middling kernel."""
+    kept = _restricted(training, keep)
+    problem = Problem(kept, describe(kept))
+    shape = Shape(WINDOWS[2], 0, (0.0,) * training.parameters.shape[1])
     return problem.solve(shape, DELTAS[::2]).score ** 2 + 1e-7
 
 
