@@ -1,6 +1,6 @@
 """Mesh transfer to 100,000 and 1,000,000 nodes, beside VTK's probe filter on the same meshes.
 
-Run `python benchmarks/transfer.py`. Each figure comes from a process of its own, on one thread.
+Run `python benchmarks/transfer.py`. Each figure is the least of three processes, on one thread.
 Times are CPU seconds from two meshes to the field on the finer; the peak includes both meshes.
 """
 
@@ -10,6 +10,7 @@ import resource
 import subprocess
 import sys
 import time
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -20,13 +21,17 @@ from nirb_core.data.mesh import CELL_TYPES, Mesh
 from nirb_core.fem.transfer import transfer
 
 NODES = 100_000, 1_000_000
+ROUNDS = 3
 
 
 def main():
     rows = []
     for cell_type in "triangle", "tetra", "hexahedron":
-        small, large = (_in_new_process("nirb", cell_type, nodes) for nodes in NODES)
-        probe = _in_new_process("vtk", cell_type, NODES[-1])
+        cases = ("nirb", NODES[0]), ("nirb", NODES[1]), ("vtk", NODES[1])
+        rounds = [[_in_new_process(m, cell_type, n) for m, n in cases] for _ in range(ROUNDS)]
+        small, large, probe = (
+            min(runs, key=itemgetter("seconds")) for runs in zip(*rounds, strict=True)
+        )
         if large["error"] > 1e-10:
             raise RuntimeError(f"transfer is wrong on {cell_type} cells: {large['error']}")
         costs = [f"{run['seconds']:.2f} s, {run['peak_mb']:.0f} MB" for run in (large, probe)]

@@ -22,7 +22,7 @@ from nirb_core.running.failures import combined
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.running.times import any_times, early_end_advice, one_span
+from nirb_core.running.times import any_times, early_end_advice, one_span, same_times
 from nirb_core.training.alignment import aligned_coarse, aligned_fine
 from nirb_core.training.grids import operators_of
 from nirb_core.training.pairs import Pairs, run_pairs
@@ -135,7 +135,7 @@ def _check_alike(runs: Runs, data: ModelData) -> None:
         meshes = map(runs.mesh_of, range(len(runs)))
         mesh = next((mesh for mesh in meshes if not mesh.matches(grids.mesh)), runs.mesh)
         fault = f"their mesh is {mesh!r}, and the model's {grids.mesh!r}"
-    elif odd_times := [t for t in spans if not _same_span(t, data)]:
+    elif odd_times := [t for t in spans if not _timed_alike(t, data)]:
         both = odd_times[0], grids.times
         ours, theirs = (f"{len(t)} in [{t[0]:.12g}, {t[-1]:.12g}]" for t in both)
         fault = f"their times are {ours}, and the model's {theirs}"
@@ -148,11 +148,12 @@ def _check_alike(runs: Runs, data: ModelData) -> None:
     raise InputError(f"the fine runs differ from those of training: {fault}")
 
 
-def _same_span(times: Floats, data: ModelData) -> bool:
-    """Whether a run starts and ends as those of training did, to within one of its steps."""
+def _timed_alike(times: Floats, data: ModelData) -> bool:
+    """Whether a run has the steps that all of training had; or else their span, to within a step."""
     alignment, model = data.alignment, data.grids.times
-    first, last = model[0], model[-1] if alignment.end is None else alignment.end
-    if alignment.steady or len(times) == 1 or first == last:
-        return alignment.steady or alignment.hold or (len(times) == 1 and first == last)
-    step = min(0.99 * np.diff(times).max(), (last - first) / 4)
-    return bool(times[0] - first < step and (alignment.hold or abs(times[-1] - last) < step))
+    if alignment.steady or alignment.hold:
+        return True
+    if alignment.end is None or len(times) == 1:
+        return same_times(model, times)
+    step = min(0.99 * np.diff(times).max(), np.ptp(times) / 4)
+    return bool(times[0] - model[0] < step and abs(times[-1] - alignment.end) < step)

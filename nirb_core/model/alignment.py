@@ -33,7 +33,7 @@ _SAME_POINTS = 1e-5  # of the domain's size: coordinates written with six digits
 class Alignment:
     """What training found of its runs' times and meshes.
 
-    `end` is where the fine runs ended, if the model's times were listed. `shapes` predicts the
+    `end` is where the fine runs ended, unless all of them had the model's times. `shapes` predicts the
     points of "morphed" fine meshes, or the box of "stretched" ones. `errors` `(columns,)` are the
     typical ones of resampling a fine run, and the `remedy` would lessen them. `scale` `(2,)` takes
     an l2 and an h1 error from the reference mesh to a run's own. The user's maps are held as

@@ -57,9 +57,12 @@ def on_mesh(run: Trajectory, mesh: Mesh) -> Trajectory:
     if run.mesh.matches(mesh):
         return run
     if (rows := renumbering(run.mesh, mesh)) is None:
+        from nirb_core.fem.domains import bounds, show_box
+
+        ours, theirs = (f"{each!r} in {show_box(bounds(each))}" for each in (run.mesh, mesh))
         raise InputError(
             "the coarse run has another mesh, or another numbering, than in training: "
-            f"{run.mesh!r} against {mesh!r}"
+            f"{ours} against {theirs}"
         )
     cell_data = {name: u[:, rows] for name, u in run.cell_data.items()}
     return Trajectory(mesh, run.times, run.point_data, cell_data)

@@ -99,9 +99,9 @@ def domain_maps(geometry: Geometry, folder: Path) -> DomainMaps:
 
 
 def _script(reference: str, folder: Path) -> ScriptFunction:
-    from nirb_core.running.python_function import split_reference
+    from nirb_core.running.python_function import source_files, split_reference
 
-    split_reference(reference, folder)  # a wrong name shows before anything is solved
+    source_files(split_reference(reference, folder)[0])  # a wrong name shows before any solve
     return ScriptFunction(reference, folder)
 
 

@@ -42,6 +42,7 @@ _SAME_BOX = 0.05  # of a cell's width: two meshes of one curved boundary differ 
 _ROUGH_SHAPE = 1e-3  # of the domain's size; a smaller error in a shape is not worth a word
 # Times the volume of another run's cell. A split makes up to four cells, so they end about as fine.
 _SLACK = 2.5
+_FEW_STEPS = 3  # times fewer than the median; a solver that has saved so few may have skipped some
 _ERRATIC = 0.5  # of how far points stray: a prediction that misses by this tells nothing
 
 
@@ -81,6 +82,7 @@ def solve_pairs(runner: Runner, setup: Setup, points: Sequence[Point], skip_fail
 def align(setup: Setup, pairs: Pairs) -> Aligned:
     """Find how each level's meshes differ, and bring its runs to a reference mesh."""
     fine, coarse, maps, grid = pairs.fine, pairs.coarse, setup.maps, setup.time
+    _check_pairs(fine, coarse)
     times = model_times(grid, fine)
     kind = _kind(fine, setup, "fine")
     kind = "remeshed" if setup.mesh and kind == "fixed" else kind
@@ -93,7 +95,15 @@ def align(setup: Setup, pairs: Pairs) -> Aligned:
         shapes, held_out = fit_shapes(_parameters(fine), true := _shapes(fine, kind))
         if (miss := _typical(held_out - true)) > _ROUGH_SHAPE * np.ptp(bounds(mesh), axis=0).max():
             notes.append(f"The points of a predicted mesh may be off by {miss:.1e}: add runs.")
-    end = None if grid.values is None else min(float(fine.times(k)[-1]) for k in range(len(fine)))
+    own = [fine.times(k) for k in range(len(fine))]
+    end = None if all(same_times(times, t) for t in own) else min(float(t[-1]) for t in own)
+    counts = np.array([len(t) for t in own])
+    if not grid.any_end and counts.min() < np.median(counts) / _FEW_STEPS:
+        notes.append(
+            f"The fine run at {show(fine.points[counts.argmin()])} has {counts.min()} steps, where "
+            f"most have {np.median(counts):.0f}. If they are too few to interpolate, that spoils "
+            "the whole model."
+        )
     scripts, files = maps.packed()
     alignment = Alignment(
         grid.steady, grid.holds, kind, coarse_kind, end, shapes, scripts=scripts, files=files
@@ -174,6 +184,29 @@ def model_times(grid: TimeGrid, runs: Runs) -> Floats:
     margin = 0.1 * np.gradient(times)
     inner = times[(times > first + margin) & (times < last - margin)]
     return np.concatenate([[first], inner, [last]])
+
+
+def _check_pairs(fine: Runs, coarse: Runs) -> None:
+    """Refuse a point whose two runs have other domains. A few such are solved again next time."""
+    if fine.one_mesh and coarse.one_mesh:
+        return
+    causes = {}
+    for k in range(len(fine)):
+        try:
+            check_domain(coarse.mesh_of(k), fine.mesh_of(k), None)
+        except InputError as error:
+            causes[k] = error
+    if not causes:
+        return
+    for runs in [runs for runs in (fine, coarse) if not runs.one_mesh]:
+        for k in causes if 2 * len(causes) < len(runs) else ():
+            runs.set_aside(k)
+    first, *others = causes
+    more = f" (and at {len(others)} more)" if others else ""
+    raise InputError(
+        f"at {show(fine.points[first])}{more}: the coarse mesh (source) does not fit the fine one "
+        f"(target): {causes[first]}"
+    )
 
 
 def _centre(runs: Runs) -> int:

@@ -56,7 +56,9 @@ def offline(setup: Setup, pairs: Pairs, space: ParameterSpace, study: str | None
 
     # Step 3: both levels' coefficients in it, A and B, at the fine times.
     runs = project_runs(pairs.fine, pairs.coarse, fields, operators, time_transfer)
-    warn_of_overrun(pairs.coarse.times(0), solved.fine.times(0) if alignment.end else grids.times)
+    warn_of_overrun(
+        pairs.coarse.times(0), grids.times if setup.time.any_end else solved.fine.times(0)
+    )
 
     # Step 4: the rectification from A to B, and its alternatives; each tried on runs left out.
     with track("rectifier", 1) as advance:

@@ -8,16 +8,16 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from nirb_core.data.arrays import Floats
-from nirb_core.data.errors import NirbWarning
+from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh
-from nirb_core.data.parameters import show
+from nirb_core.data.parameters import Point, show
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.trajectory import Location, Trajectory
 from nirb_core.fem.products import inner_products
 from nirb_core.fem.transfer import transfer
 from nirb_core.method.blocks import blocks
 from nirb_core.method.norms import with_total
-from nirb_core.model.alignment import Alignment, along
+from nirb_core.model.alignment import Alignment, along, check_domain
 from nirb_core.model.predictor import Predictor
 from nirb_core.running.runs import Runs
 from nirb_core.training.projection import column_norms
@@ -46,7 +46,7 @@ def physical_errors(
                 "errors leave that out: add training runs near there"
             )
             warnings.warn(message, NirbWarning, stacklevel=5)
-        rough = None if coarse is None else _CoarseRun(predictor, coarse[k], run)
+        rough = None if coarse is None else _CoarseRun(predictor, coarse[k], run, mu)
         norms = MeshNorms(run.mesh)
         squares = np.empty((1 + len(names), len(times), len(data.fields), 2))
         for f, field in enumerate(data.fields):
@@ -92,7 +92,11 @@ class MeshNorms:
 class _CoarseRun:
     """A coarse run, read at the times and on the mesh of a `fine` one."""
 
-    def __init__(self, predictor: Predictor, run: Trajectory, fine: Trajectory) -> None:
+    def __init__(self, predictor: Predictor, run: Trajectory, fine: Trajectory, mu: Point) -> None:
+        try:
+            check_domain(run.mesh, fine.mesh, None)
+        except InputError as error:
+            raise InputError(f"the coarse and the fine run at {show(mu)}: {error}") from error
         self._run = predictor.data.alignment.timed(run, predictor.times, resample=False)
         self._fine, self._weights = fine, predictor.time_transfer.weights(self._run.times)
         self._matrix = functools.cache(

@@ -197,6 +197,21 @@ def test_the_one_run_on_another_domain_is_named(odd):
         nirb.train(notched, Plate(same, still).coarse, POINTS)
 
 
+def test_a_run_in_another_unit_is_named_and_solved_again_once_mended(tmp_path):
+    plate, unit = Plate(same, stretch, n=8), tmp_path / "unit"
+
+    def fine(mu):
+        factor = float(unit.read_text()) if mu == WIDEST else 1
+        return attrs.evolve(plate, shape=lambda x, mu: factor * stretch(x, mu)).solve(mu)
+
+    options = {"method": "basis", "store": tmp_path / "store"}
+    unit.write_text("1000")
+    with pytest.raises(nirb.InputError, match=rf"at a={WIDEST['a']:.6g}.* extents differ"):
+        nirb.train(fine, plate.coarse, POINTS, **options)
+    unit.write_text("1")
+    assert nirb.train(fine, plate.coarse, POINTS, **options).verdict.worst.l2 < 1e-2
+
+
 def folded(points, mu):
     """Its own inverse, which swaps two strips of the plate."""
     x = points[:, :1]

@@ -85,6 +85,11 @@ def test_too_few_steps_reach_the_estimate_and_the_verdict():
     assert "Resampling" not in str(enough.verdict)
 
 
+def test_a_run_with_far_fewer_steps_is_named():
+    fine = solver(lambda mu: np.linspace(0, 1, 2 if mu == POINTS[3] else 11))
+    assert f"run at a={POINTS[3]['a']:.6g}" in str(train(fine, COARSE).verdict)
+
+
 def stop(mu):
     return 0.3 + 0.35 * mu["a"]
 
