@@ -74,6 +74,8 @@ FILES = [
     *(SAMPLES / "vtk" / n for n in ("legacy51_ascii/u_1.vtk", "legacy42_binary/u.vtk.series")),
     *(SAMPLES / "vtk" / name for name in ("pvtu/u.pvd", "pvtu/u_0.pvtu", "vtm/u_0.vtm")),
     *(SAMPLES / f"vtk/vtu_{n}/u_0.vtu" for n in ("appended_base64_zlib", "two_pieces")),
+    SAMPLES / "vtk/vtu_appended_raw_zlib/u_1.vtu",
+    SAMPLES / "vtk_forms/ensight/foam_binary.case",
     *(SAMPLES / "vtk_forms/polyhedra" / n for n in ("internal.vtu", "foam_polyhedral_40.vtk")),
     SAMPLES / "vtk_forms/three_steps.vtu",
     SAMPLES / "dolfinx/xdmf/u.xdmf",
@@ -149,7 +151,7 @@ def retyped(tree, rng):
 def survives(trial, seed):
     rng = random.Random(seed)
     warnings.simplefilter("ignore", NirbWarning)
-    faulthandler.dump_traceback_later(120 + TRIALS, exit=True, file=2)  # stops a hang in C too
+    faulthandler.dump_traceback_later(60 + TRIALS, exit=True, file=2)  # stops a hang in C too
     tracemalloc.start()
     try:
         for _ in range(TRIALS):
@@ -214,7 +216,7 @@ def test_a_model_whose_checksums_are_sound(method, tmp_path):
 
     def use():
         shown = CliRunner().invoke(main, ["inspect", str(path)]).output
-        assert not re.search("unforeseen.*\\n.*", shown)
+        assert "unforeseen" not in shown
         prediction = nirb.load(path, coarse=solvers[1]).predict({"a": 1.2})
         assert np.isfinite(prediction.trajectory()["u"]).all()
 
@@ -229,6 +231,7 @@ def test_a_model_whose_checksums_are_sound(method, tmp_path):
         use()
 
     use()
+    warnings.simplefilter("ignore", RuntimeWarning)  # of arithmetic on the NaNs put in
     survives(trial, method)
 
 

@@ -104,12 +104,7 @@ for suffix in ".pvd", ".xdmf", ".npz":
     entries = [SAMPLES / folder / ROWS[folder]["entry"] for folder in READABLE]
     command = [sys.executable, "-c", script, tmp_path / "u", *entries]
     lines = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    assert {Path(line).parent.name for line in lines.splitlines()} == {
-        "vtu_appended_raw",
-        "vtu_appended_raw_zlib",
-        "vtu_raw_five_fields",
-        "vtu_lz4",
-    }
+    assert {Path(line).parent.name for line in lines.splitlines()} == {"vtu_lz4"}
 
 
 @pytest.mark.parametrize(

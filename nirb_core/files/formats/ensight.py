@@ -1,6 +1,6 @@
 """EnSight Gold cases, as text or binary, through vtk's reader.
 
-That reader hangs on a case file that is cut short, and makes up the end of a variable's file, so
+That reader hangs or crashes on a damaged case file, and makes up the end of a variable's file, so
 both are checked here. vtk's older reader, the only one for EnSight 6, crashes on a cut geometry.
 """
 
@@ -19,6 +19,14 @@ from nirb_core.files.steps.pieces import Grids, Key, Piece, Step, numbers
 from nirb_core.files.text import read_text
 
 _LINE = 80  # the bytes of a heading in a binary file
+# What each section's lines can be, besides more numbers.
+_LINES = {
+    "FORMAT": r"type:.*",
+    "GEOMETRY": r"(?i:model|measured|match|boundary|rigid_body|vector_glyphs):.*",
+    "VARIABLE": r"(complex )?(constant|scalar|vector|tensor a?symm) per [a-z ]+:[^:]*(:[/\\].*)?",
+    "TIME": r"time set:\s*\d+(\s[^:]*)?|(filename numbers|time values) file:.+|maximum time .+"
+    r"|(number of steps|filename (start number|increment|numbers)|time values):[-+.\deE\s]*",
+}
 _VARIABLE = r"(?m)^\s*(?:scalar|vector|tensor a?symm) per (node|element):(.*)"
 
 
@@ -37,6 +45,8 @@ def ensight_steps(path: Path) -> list[Step]:
     unlisted = "time values file" not in case and counts != [*map(len, _lists(case, "time values"))]
     if unlisted or ("*" in case and not counts):
         raise InputError("it is truncated or damaged: it does not give a time for each step")
+    _check_lines(case)
+    _check_file_numbers(case)
     reader = through_vtk.new_reader("EnSight.vtkEnSightGoldCombinedReader", path, "EnSight")
     steps = through_vtk.reader_steps(path, reader)
     labels = _listed(case, "filename numbers") or [
@@ -50,6 +60,24 @@ def ensight_steps(path: Path) -> list[Step]:
         variables = {key: file for key, file in variables.items() if "*" not in file}
     checked = (partial(_load, step, variables, n) for step, n in zip(steps, labels, strict=True))
     return [attrs.evolve(step, load=load) for step, load in zip(steps, checked, strict=True)]
+
+
+def _check_lines(case: str) -> None:
+    section = "FORMAT"
+    for line in filter(None, map(str.strip, case.splitlines())):
+        if line in (*_LINES, "FILE", "MATERIAL", "BLOCK_CONTINUATION", "SCRIPTS"):
+            section = line
+        elif not re.fullmatch(rf"{_LINES.get(section, '.*')}|[-+.\deE\s]+", line):
+            raise InputError(f"it is damaged: {line[:60]!r} does not belong in {section}")
+
+
+def _check_file_numbers(case: str) -> None:
+    starts, strides = (_lists(case, f"filename {key}") for key in ("start number", "increment"))
+    labels = [*starts, *strides, *_lists(case, "filename numbers")]
+    given = labels or "*" not in case or re.search("filename (numbers file|index):", case)
+    whole = all(values and all(n % 1 == 0 and 0 <= n < 2**31 for n in values) for values in labels)
+    if not (given and whole and len(starts) == len(strides)):
+        raise InputError("it is truncated or damaged: it does not number the files of its steps")
 
 
 def _lists(case: str, key: str) -> list[list[float]]:

@@ -60,7 +60,7 @@ def vtk_grid(
     Without `faces`, a polyhedron lists its faces in place of its nodes, as in a legacy file.
     """
     connectivity, ends = connectivity.astype(np.int64), ends.astype(np.int64)
-    sizes = np.diff(ends, prepend=0)
+    sizes = _lengths(ends)
     if len(ends) != len(types) or sizes.sum() != len(connectivity) or (sizes < 0).any():
         raise InputError(_MISFIT)
     blocks = []
@@ -140,13 +140,16 @@ def streamed_faces(stream: Array, starts: Array, ends: Array) -> Faces:
 
 def listed_faces(corners: Array, face_ends: Array, faces: Array, cell_ends: Array) -> Faces:
     """From one list of faces, and each cell's numbers in it, as VTK has them since 9.4."""
-    counts: Indices = np.diff(cell_ends.astype(np.int64), prepend=0)
-    sizes: Indices = np.diff(face_ends.astype(np.int64), prepend=0)
+    counts, sizes = (_lengths(ends) for ends in (cell_ends, face_ends))
     for lengths, listed in (counts, faces), (sizes, corners):
         if (lengths < 0).any() or lengths.sum() != len(listed):
             raise InputError(_MISFIT)
     starts = (sizes.cumsum() - sizes)[faces]
     return counts[counts > 0], sizes[faces], corners[ranges(starts, sizes[faces])].astype(np.int64)
+
+
+def _lengths(ends: Array) -> Indices:
+    return np.asarray(np.diff(ends.astype(np.int64), prepend=0), np.int64)
 
 
 def vtk_arrays(mesh: Mesh) -> dict[str, Array]:

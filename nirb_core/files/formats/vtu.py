@@ -1,6 +1,7 @@
-"""VTK's XML grids. Arrays stored as text or base64 are decoded here; the rest goes to vtk.
+"""VTK's XML grids. Unstructured ones, plain or in zlib, are decoded here; the rest goes to vtk.
 
-meshio drops all pieces but one and refuses dolfinx's files, and vtk is too large to require.
+meshio drops all pieces but one, swaps raw arrays and refuses dolfinx's files. vtk is too large to
+require, and crashes on some damaged arrays.
 """
 
 import re
@@ -45,7 +46,7 @@ def inner_steps(path: Path) -> list[Step]:
     """The steps of a file that lists its own `TimeValues`; none for any other file."""
     if not (times := _time_values(path)):
         return []
-    root, appended = _parse(path, raw_too=True)
+    root, appended = _parse(path)
     # vtk's reader fills the arrays of such a file with whatever lay in memory.
     if root.get("type") != "UnstructuredGrid" or root.get("compressor", "") not in _COMPRESSORS:
         raise InputError(
@@ -73,15 +74,13 @@ def read_vtk_xml(path: Path, grids: Grids) -> list[Piece]:
     if any("TimeValues" in e.attrib for e in root):
         raise InputError("it lists its own steps, so an index cannot list it: name the file itself")
     if kind != "UnstructuredGrid":
-        return _through_vtk(path, root, kind)
-    if _is_raw(root):
-        return _through_vtk(path, root, "raw appended data")
+        return _through_vtk(path, root, appended, kind)
     if compressor not in _COMPRESSORS:
-        return _through_vtk(path, root, f"compressed by {compressor}")
+        return _through_vtk(path, root, appended, f"compressed by {compressor}")
     return _pieces(root, _Decoder(root, appended), 0, grids)
 
 
-def _through_vtk(path: Path, root: Element, reason: str) -> list[Piece]:
+def _through_vtk(path: Path, root: Element, appended: bytes, reason: str) -> list[Piece]:
     """vtk gets one piece at a time, with its numbers checked and written as C writes them.
 
     It would take 0.5D-03 for 0.5, pass over surplus values, and let one piece overwrite another.
@@ -90,7 +89,7 @@ def _through_vtk(path: Path, root: Element, reason: str) -> list[Piece]:
     grid = root.find(kind) if kind.isalpha() else None
     if grid is None or not (_mend_exponents(grid) | (len(grid.findall("Piece")) > 1)):
         return _counted(root, through_vtk.read_xml(path, kind, reason))
-    appended, pieces = _parse(path, raw_too=True)[1], []
+    pieces = []
     for data in root.iterfind("AppendedData"):
         data.text = "_"
     shared = [child for child in grid if child.tag != "Piece"]
@@ -185,7 +184,7 @@ def _grid(arrays: dict[str, Array], n_points: int) -> Grid:
     return vtk_grid(points, arrays["connectivity"], arrays["offsets"], arrays["types"], faces)
 
 
-def _parse(path: Path, raw_too: bool = False) -> tuple[Element, bytes]:
+def _parse(path: Path) -> tuple[Element, bytes]:
     """The XML tree, which parses only if the file is whole, and any appended data."""
     parser = ElementTree.XMLParser()
     with path.open("rb") as file:
@@ -206,8 +205,7 @@ def _parse(path: Path, raw_too: bool = False) -> tuple[Element, bytes]:
             if any(not 0 <= int(e.get("offset", 0)) < size - first for e in root.iter()):
                 raise InputError("it is damaged: an array lies outside its appended data")
             file.seek(first)
-            skip = _is_raw(root) and not raw_too
-            return root, b"" if skip else file.read().rpartition(b"</AppendedData")[0]
+            return root, file.read().rpartition(b"</AppendedData")[0]
     return parser.close(), b""
 
 
