@@ -23,7 +23,7 @@ class Recorder:
         self, program: Program, sources: Sequence[Source], table: Mapping[str, Any], slots: Slots
     ) -> None:
         self.program, self.slots = program, slots
-        self.fields, self.time = components(table["fields"]), table.get("time")
+        self.fields, self.time = components(table["fields"]), table.get("time", "")
         self.edits: list[Edit] = []
         for used in program.mentions.get("nirbFile", [])[:1]:
             raise InputError(

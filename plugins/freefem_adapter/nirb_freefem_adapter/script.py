@@ -238,7 +238,7 @@ def _edit(
     edits.apply(edits.replace_edits(changes["replace"], own, slots))
     includes.follow()
     program = Program(main, includes.find)
-    made = [edits.set_edit(program, *setting, slots) for setting in changes["set"].items()]
+    made = [edits.set_edit(program, name, value, slots) for name, value in changes["set"].items()]
     if any("nirbWhole" in edit.text for edit in made):
         made.insert(0, edits.Edit(main, 0, 0, edits.WHOLE))
     if changes["record"]:

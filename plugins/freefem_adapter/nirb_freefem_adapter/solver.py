@@ -88,7 +88,7 @@ class FreeFem:
     def __attrs_post_init__(self) -> None:
         if not options.is_text(self.script) or not self.script:
             raise InputError(f"script must be a path, not {self.script!r}")
-        words = self.executable if isinstance(self.executable, tuple) else [self.executable]
+        words: Any = self.executable if isinstance(self.executable, tuple) else [self.executable]
         if not words or not all(options.is_text(word) and word for word in words):
             raise InputError(
                 'executable must be a path, or a list such as ["ff-mpirun", "-np", 4], '

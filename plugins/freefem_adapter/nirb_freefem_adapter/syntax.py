@@ -97,7 +97,8 @@ class Statement:
             yield (statement := statement.parent)
 
 
-class Declaration(NamedTuple):
+@attrs.frozen
+class Declaration:
     """The name at token `index`, and `rest`: what follows it, such as `= 1` or `(Th, P1)`.
 
     In `Vh [u, v]`, `component` is (1, 2) for v. `type` ends in [] for an array.

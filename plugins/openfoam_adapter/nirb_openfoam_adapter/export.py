@@ -101,8 +101,8 @@ def _insert(case: Path, run: Trajectory, names: Mapping[str, str]) -> None:
             (folder / name).write_bytes(with_values(file, values[n], kind, shared))
     if not steady:
         control = content(case / CONTROL)
-        values = {"startFrom": "latestTime", "timeFormat": "general", "timePrecision": str(digits)}
-        for key, value in values.items():
+        rules = {"startFrom": "latestTime", "timeFormat": "general", "timePrecision": str(digits)}
+        for key, value in rules.items():
             control = with_entry(control, key, value, CONTROL)
         (case / CONTROL).write_bytes(control)
 

@@ -120,7 +120,7 @@ class FoamFile:
             if (entry := next((e for e in reversed(entries) if e.key == key), None)) is None:
                 return None
             entries = entry.children or []
-        return entry and self.text(entry)
+        return self.text(entry) if entry else None
 
     def entries(self) -> Iterator[Entry]:
         """The entries at the top, in order. A directive such as `#include "a"` is one too."""

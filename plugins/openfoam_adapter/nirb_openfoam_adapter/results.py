@@ -171,7 +171,8 @@ def _chosen(steps: dict[float, dict[str, Source]], fields: Sequence[str] | None)
 
 def mesh_files(case: Path, times: Sequence[float]) -> dict[float, MeshFiles | None]:
     """The mesh at each of `times`. A time folder replaces those of its files that it holds."""
-    folders, held, found = {-np.inf: case / "constant", **time_folders(case)}, {}, {}
+    folders, found = {-np.inf: case / "constant", **time_folders(case)}, {}
+    held: dict[str, Path] = {}
     for t in sorted({*folders, *times}):
         if t in folders and (folder := folders[t] / "polyMesh").is_dir():
             held |= {name: folder / name for name in FILES if stored(folder / name)}
