@@ -17,4 +17,4 @@ def from_plain(points: Array, mu: dict[str, float]) -> Array:
 
 
 def width(s: Array, mu: dict[str, float]) -> Array:
-    return 1 - mu["depth"] * np.sin(np.pi * s) ** 4
+    return np.asarray(1 - mu["depth"] * np.sin(np.pi * s) ** 4)
