@@ -117,6 +117,32 @@ def test_appended_pieces_make_the_whole(tmp_path, encoded):
     assert_allclose(*sums)
 
 
+@pytest.mark.parametrize("surplus", [0, 4])
+def test_raw_arrays_whose_length_may_count_its_own_header(tmp_path, surplus):
+    arrays = {
+        "Points": [("x", "Float64", 3, [0, 0, 0, 1, 0, 0])],
+        "Cells": [
+            ("connectivity", "Int32", 1, [0, 1]),
+            ("offsets", "Int32", 1, [2]),
+            ("types", "UInt8", 1, [3]),
+        ],
+        "PointData": [("u", "Float32", 1, [5, 7])],
+    }
+    text, raw = '<VTKFile type="UnstructuredGrid" byte_order="LittleEndian"><UnstructuredGrid>', b""
+    text += '<Piece NumberOfPoints="2" NumberOfCells="1">'
+    for tag, members in arrays.items():
+        text += f"<{tag}>"
+        for name, kind, components, values in members:
+            text += f'<DataArray Name="{name}" type="{kind}" NumberOfComponents="{components}" '
+            text += f'format="appended" offset="{len(raw)}"/>'
+            data = np.array(values, kind.lower()).tobytes()
+            raw += (len(data) + surplus).to_bytes(4, "little") + data
+        text += f"</{tag}>"
+    text += '</Piece></UnstructuredGrid><AppendedData encoding="raw">_'
+    (tmp_path / "u.vtu").write_bytes(text.encode() + raw + b"\n   </AppendedData></VTKFile>")
+    assert read_result(tmp_path / "u.vtu")["u"].tolist() == [[5, 7]]
+
+
 def test_a_partitioned_collection_as_paraview_saves_it(tmp_path):
     (source := vtkRTAnalyticSource()).SetWholeExtent(0, 2, 0, 1, 0, 0)
     source.Update()

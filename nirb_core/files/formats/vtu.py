@@ -77,7 +77,13 @@ def read_vtk_xml(path: Path, grids: Grids) -> list[Piece]:
         return _through_vtk(path, root, appended, kind)
     if compressor not in _COMPRESSORS:
         return _through_vtk(path, root, appended, f"compressed by {compressor}")
-    return _pieces(root, _Decoder(root, appended), 0, grids)
+    try:
+        return _pieces(root, _Decoder(root, appended), 0, grids)
+    except ValueError:
+        if compressor or not _is_raw(root):
+            raise
+    # Home-made writers overstate an array's length, which vtk, and so ParaView, forgives.
+    return _through_vtk(path, root, appended, "raw arrays of other lengths than they need")
 
 
 def _through_vtk(path: Path, root: Element, appended: bytes, reason: str) -> list[Piece]:
@@ -265,7 +271,10 @@ class _Decoder:
 
 def _inflated(data: bytes, limit: int) -> bytes:
     stream = zlib.decompressobj()
-    block = stream.decompress(data, limit + 1)
+    try:
+        block = stream.decompress(data, limit + 1)
+    except zlib.error as error:
+        raise InputError(f"it is damaged (zlib: {error})") from error
     if not stream.eof:
         raise InputError("it is damaged: a compressed block does not end where it should")
     return block
