@@ -77,13 +77,7 @@ def read_vtk_xml(path: Path, grids: Grids) -> list[Piece]:
         return _through_vtk(path, root, appended, kind)
     if compressor not in _COMPRESSORS:
         return _through_vtk(path, root, appended, f"compressed by {compressor}")
-    try:
-        return _pieces(root, _Decoder(root, appended), 0, grids)
-    except ValueError:
-        if compressor or not _is_raw(root):
-            raise
-    # Home-made writers overstate an array's length, which vtk, and so ParaView, forgives.
-    return _through_vtk(path, root, appended, "raw arrays of other lengths than they need")
+    return _pieces(root, _Decoder(root, appended), 0, grids)
 
 
 def _through_vtk(path: Path, root: Element, appended: bytes, reason: str) -> list[Piece]:
@@ -225,6 +219,11 @@ class _Decoder:
             start: appended[start:end] if _is_raw(root) else appended[start:end].decode("ascii")
             for start, end in zip(starts, [*starts[1:], None], strict=False)
         }
+        # Home-made writers count a raw array's header in its length, which ParaView forgives.
+        self.surplus = 0
+        if _is_raw(root) and not self.compressed and len(starts) > 1:
+            stated = int(np.frombuffer(appended, self.header, 1, starts[0])[0])
+            self.surplus = self.header.itemsize * (stated == starts[1] - starts[0])
 
     def dtype(self, name: str) -> np.dtype[Any]:
         return np.dtype(name.lower()).newbyteorder(">" if self.big_endian else "<")
@@ -262,7 +261,7 @@ class _Decoder:
         width = self.header.itemsize
         first = int(np.frombuffer(raw, self.header, 1)[0])
         if not self.compressed:
-            return raw[width : width + first]
+            return raw[width : width + first - self.surplus]
         _, block, _, *sizes = np.frombuffer(raw, self.header, 3 + first).tolist()
         check_memory((first - 1) * block)
         ends = np.cumsum([(3 + first) * width, *sizes]).tolist()
