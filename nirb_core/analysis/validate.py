@@ -12,6 +12,7 @@ from nirb_core.analysis.cases import Case, Validation, compare, tabulate
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError, NirbWarning
+from nirb_core.data.mesh import Mesh, renumbering
 from nirb_core.data.parameters import Point, distinct, show
 from nirb_core.method.distances import twins
 from nirb_core.model.data import ModelData
@@ -102,7 +103,7 @@ def measure(predictor: Predictor, fine: Runs, coarse: Runs | None) -> list[Case]
     estimates = np.array([solution.errors for solution in solutions])
     own = [np.array([s.coordinates[name] for s in solutions]) for name in data.names]
     alignment, grids, operators = data.alignment, data.grids, operators_of(data.grids)
-    if alignment.fine == "fixed" and not (fine.one_mesh and fine.mesh.matches(grids.mesh)):
+    if alignment.fine == "fixed" and _other_mesh(fine, grids.mesh):
         alignment = attrs.evolve(alignment, fine="remeshed")  # the one odd run, left out
     solved = fine, coarse
     fine = aligned_fine(fine, alignment, grids.mesh, grids.times, predictor.maps)
@@ -131,9 +132,7 @@ def measure(predictor: Predictor, fine: Runs, coarse: Runs | None) -> list[Case]
 def _check_alike(runs: Runs, data: ModelData) -> None:
     grids, spans = data.grids, map(runs.times, range(len(runs)))
     kinds = {name: (at, shape[1:]) for name, (at, shape) in runs.shapes.items()}
-    if data.alignment.fine == "fixed" and not (runs.one_mesh and runs.mesh.matches(grids.mesh)):
-        meshes = map(runs.mesh_of, range(len(runs)))
-        mesh = next((mesh for mesh in meshes if not mesh.matches(grids.mesh)), runs.mesh)
+    if data.alignment.fine == "fixed" and (mesh := _other_mesh(runs, grids.mesh)):
         fault = f"their mesh is {mesh!r}, and the model's {grids.mesh!r}"
     elif odd_times := [t for t in spans if not _timed_alike(t, data)]:
         both = odd_times[0], grids.times
@@ -148,8 +147,14 @@ def _check_alike(runs: Runs, data: ModelData) -> None:
     raise InputError(f"the fine runs differ from those of training: {fault}")
 
 
+def _other_mesh(runs: Runs, mesh: Mesh) -> Mesh | None:
+    """A run's that is not `mesh`. The first release grouped cells by type, which is no matter."""
+    meshes = [runs.mesh] if runs.one_mesh else map(runs.mesh_of, range(len(runs)))
+    return next((m for m in meshes if not m.matches(mesh) and renumbering(m, mesh) is None), None)
+
+
 def _timed_alike(times: Floats, data: ModelData) -> bool:
-    """Whether a run has the steps that all of training had; or else their span, to within a step."""
+    """Whether a run has the steps that all of training had; or else their span, within a step."""
     alignment, model = data.alignment, data.grids.times
     if alignment.steady or alignment.hold:
         return True

@@ -33,11 +33,12 @@ _SAME_POINTS = 1e-5  # of the domain's size: coordinates written with six digits
 class Alignment:
     """What training found of its runs' times and meshes.
 
-    `end` is where the fine runs ended, unless all of them had the model's times. `shapes` predicts the
-    points of "morphed" fine meshes, or the box of "stretched" ones. `errors` `(columns,)` are the
-    typical ones of resampling a fine run, and the `remedy` would lessen them. `scale` `(2,)` takes
-    an l2 and an h1 error from the reference mesh to a run's own. The user's maps are held as
-    `scripts`, with their `files`, if they were given so.
+    Attributes:
+        end: Where the fine runs ended, unless all of them had the model's times.
+        shapes: Predicts the points of "morphed" fine meshes, or the box of "stretched" ones.
+        errors: `(columns,)`, typical of resampling a fine run; the `remedy` would lessen them.
+        scale: `(2,)`, from an l2 and an h1 error on the reference mesh to one on a run's own.
+        scripts: The user's maps, if they were given by name; with their `files`.
     """
 
     steady: bool = False
@@ -56,6 +57,11 @@ class Alignment:
     def moves(self) -> bool:
         """Whether predictions have meshes of their own."""
         return self.fine not in ("fixed", "remeshed")
+
+    @property
+    def remeshes_coarse(self) -> bool:
+        """Whether coarse runs are resampled, so that each holds the chance of its own mesh."""
+        return self.coarse not in ("fixed", "morphed")
 
     def physical(self, estimates: Floats) -> Floats:
         """Errors `(…, columns)` of the resampled runs, as errors of the runs themselves."""

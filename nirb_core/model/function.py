@@ -28,8 +28,7 @@ _ROUND_OFF = 1e-14  # of the largest singular value
 
 def difference_step(predictor: Predictor) -> float:
     """Of a range. A coarse run that is remeshed changes by leaps, which a short step magnifies."""
-    remeshed = predictor.data.alignment.coarse not in ("fixed", "morphed")
-    if remeshed and predictor.needs_solver:
+    if predictor.data.alignment.remeshes_coarse and predictor.needs_solver:
         return 0.1
     return _LOCAL_STEP if predictor.data.local else STEP
 

@@ -43,7 +43,7 @@ class Model:
 
     @property
     def mesh(self) -> Mesh:
-        """The fine mesh."""
+        """The fine mesh; the reference one, if each prediction has a mesh of its own."""
         return self._predictor.fine_space.mesh
 
     @property

@@ -15,7 +15,9 @@ _NOTICED = 1e-4  # a smaller departure may be the rounding in a file
 
 
 class Plausibility:
-    def __init__(self, kernel: State, parameters: Floats) -> None:
+    """Runs that are `remeshed` depart from what is expected even beside a training run."""
+
+    def __init__(self, kernel: State, parameters: Floats, remeshed: bool = False) -> None:
         self._kernel = kernel
         runs = kernel["samples"][:, :, :: len(kernel["copies"])]
         X = runs.transpose(2, 0, 1).reshape(len(parameters), -1)
@@ -24,6 +26,7 @@ class Plausibility:
         held_out, deviations = self._process.held_out(X)
         misses = np.linalg.norm(X - held_out, axis=1)
         self._per_deviation = np.sqrt(np.mean((misses / deviations) ** 2))
+        self._noise = np.median(misses) if remeshed else 0
         self._least, self._most = np.sort(np.linalg.norm(X, axis=1))[[0, -1]]
 
     def departure(self, coarse: Floats, parameters: Floats) -> float:
@@ -32,7 +35,7 @@ class Plausibility:
         k = self._process.kernel(parameters[None])
         expected = k[0] @ self._dual + self._offset
         size, miss = np.linalg.norm(x), np.linalg.norm(x - expected)
-        allowed = _SURPRISE * self._per_deviation * self._process.deviation(k)[0]
+        allowed = _SURPRISE * max(self._per_deviation * self._process.deviation(k)[0], self._noise)
         usual = np.linalg.norm(expected) or 1
         # Where the parameters tell little, as for moving features, the size still does.
         odd_size = not self._least / _SURPRISE <= size <= _SURPRISE * self._most

@@ -215,7 +215,9 @@ class Predictor:
 
         rectification, parameters = self.data.methods.rectification, self.data.parameters
         enough = rectification is not None and len(parameters) > 2
-        return Plausibility(rectification.kernel, parameters) if rectification and enough else None
+        if not (rectification and enough):
+            return None
+        return Plausibility(rectification.kernel, parameters, self.data.alignment.remeshes_coarse)
 
     def _space_at(self, mu: Point) -> FineSpace:
         if not self.fine_space.moves:

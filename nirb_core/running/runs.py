@@ -19,7 +19,7 @@ from nirb_core.running.store.entry import (
     read_field,
     read_mesh,
 )
-from nirb_core.running.store.folder import set_aside
+from nirb_core.running.store.folder import reject, set_aside
 
 _T = TypeVar("_T")
 
@@ -91,6 +91,10 @@ class Runs(Sequence[Trajectory]):
     def set_aside(self, k: int) -> None:
         """Have run `k` solved again next time. It cannot be read from here afterwards."""
         set_aside(self._entries[k].path)
+
+    def reject(self, k: int) -> None:
+        """As `set_aside`, for a fault that the runner cannot see: no training takes it back."""
+        reject(self._entries[k].path)
 
     def __len__(self) -> int:
         return len(self._entries)

@@ -200,7 +200,7 @@ def _check_pairs(fine: Runs, coarse: Runs) -> None:
         return
     for runs in [runs for runs in (fine, coarse) if not runs.one_mesh]:
         for k in causes if 2 * len(causes) < len(runs) else ():
-            runs.set_aside(k)
+            runs.reject(k)
     first, *others = causes
     more = f" (and at {len(others)} more)" if others else ""
     raise InputError(

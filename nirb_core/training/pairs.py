@@ -91,7 +91,10 @@ def run_pairs(
         raise _refusal(failures, len(points), kept=True)
     index = {tuple(mu.values()): k for k, mu in enumerate(cheap.points)}
 
+    vetted = []
+
     def vet_first(first: Runs) -> None:
+        vetted.append(first)
         try:
             vet(first, cheap)
             short = {} if free else _too_short(cheap, first.times(0))
@@ -112,6 +115,8 @@ def run_pairs(
     failures += [f"fine solver: {message}" for _, message in costly.failures]
     if not costly:
         raise _refusal(failures, len(points), kept=True)
+    if not vetted:  # no run is left to be spared, but its refusal names the cause best
+        vet(costly, cheap)
     cheap = cheap.take([index[tuple(mu.values())] for mu in costly.points])
     short = {} if free else _too_short(cheap, costly.times(0))
     failures += _blame(cheap, short)

@@ -23,11 +23,15 @@ from scipy.spatial import Delaunay
 
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh
+from nirb_core.data.trajectory import Trajectory
 from nirb_core.fem.box_tree import BoxTree
 from nirb_core.fem.finite_volumes import volumes_and_centroids
 from nirb_core.fem.transfer import Sampler, transfer
+from nirb_core.files.write import write_result
 
 LOCATIONS = "point", "cell"
+# VTK has no pyramid14, and other shape functions for pyramid13.
+NOT_IN_VTK = *POLYTOPES, "pyramid13", "pyramid14"
 SEEDS = st.integers(0, 999)
 PAIRS = st.sampled_from([(a, b) for a in KINDS for b in KINDS if DIMENSIONS[a] == DIMENSIONS[b]])
 
@@ -75,6 +79,10 @@ def test_renumbering_permutes_the_matrix(kinds, here, there, seed):
     if here == "cell":  # the diagonals of the cubes still pass through target points
         x = sites(new_target, there)
         off = np.array([len(set(row)) == len(row) for row in x.round(9)])
+        if kinds[0].startswith("pyramid"):  # whose faces are the cubes' diagonal planes
+            lines = (np.arange(4) / 3) ** 1.3
+            local = np.abs(np.interp(x, lines, np.arange(4)) % 1 - 0.5)
+            off = np.array([len(set(row)) == len(row) for row in local.round(9)])
         before, after = before[off], after[off]
     assert abs(after - before).max() < 1e-10
 
@@ -92,10 +100,13 @@ def test_quadratic_fields_are_exact_on_quadratic_cells(kind):
 def test_order_of_convergence(kind, location):
     points = np.random.default_rng(0).random((2000, DIMENSIONS[kind]))
     sizes, errors = np.array([6, 9, 14]) * {1: 10, 2: 3, 3: 1}[DIMENSIONS[kind]], []
+    # On such coarse serendipity cells, a field with mixed terms converges faster than in the limit.
+    serendipity = kind in ("hexahedron20", "wedge15") and location == "point"
+    field = (lambda x: np.exp(x).sum(axis=1)) if serendipity else lambda x: np.exp(x.sum(axis=1))
     for n in sizes:
         mesh = warped(box(kind, n))
-        values = Sampler(mesh, location).matrix(points) @ np.exp(sites(mesh, location).sum(axis=1))
-        errors.append(np.abs(values - np.exp(points.sum(axis=1))).mean())
+        values = Sampler(mesh, location).matrix(points) @ field(sites(mesh, location))
+        errors.append(np.abs(values - field(points)).mean())
     order = -np.polyfit(np.log(sizes), np.log(errors), 1)[0]
     if location == "point":
         assert order == pytest.approx(3 if kind in QUADRATIC else 2, abs=0.15)
@@ -103,15 +114,19 @@ def test_order_of_convergence(kind, location):
         assert 1.9 < order < 2.3
 
 
-@pytest.mark.parametrize("kind", [k for k in KINDS if DIMENSIONS[k] > 1 and k not in POLYTOPES])
+@pytest.mark.parametrize("kind", [k for k in KINDS if DIMENSIONS[k] > 1 and k not in NOT_IN_VTK])
 def test_any_field_has_the_values_that_vtk_gives_it(kind, tmp_path):
-    """VTK reads what meshio writes, so this checks the node order too."""
+    """VTK reads what meshio writes, where it can, so this checks the node order too."""
     xml = pytest.importorskip("vtkmodules.vtkIOXML")
     from vtkmodules.vtkCommonCore import reference
 
     mesh, rng = warped(box(kind, 2)), np.random.default_rng(0)
     xyz = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dim)))
-    meshio.write_points_cells(tmp_path / "mesh.vtu", xyz, dict(mesh.cells))
+    if kind == "wedge15":
+        write_result(tmp_path / "u.pvd", Trajectory(mesh, [0], {"u": xyz[None]}))
+        next(tmp_path.rglob("*.vtu")).rename(tmp_path / "mesh.vtu")
+    else:
+        meshio.write_points_cells(tmp_path / "mesh.vtu", xyz, dict(mesh.cells))
     reader = xml.vtkXMLUnstructuredGridReader()
     reader.SetFileName(str(tmp_path / "mesh.vtu"))
     reader.Update()

@@ -57,5 +57,5 @@ def test_a_prediction_can_be_handed_back_to_the_solver(moves, grouped, tmp_path)
     rows = [(block.type, row) for block in written.cells for row in block.data]
     assert [name for name, _ in rows] == [name for name, _ in cells]
     assert_array_equal(*(np.concatenate([row for _, row in each]) for each in (rows, cells)))
-    assert_allclose(written.point_data["u"], u, atol=1e-4)
-    assert_allclose(np.concatenate(written.cell_data["c"]), c, atol=1e-4)
+    assert_allclose(written.point_data["u"].ravel(), u, atol=1e-4)
+    assert_allclose(np.concatenate(written.cell_data["c"]).ravel(), c, atol=1e-4)

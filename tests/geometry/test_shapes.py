@@ -82,7 +82,7 @@ def test_validation_measures_on_the_runs_own_mesh(case):
     found, *more = nirb.validate(model, plate, [UNSEEN, *nirb.sobol(SPACE, 4, seed=1)]).cases
     run, coarse = plate.solve(UNSEEN), plate.coarse.solve(UNSEEN)
     ours = model.predict(UNSEEN).probe("u", run.mesh.points)
-    assert_allclose(found.rectified, errors(ours, run["u"], run.mesh), rtol=1e-2)
+    assert_allclose(found.rectified, errors(ours, run["u"], run.mesh), rtol=1e-3, atol=1e-8)
     rough = coarse["u"] @ Sampler(coarse.mesh).matrix(run.mesh.points).T
     assert_allclose(found.coarse, errors(rough, run["u"], run.mesh), rtol=1e-3)
     assert found.rectified.l2 < found.coarse.l2 / 50

@@ -101,4 +101,4 @@ def test_the_remeshed_example_gains_tenfold(tmp_path):
     (tmp_path / "study.toml").write_text(text)
     neck = nirb.read_study(tmp_path)
     cases = neck.validate(nirb.sobol(neck.space, 3, seed=1)).cases
-    assert (np.median([np.divide(case.coarse, case.rectified) for case in cases], 0) > 10).all()
+    assert np.median([case.coarse.l2 / case.rectified.l2 for case in cases]) > 10

@@ -15,6 +15,7 @@ from nirb_core.running.store.entry import DamagedError, read_summary
 from nirb_core.running.store.locks import claim
 
 ASIDE = "set-aside"  # the folder of suspect runs, inside the store
+_REJECTED = "rejected"  # that of runs which are never taken back
 
 _NAME = r"(?P<name>(?P<solver>\w[\w-]{0,31})-[0-9a-f]{32}\.npz)"
 _ENTRY = re.compile(_NAME)
@@ -77,8 +78,9 @@ class RunStore:
             raise NirbError(f"cannot remove {error.filename}: {error.strerror}") from error
         self._sweep(_TEMPORARY)
         self._sweep(_LOCK)
-        with contextlib.suppress(OSError):
-            (self.folder / ASIDE).rmdir()
+        for inside in ASIDE, _REJECTED:
+            with contextlib.suppress(OSError):
+                (self.folder / inside).rmdir()
 
     def prepare(self) -> None:
         """Make the folder, and remove what killed writers left."""
@@ -95,10 +97,11 @@ class RunStore:
 
     def paths(self, solver: str) -> list[Path]:
         """The entries of all solvers with this label, those set aside too."""
-        return [path for path, match in self._entries() if match["solver"] == _slug(solver)]
+        files = self._files(_ENTRY) + self._files(_ENTRY, ASIDE)
+        return [path for path, match in files if match["solver"] == _slug(solver)]
 
     def _entries(self) -> list[tuple[Path, re.Match[str]]]:
-        return self._files(_ENTRY) + self._files(_ENTRY, ASIDE)
+        return [each for inside in ("", ASIDE, _REJECTED) for each in self._files(_ENTRY, inside)]
 
     def _files(
         self, pattern: re.Pattern[str], inside: str = ""
@@ -135,6 +138,15 @@ def set_aside(entry: Path) -> None:
         with contextlib.suppress(OSError):  # those who share the store share this too
             shutil.copymode(entry.parent, entry.parent / ASIDE)
         entry.replace(aside(entry))
+
+
+def reject(entry: Path) -> None:
+    """Keep a faulty run where no training takes it."""
+    with contextlib.suppress(OSError):
+        (folder := entry.parent / _REJECTED).mkdir(exist_ok=True)
+        with contextlib.suppress(OSError):
+            shutil.copymode(entry.parent, folder)
+        entry.replace(folder / entry.name)
 
 
 def being_written(entry: Path) -> bool:
