@@ -32,6 +32,12 @@ def named_inputs(solver: Component) -> dict[str, Path]:
     }
 
 
+def fixed_inputs(solver: Component) -> list[Path]:
+    """The files that no copy can stand for, even beside the study: their absolute path is used."""
+    paths, root = list(named_inputs(solver).values()), _root(solver)
+    return sorted(_absolute(solver, paths, [path for path in paths if path.is_relative_to(root)]))
+
+
 def _listed(solver: Component, optional_method: str) -> list[Path]:
     with guard(solver):
         method = getattr(solver.value, optional_method, None)
@@ -88,12 +94,12 @@ def folder_with(files: Mapping[str, bytes], near: Sequence[Path]) -> Path:
     return (next(places, None) or _extract(files, depth)).absolute()
 
 
-def _absolute(solver: Component, outside: Sequence[Path], inside: Sequence[Path]) -> set[Path]:
-    """Those of `outside` whose absolute path, or folder, stands in the options or in a script."""
-    if not outside or not solver.recipe:
-        return set(outside)
+def _absolute(solver: Component, paths: Sequence[Path], scripts: Sequence[Path]) -> set[Path]:
+    """Those of `paths` whose absolute path, or folder, stands in the options or in a script."""
+    if not paths or not solver.recipe:
+        return set(paths)
     text = json.dumps(solver.recipe.options, ensure_ascii=False)
-    for script in inside:
+    for script in scripts:
         if script.is_file() and script.stat().st_size < 2**20:
             text += "\n" + script.read_text("utf-8", "replace")
 
@@ -104,7 +110,7 @@ def _absolute(solver: Component, outside: Sequence[Path], inside: Sequence[Path]
         ]
         return bool(re.search(rf"(?<![\w.}}])({'|'.join(ends)})", text))
 
-    return {path for path in outside if written(path)}
+    return {path for path in paths if written(path)}
 
 
 def _depth(name: str) -> int:

@@ -1,5 +1,6 @@
 """A loaded model starts nothing without trust, and notices what has changed since training."""
 
+import contextlib
 import importlib
 import subprocess
 import sys
@@ -143,6 +144,19 @@ def test_a_changed_rectifier_and_a_changed_input_are_noticed(plugin, tmp_path):
         source.write("FACTOR = 2\n")
     with pytest.warns(nirb.NirbWarning, match="stranger has changed.*its rectifier"):
         nirb.load(path, coarse=lambda mu: exact(mu["a"]))
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_an_input_beside_the_study_is_carried_unless_its_path_is_absolute(
+    plugin, tmp_path, absolute
+):
+    (table := tmp_path / "table.csv").write_text("1")
+    options = {"table": str(table) if absolute else table.name}
+    path = saved(tmp_path, create("coarse", "adapter", options, tmp_path))
+    table.write_text("2")
+    warned = pytest.warns(nirb.NirbWarning, match=r"table.csv, an input .* has changed")
+    with warned if absolute else contextlib.nullcontext():
+        nirb.load(path).predict({"a": 2})
 
 
 def test_a_plugins_exception_and_escape_codes_are_told_plainly(plugin, tmp_path, monkeypatch):

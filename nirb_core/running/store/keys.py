@@ -15,7 +15,7 @@ import attrs
 from nirb_core.data.parameters import Point
 from nirb_core.protocols.recipes import Component
 from nirb_core.protocols.registry import installed
-from nirb_core.running.inputs import digest, named_inputs
+from nirb_core.running.inputs import digest, fixed_inputs, named_inputs
 from nirb_core.running.store.fingerprint import fingerprint
 from nirb_core.running.store.origins import package_marks
 
@@ -46,13 +46,13 @@ def component_marks(components: Mapping[str, Component]) -> dict[str, Any]:
     """What a model notes of its components, by kind, to notice later that they have changed.
 
     `code` marks the third-party plugins that a prediction calls. `inputs` holds the digests of
-    the files that the coarse solver names by absolute path, which the model does not carry.
+    the files that the coarse solver names by absolute path, for which no copy can stand.
     """
     online = {kind: part for kind, part in components.items() if kind not in ("fine", "basis")}
-    named = named_inputs(online["coarse"]) if "coarse" in online else {}
+    fixed = fixed_inputs(online["coarse"]) if "coarse" in online else []
     return {
         "code": {kind: mark for kind, part in online.items() if (mark := code_mark(part))},
-        "inputs": {name: digest(path) for name, path in named.items() if name == path.as_posix()},
+        "inputs": {path.as_posix(): digest(path) for path in fixed},
     }
 
 
