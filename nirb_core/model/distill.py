@@ -176,7 +176,7 @@ class _Student:
             if (self._typical(errors) <= allowed).all():
                 fitted, self.errors, self._misses = sparse, errors, misses
                 break
-        if np.median(self.errors[:, 0]) > np.median(self.taught, axis=0)[0]:
+        if np.median(self.errors[:, 0]) > 2 * np.median(self.taught, axis=0)[0]:
             self._take_new_band()
         process = attrs.evolve(fitted.process, factor=np.empty((0, 0)))
         return attrs.evolve(fitted, process=process, temporal=self._temporal)
@@ -186,7 +186,7 @@ class _Student:
         return np.asarray(self._temporal @ self._misses[runs])
 
     def _take_new_band(self) -> None:
-        """The interpolation's errors outweigh the teacher's, and lie elsewhere."""
+        """The interpolation's errors far outweigh the teacher's, and lie elsewhere."""
         modes, misses = self.field.basis.modes, self.misses(np.arange(len(self._misses))[:_BANDED])
         scaled = (miss @ modes / (self.field.l2(miss).max() or 1) for miss in misses)
         band = fit_band(scaled, len(self._temporal), modes.shape[1])
