@@ -6,6 +6,7 @@ import pickle
 import attrs
 import numpy as np
 import pytest
+from fem.meshes import box, moved
 from geometry.plates import (
     POINTS,
     SPACE,
@@ -101,6 +102,22 @@ def test_cell_data_moves_too(case):
     assert_allclose(model.predict(UNSEEN).integral("u"), integral(bulge, UNSEEN)[0], rtol=1e-2)
     (found,) = nirb.validate(model, plate, [UNSEEN]).cases
     assert found.rectified.l2 < found.coarse.l2 / 10
+
+
+@pytest.mark.parametrize("kind", ["line", "quad", "polygon", "tetra", "polyhedron"])
+def test_every_kind_of_cell_can_be_remeshed_on_a_stretched_box(kind):
+    def solver(divisions):
+        def solve(mu):
+            unit = box(kind, round(divisions * mu["a"]))
+            mesh = moved(unit, lambda x: x * [mu["a"], 1, 1][: unit.dim])
+            return nirb.Trajectory(mesh, [0], {"u": [mesh.points.sum(axis=1)]})
+
+        return solve
+
+    model = nirb.train(solver(2), solver(1), nirb.sobol({"a": (1, 2)}, 5), method="basis")
+    run = model.predict({"a": 1.37}).trajectory()
+    assert run.mesh.points[:, 0].max() == pytest.approx(1.37)
+    assert_allclose(run["u"][0], run.mesh.points.sum(axis=1), atol=1e-6)
 
 
 def test_leave_one_out_and_an_adaptive_design_take_remeshed_runs():

@@ -40,6 +40,8 @@ def common_mesh(meshes: Sequence[Mesh], slack: float = 1.01) -> Mesh:
     """
     finest = max(meshes, key=lambda mesh: mesh.n_cells)
     others = [mesh for mesh in meshes if not mesh.matches(finest)]
+    if not others:
+        return finest
     simplices = _SIMPLICES[finest.cell_dim][:2]
     if finest.dim > finest.cell_dim or any({*mesh.cells} - {*simplices} for mesh in meshes):
         for mesh in others:
@@ -58,8 +60,6 @@ def common_mesh(meshes: Sequence[Mesh], slack: float = 1.01) -> Mesh:
 def _bisected(base: Mesh, others: Sequence[Mesh], slack: float) -> Mesh:
     import skfem
 
-    if not others:
-        return base
     dim, (linear, quadratic, edges) = base.dim, _SIMPLICES[base.dim]
     places, wanted = map(np.concatenate, zip(*map(_wanted_volumes, others), strict=True))
     budget = _GROWTH * (base.n_cells + sum(mesh.n_cells for mesh in others))
@@ -125,19 +125,20 @@ def _wanted_volumes(mesh: Mesh) -> tuple[Floats, Floats]:
 def _overlaid(base: Mesh, other: Mesh) -> Mesh:
     """`base`, in which each cell that several cells of `other` fill exactly gives way to them."""
     volumes, centroids = volumes_and_centroids(other)
-    hosts = Locator(base).find(centroids)[0]
-    inside = hosts >= 0
+    locator = Locator(base)
+    pieces = locator.find(centroids)[0]
+    hosts, inside = locator.pieces.cells[pieces], pieces >= 0
     counts = np.bincount(hosts[inside], minlength=base.n_cells)
     filled = np.bincount(hosts[inside], volumes[inside], base.n_cells)
     # Single-precision points leave a small cell's volume this uncertain.
     split = (counts > 1) & np.isclose(filled, volumes_and_centroids(base)[0], 1e-3, 0)
     if not split.any():
         return base
-    pieces = []
+    parts = []
     for mesh, keep in (base, ~split), (other, inside & split[hosts]):
         blocks = [
             Block(name, mesh.cell_dim, mesh.cells[name][keep[rows]], rows[keep[rows]])
             for name, rows in mesh.cell_numbers.items()
         ]
-        pieces.append(Piece(Grid(mesh.points, blocks, mesh.n_cells), {}))
-    return lay_out(pieces).mesh
+        parts.append(Piece(Grid(mesh.points, blocks, mesh.n_cells), {}))
+    return lay_out(parts).mesh
