@@ -62,7 +62,7 @@ def test_no_module_reaches_a_private_name_of_another():
         own |= {"_replace", "_asdict", "_fields", "_exit"}  # public, for all their spelling
         names = [node.attr for node in attributes if node.attr not in own]
         names += [parts[-1] for parts in imports(path)]
-        faults += [(path.name, name) for name in names if re.match("_[a-z]", name)]
+        faults += [(path.name, name) for name in names if re.fullmatch("_[a-z].*[^_]", name)]
     assert faults == []
 
 

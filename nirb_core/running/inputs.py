@@ -34,8 +34,10 @@ def named_inputs(solver: Component) -> dict[str, Path]:
 
 def fixed_inputs(solver: Component) -> list[Path]:
     """The files that no copy can stand for, even beside the study: their absolute path is used."""
-    paths, root = list(named_inputs(solver).values()), _root(solver)
-    return sorted(_absolute(solver, paths, [path for path in paths if path.is_relative_to(root)]))
+    named, root = named_inputs(solver), _root(solver)
+    inside = [path for path in named.values() if path.is_relative_to(root)]
+    outside = {path for name, path in named.items() if name == path.as_posix()}
+    return sorted(outside | _absolute(solver, inside, inside, stem=r"[^/\"'\s]*"))
 
 
 def _listed(solver: Component, optional_method: str) -> list[Path]:
@@ -94,8 +96,13 @@ def folder_with(files: Mapping[str, bytes], near: Sequence[Path]) -> Path:
     return (next(places, None) or _extract(files, depth)).absolute()
 
 
-def _absolute(solver: Component, paths: Sequence[Path], scripts: Sequence[Path]) -> set[Path]:
-    """Those of `paths` whose absolute path, or folder, stands in the options or in a script."""
+def _absolute(
+    solver: Component, paths: Sequence[Path], scripts: Sequence[Path], stem: str = '[^/"]*'
+) -> set[Path]:
+    """Those of `paths` whose absolute path, or folder, stands in the options or in a script.
+
+    `stem` is what may precede a glob's wildcard. Its default is loose, but decides stored keys.
+    """
     if not paths or not solver.recipe:
         return set(paths)
     text = json.dumps(solver.recipe.options, ensure_ascii=False)
@@ -106,7 +113,7 @@ def _absolute(solver: Component, paths: Sequence[Path], scripts: Sequence[Path])
     def written(path: Path) -> bool:
         ends = [re.escape(path.as_posix())]
         ends += [
-            re.escape(folder.as_posix()) + r'/?("|[^/"]*[*?[])' for folder in path.parents[:-1]
+            re.escape(folder.as_posix()) + f'/?("|{stem}[*?[])' for folder in path.parents[:-1]
         ]
         return bool(re.search(rf"(?<![\w.}}])({'|'.join(ends)})", text))
 
