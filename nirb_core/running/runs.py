@@ -19,7 +19,7 @@ from nirb_core.running.store.entry import (
     read_field,
     read_mesh,
 )
-from nirb_core.running.store.folder import reject, set_aside
+from nirb_core.running.store.folder import set_aside
 
 _T = TypeVar("_T")
 
@@ -94,7 +94,7 @@ class Runs(Sequence[Trajectory]):
 
     def reject(self, k: int) -> None:
         """As `set_aside`, for a fault that the runner cannot see: no training takes it back."""
-        reject(self._entries[k].path)
+        set_aside(self._entries[k].path, for_good=True)
 
     def __len__(self) -> int:
         return len(self._entries)

@@ -10,7 +10,7 @@ from vtkmodules.vtkImagingCore import vtkRTAnalyticSource
 from vtkmodules.vtkIOParallelXML import vtkXMLPartitionedDataSetCollectionWriter
 from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
-from nirb_core import InputError, NirbWarning, read_result
+from nirb_core import InputError, Mesh, NirbWarning, Trajectory, read_result, train, write_result
 from nirb_core.files.read import read_in_full
 
 VALUES = "0.1D+01 2 3.0-100 0.5D-03"
@@ -181,3 +181,22 @@ def test_complex_values_are_not_cut_to_their_real_part(read, tmp_path):
         file["u"] = np.arange(4) * 1j
     with pytest.raises(InputError, match="real numbers"):
         read("u.xmf", xdmf('<DataItem Format="HDF">u.h5:/u</DataItem>'))
+
+
+def test_cells_that_share_no_points_have_the_errors_of_cells_that_do(tmp_path):
+    def verdict(shared):
+        def solve(mu, n):
+            mesh = Mesh.grid(*[np.linspace(0, 1, n + 1)] * 2)
+            corners = mesh.points[mesh.cells["quad"]]
+            if not shared:
+                mesh = Mesh(corners.reshape(-1, 2), {"quad": np.arange(4 * n * n).reshape(-1, 4)})
+            u = np.sin(mu["a"] * corners.mean(axis=1) @ [1, 2] + 1 / n)
+            write_result(tmp_path / "u.pvd", Trajectory(mesh, [0], None, {"u": [u]}))
+            return read_result(tmp_path / "u.pvd")
+
+        points = [{"a": a} for a in (1, 2, 3, 4)]
+        return train(lambda mu: solve(mu, 8), lambda mu: solve(mu, 3), points, basis="pod").verdict
+
+    apart, joined = verdict(shared=False), verdict(shared=True)
+    assert apart.median.h1 == pytest.approx(joined.median.h1, rel=1e-6)
+    assert apart.median.h1 > 0.01

@@ -124,29 +124,21 @@ class RunStore:
                         lock.release()
 
 
-def aside(entry: Path) -> Path:
-    """Where an entry is kept while it is suspect."""
-    return entry.parent / ASIDE / entry.name
+def aside(entry: Path, for_good: bool = False) -> Path:
+    """Where an entry is kept while it is suspect; or `for_good`, where no training looks."""
+    return entry.parent / (_REJECTED if for_good else ASIDE) / entry.name
 
 
-def set_aside(entry: Path) -> None:
+def set_aside(entry: Path, for_good: bool = False) -> None:
     """Keep a suspect run where no training takes it unchecked."""
     if entry.parent.name == ASIDE:
         return
+    target = aside(entry, for_good)
     with contextlib.suppress(OSError):  # it then stays, and is judged again next time
-        (entry.parent / ASIDE).mkdir(exist_ok=True)
+        target.parent.mkdir(exist_ok=True)
         with contextlib.suppress(OSError):  # those who share the store share this too
-            shutil.copymode(entry.parent, entry.parent / ASIDE)
-        entry.replace(aside(entry))
-
-
-def reject(entry: Path) -> None:
-    """Keep a faulty run where no training takes it."""
-    with contextlib.suppress(OSError):
-        (folder := entry.parent / _REJECTED).mkdir(exist_ok=True)
-        with contextlib.suppress(OSError):
-            shutil.copymode(entry.parent, folder)
-        entry.replace(folder / entry.name)
+            shutil.copymode(entry.parent, target.parent)
+        entry.replace(target)
 
 
 def being_written(entry: Path) -> bool:

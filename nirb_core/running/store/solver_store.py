@@ -54,9 +54,10 @@ class SolverStore:
         return next(self._wider_runs(mu, place, verify=True), None)
 
     def paths(self, mu: Point) -> set[Path]:
-        """Every entry that `find` might give."""
+        """Every entry that `find` might give, and one that was rejected."""
         wider = (run.path for at in (Path, aside) for run in self._wider_runs(mu, at, verify=False))
-        return {self.path(mu), aside(self.path(mu)), *wider}
+        own = self.path(mu)
+        return {own, aside(own), aside(own, for_good=True), *wider}
 
     def restore(self, entry: Summary) -> Summary:
         """Take back a run that was set aside."""
