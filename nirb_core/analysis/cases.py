@@ -99,6 +99,7 @@ def tabulate(points: Sequence[Point], errors: Mapping[str, Floats]) -> list[Case
     """The cases, from the relative errors `(points, columns)` of those `COLUMNS` that are known."""
     cases = []
     for k, mu in enumerate(points):
-        row: dict[str, Any] = {key: Errors(*e[k, :2].tolist()) for key, e in errors.items()}
-        cases.append(Case(mu, **dict.fromkeys(COLUMNS) | row))
+        row: dict[str, Any] = dict.fromkeys(COLUMNS)
+        row.update((key, Errors(*e[k, :2].tolist())) for key, e in errors.items())
+        cases.append(Case(mu, **row))
     return cases

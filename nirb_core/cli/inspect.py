@@ -88,7 +88,7 @@ def _describe_model(path: Path) -> tuple[dict[str, Any], str]:
     model_data = read_model(path)
     origin, verdict = model_data.origin, model_data.verdict
     options = {kind: recipe.options for kind, recipe in origin.recipes.items()}
-    figures = {
+    figures: dict[str, Any] = {
         "parameters": model_data.design.space.ranges,
         "points": model_data.design.points,
         "mesh": _mesh(model_data.grids.mesh),
@@ -96,7 +96,7 @@ def _describe_model(path: Path) -> tuple[dict[str, Any], str]:
         "times": model_data.grids.times,
         "modes": {field.layout.name: len(field.basis) for field in model_data.fields},
         "components": {k: {"use": use, **options.get(k, {})} for k, use in origin.labels.items()},
-        "files": list(origin.files),
+        "files": list({**origin.files, **model_data.alignment.files}),
         "versions": origin.versions,
         "study": origin.study,
         "verdict": verdict,
@@ -105,7 +105,9 @@ def _describe_model(path: Path) -> tuple[dict[str, Any], str]:
         (key, f"{text} {json.dumps(options[key])}" if options.get(key) else text)
         for key, text in facts(model_data)
     ]
-    rows += [("holds the file", repr(name)) for name in origin.files]
+    if (alignment := model_data.alignment).fine != "fixed":
+        rows.append(("fine runs' meshes", " ".join([alignment.fine, *alignment.scripts])))
+    rows += [("holds the file", repr(name)) for name in figures["files"]]
     return figures, f"{common.aligned(rows)}\n\n{verdict}"
 
 

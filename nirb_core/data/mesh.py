@@ -246,7 +246,7 @@ def _parts(
     if isinstance(cells, Mapping):
         pairs = list(cells.items())
     else:
-        listed = cells if isinstance(cells, list | tuple) else [None]
+        listed: Sequence[Any] = cells if isinstance(cells, list | tuple) else [None]
         pairs = [(c.type, c.data) if hasattr(c, "type") else c for c in listed]
         if not all(
             isinstance(p, list | tuple) and len(p) == 2 and isinstance(p[0], str) for p in pairs

@@ -114,7 +114,6 @@ class Trajectory:
         return f"Trajectory({', '.join(self.fields)}; {span}; {self.mesh!r})"
 
 
-@attrs.frozen(init=False, eq=False, repr=False)
 class Resampled(Trajectory):
     """A run whose steps had meshes of their own, and the relative l2 and h1 `errors` that each
     field took on the way to one mesh.

@@ -13,7 +13,6 @@ from nirb_core.data.arrays import Floats, Indices
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh
 from nirb_core.fem.boundary import Boundary, bounds
-from nirb_core.fem.boundary import used_points as used_points
 from nirb_core.fem.locate import Locator
 from nirb_core.fem.mapping import Mask, chunks, norm, show
 

@@ -195,7 +195,7 @@ class Element:
             height = xi[2] - _APEX
             axes.append(1 / np.where(np.abs(height) < 1e-14, np.inf, height))
         products = np.empty((len(powers), xi.shape[1]))
-        known = {(axis,): row for axis, row in enumerate(axes)}
+        known: dict[tuple[int, ...], Floats] = {(axis,): row for axis, row in enumerate(axes)}
         for power, row in zip(powers, products, strict=True):
             if len(power) < 2:
                 row[:] = known.get(power, 1)

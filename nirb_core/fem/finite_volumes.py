@@ -62,10 +62,11 @@ def interfaces(mesh: Mesh) -> tuple[Indices, Indices, Floats]:
         sizes[part] *= areas(coordinates(mesh.points, faces.corners(first[part])[0]))
     boundary = Boundary(mesh, faces.corners(lone))
     shared, touching = (
-        (cells[first], cells[second], sizes),
+        (cells[first], cells[second]),
         boundary.off_box(boundary.box).contacts(),
     )
-    left, right, sizes = map(np.concatenate, zip(shared, touching, strict=True))
+    left, right = (np.concatenate([shared[k], touching[k]]) for k in (0, 1))
+    sizes = np.concatenate([sizes, touching[2]])
     real = (sizes > 0) & (left != right)
     return left[real].astype(np.int32), right[real].astype(np.int32), sizes[real]
 

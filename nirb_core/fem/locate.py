@@ -97,7 +97,7 @@ class Locator:
         for element, where, nodes in self.pieces.by_type(pieces):
             x = coordinates(self.pieces.points, nodes)
             gaps[where] = _project(element, x, points[who[where]].T)[1]
-        return pieces[np.lexsort((gaps, who))[counts.cumsum() - counts]]
+        return np.asarray(pieces[np.lexsort((gaps, who))[counts.cumsum() - counts]])
 
     def _walks(self, count: int) -> bool:
         many = count > _FEW_POINTS + self.pieces.starts[-1] / _CELLS_A_POINT

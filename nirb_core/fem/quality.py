@@ -40,7 +40,7 @@ def inverted_cells(mesh: Mesh, points: ArrayLike) -> Indices:
         gradients, cells = element.basis(samples)[1], pieces.cells[part]
         before, after = (orientation(jacobians(coordinates(x, nodes), gradients)) for x in states)
         for total, axes in zip(totals, (before, after), strict=True):
-            np.add.at(total, (slice(None), cells), axes[:, -1])
+            np.add.at(total.T, cells, axes[:, -1].T)
         if not solid:
             before, after = (dot(axes, axes[:, -1:])[None] for axes in (before, after))
         turned = ~(before[0] * after[0] > 0) & (before[0] * before[0, -1] > 0)

@@ -108,7 +108,9 @@ def cut(points: Floats, block: Indices, name: str, cells: Indices) -> Cut:
     if (empty := totals <= 0).any():
         refuse_cells(empty, coordinates(points, block), cells)
     real = np.abs(whole.volumes) > _FLAT * totals[whole.rows]
-    return Cut(whole.points, whole.means, *(array[real] for array in whole[2:]))
+    return Cut(
+        whole.points, whole.means, whole.simplices[real], whole.rows[real], whole.volumes[real]
+    )
 
 
 def triangulate(points: Floats, sizes: Indices, corners: Indices, centres: bool = True) -> Cut:
@@ -132,7 +134,7 @@ def triangulate(points: Floats, sizes: Indices, corners: Indices, centres: bool 
     real = (corners != hubs[loops]) & (following != hubs[loops])
     triangles, loops = np.column_stack([hubs[loops], corners, following])[real], loops[real]
     areas = _area_vectors(points, triangles)
-    totals = np.array([np.bincount(loops, row, len(sizes)) for row in areas])
+    totals = np.array([np.bincount(loops, row, len(sizes)) for row in areas], float)
     shares = dot(areas, totals[:, loops])
     hidden = np.unique(loops[shares <= -_FLAT * dot(totals, totals)[loops]])
     if len(hidden):  # the hub does not see all of these polygons
@@ -178,7 +180,8 @@ def _ears(points: Floats, loop: Indices) -> Indices:
         else:
             k, failures = k + 1, failures + 1
     rest = dot(cross(x[:, left], np.roll(x[:, left], -1, axis=1)), normal).sum()
-    return loop[np.array(triangles if abs(rest) <= len(loop) * noise else [], int).reshape(-1, 3)]
+    whole = abs(rest) <= len(loop) * noise
+    return loop.take(np.array(triangles if whole else [], int).reshape(-1, 3))
 
 
 def _tetrahedralise(points: Floats, block: Indices, cells: Indices) -> Cut:

@@ -187,7 +187,7 @@ def _open(path: Path, fields: Fields) -> tuple[Trajectory | list[Step], bool]:
 
 
 def _uses_all_points(mesh: Mesh) -> bool:
-    from nirb_core.fem.domains import used_points
+    from nirb_core.fem.boundary import used_points
 
     return len(used_points(mesh)) == mesh.n_points
 

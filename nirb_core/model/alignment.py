@@ -198,13 +198,14 @@ def stretched(mesh: Mesh, box: Floats) -> Floats:
 
 
 def held(times: Floats, own: Floats) -> Floats:
-    return np.minimum(times, own[-1])
+    return np.asarray(np.minimum(times, own[-1]))
 
 
 def along(matrix: Matrix, u: Floats, axis: int) -> Floats:
     """A sparse matrix applied to one axis of `u`."""
     v = np.moveaxis(u, axis, 0)
-    return np.moveaxis((matrix @ v.reshape(len(v), -1)).reshape(-1, *v.shape[1:]), 0, axis)
+    product: Floats = matrix @ v.reshape(len(v), -1)
+    return np.moveaxis(product.reshape(-1, *v.shape[1:]), 0, axis)
 
 
 def changed(

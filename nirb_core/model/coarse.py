@@ -57,7 +57,8 @@ def on_mesh(run: Trajectory, mesh: Mesh) -> Trajectory:
     if run.mesh.matches(mesh):
         return run
     if (rows := renumbering(run.mesh, mesh)) is None:
-        from nirb_core.fem.domains import bounds, show_box
+        from nirb_core.fem.boundary import bounds
+        from nirb_core.fem.domains import show_box
 
         ours, theirs = (f"{each!r} in {show_box(bounds(each))}" for each in (run.mesh, mesh))
         raise InputError(

@@ -9,7 +9,7 @@ from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh, same_cells
 from nirb_core.fem import domains
-from nirb_core.fem.boundary import Boundary
+from nirb_core.fem.boundary import Boundary, bounds
 from nirb_core.fem.finite_volumes import volumes_and_centroids
 from nirb_core.fem.products import inner_products
 from nirb_core.fem.transfer import transfer
@@ -25,8 +25,8 @@ def check_still(first: Mesh, mesh: Mesh, step: int) -> None:
     if motion := _motion(first, mesh):
         raise OptionError(
             f"the mesh changes between steps because the domain moves in time: {motion}. Step 0 "
-            f"spans {domains.show_box(domains.bounds(first))}, and step {step} spans "
-            f"{domains.show_box(domains.bounds(mesh))}. nirb needs a domain that stands still: "
+            f"spans {domains.show_box(bounds(first))}, and step {step} spans "
+            f"{domains.show_box(bounds(mesh))}. nirb needs a domain that stands still: "
             "save the fields on the undeformed mesh, with the displacement as one more field"
         )
 
@@ -34,7 +34,7 @@ def check_still(first: Mesh, mesh: Mesh, step: int) -> None:
 def _motion(first: Mesh, mesh: Mesh) -> str:
     if (first.dim, first.cell_dim) != (mesh.dim, mesh.cell_dim):
         return "its dimension changes"
-    box = domains.bounds(first)
+    box = bounds(first)
     size = np.ptp(box, axis=0).max()
     slack = _STILL * size + 2.0**-23 * np.abs(box).max()
     if same_cells(first, mesh):
@@ -42,7 +42,7 @@ def _motion(first: Mesh, mesh: Mesh) -> str:
         moved = np.abs(_moments(mesh, box[0], size) - _moments(first, box[0], size))
         if moved[0] > 10 * slack / size * _moments(first, box[0], size)[0]:
             return "the same cells fill another volume"
-        if moved[1:].max() > slack / size or np.abs(domains.bounds(mesh) - box).max() > slack:
+        if moved[1:].max() > slack / size or np.abs(bounds(mesh) - box).max() > slack:
             return "the same cells lie elsewhere"
     # Two meshes of one curved boundary differ by their chords, but a flat side has no such excuse.
     if (np.abs(_flat_sides(mesh, slack) - _flat_sides(first, slack)) > 2 * slack).any():
@@ -62,7 +62,7 @@ def _moments(mesh: Mesh, origin: Floats, size: float) -> Floats:
 
 def _flat_sides(mesh: Mesh, slack: float) -> Floats:
     """The bounding box `(2, dim)`, with NaN for a side that the mesh only touches."""
-    box = domains.bounds(mesh).copy()
+    box = bounds(mesh).copy()
     for side, axis in np.ndindex(box.shape):
         on_it = mesh.points[np.abs(mesh.points[:, axis] - box[side, axis]) <= slack / 100]
         across = np.delete(on_it, axis, axis=1).T
