@@ -11,7 +11,7 @@ def new_figure(width: float, height: float, layout: str | None = "constrained") 
     """A matplotlib figure that needs no pyplot, not even to show itself in a notebook."""
     module = import_extra("matplotlib.figure", "plot", "plotting")
     figure = module.Figure(figsize=(width, height), layout=layout)
-    figure._repr_png_ = functools.partial(_png, figure)
+    vars(figure).update(_repr_png_=functools.partial(_png, figure))  # IPython's protocol
     return figure
 
 

@@ -17,7 +17,7 @@ from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import distinct
 from nirb_core.data.reduced import Basis, columns
-from nirb_core.method.bands import fit_band
+from nirb_core.method.bands import Band, fit_band
 from nirb_core.method.bases.builder import rotated
 from nirb_core.method.bases.frame import compress
 from nirb_core.method.blocks import squared_norms, triangular
@@ -176,8 +176,7 @@ class _Student:
             if (self._typical(errors) <= allowed).all():
                 fitted, self.errors, self._misses = sparse, errors, misses
                 break
-        if np.median(self.errors[:, 0]) > 2 * np.median(self.taught, axis=0)[0]:
-            self._take_new_band()
+        self._blend_band()
         process = attrs.evolve(fitted.process, factor=np.empty((0, 0)))
         return attrs.evolve(fitted, process=process, temporal=self._temporal)
 
@@ -185,11 +184,17 @@ class _Student:
         """The interpolation's errors `(runs, times, N)` at these runs, each left out."""
         return np.asarray(self._temporal @ self._misses[runs])
 
-    def _take_new_band(self) -> None:
-        """The interpolation's errors far outweigh the teacher's, and lie elsewhere."""
+    def _blend_band(self) -> None:
+        """The interpolation errs elsewhere than the teacher. Each counts by its share of error."""
+        if (old := self.field.band) is None:  # it is then made from the record's misses
+            return
         modes, misses = self.field.basis.modes, self.misses(np.arange(len(self._misses))[:_BANDED])
         scaled = (miss @ modes / (self.field.l2(miss).max() or 1) for miss in misses)
-        band = fit_band(scaled, len(self._temporal), modes.shape[1])
+        new = fit_band(scaled, len(self._temporal), modes.shape[1])
+        own, taught = (np.median(errors, axis=0)[0] ** 2 for errors in (self.errors, self.taught))
+        share = float(own / (own + taught + 1e-300))
+        parts = zip(attrs.astuple(old), attrs.astuple(new), strict=True)
+        band = Band(*(np.sqrt((1 - share) * a**2 + share * b**2) for a, b in parts))
         self.field = attrs.evolve(self.field, band=band)
 
     def _errors(self, misses: Floats) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from browser import Page, chromium
 from click.testing import CliRunner
+from selenium.webdriver.support.wait import WebDriverWait
 from waves import COARSE, FINE, POINTS, UNSEEN, Waves, with_fields
 
 import nirb_core as nirb
@@ -88,6 +89,15 @@ def test_each_slider_redraws_the_field(explored, fast):
     assert [page[f"number-{i}"].get_property("value") for i in (0, 1)] == ["1", "0.3162"]
     page.set("number-0", 7, "change")
     assert page["number-0"].get_property("value") == "2"
+
+
+@in_a_browser
+def test_play_runs_through_time(explored, fast):
+    page = explored(fast)
+    page["play"].click()
+    WebDriverWait(page.driver, 30, 0.05).until(lambda _: page["now"].text != "1")
+    page["play"].click()
+    assert page["play"].text == "Play"
 
 
 @in_a_browser

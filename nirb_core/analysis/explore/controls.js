@@ -174,7 +174,7 @@ content.parameters.forEach(({ low, high, log }, i) => {
     redraw();
   };
   slider.oninput = () => set(round(log ? 10 ** slider.valueAsNumber : slider.valueAsNumber));
-  number.onchange = () => set(Number.isFinite(number.valueAsNumber) ? number.valueAsNumber : state.mu[i]);
+  number.onchange = () => set(number.value ? number.valueAsNumber : state.mu[i]);
   set(round(log ? Math.sqrt(low * high) : (low + high) / 2));
 });
 
@@ -186,9 +186,9 @@ element("field").onchange = () => {
 };
 
 element("play").onclick = () => {
-  const count = content.times.length, first = Number(element("time").value), start = performance.now();
+  const count = content.times.length, first = Number(element("time").value), start = Date.now();
   const advance = () => { // once through in six seconds, however quick the machine
-    element("time").value = (first + Math.floor((performance.now() - start) / 6000 * count)) % count;
+    element("time").value = (first + Math.floor((Date.now() - start) / 6000 * count)) % count;
     redraw();
   };
   state.playing = state.playing ? clearInterval(state.playing) : setInterval(advance, 40);

@@ -72,7 +72,8 @@ function predict(mu) {
     const size = steps.reduce((most, alpha) => Math.max(most, Math.hypot(...alpha)), 0);
     return { ...field, steps, errors, size, shares: product(near, field.share) };
   });
-  const errors = [0, 1].map((i) => Math.sqrt(sum(fields.map((f) => f.shares[i] * f.errors[i] ** 2))));
+  const errors = [0, 1].map((i) =>
+    Math.sqrt(sum(fields.map((f) => f.shares[i] * f.errors[i] ** 2))));
   const places = shape.process ? regress(shape, kernel(shape.process, mu)) : shape.core;
   return { fields, errors, places };
 }

@@ -33,7 +33,8 @@ function sheet(canvas) {
   const width = canvas.clientWidth, height = canvas.clientHeight;
   Object.assign(canvas, { width: Math.round(width * ratio), height: Math.round(height * ratio) });
   pen.scale(ratio, ratio);
-  Object.assign(pen, { font: "12px system-ui, sans-serif", textBaseline: "middle", lineJoin: "round" });
+  Object.assign(pen, { font: "12px system-ui, sans-serif", textBaseline: "middle" });
+  pen.lineJoin = "round";
   return { pen, width, height, ratio };
 }
 
