@@ -14,6 +14,7 @@ from nirb_core.fem.subdivision import POLYTOPES
 # How far neighbours must spread along a direction, in the cell's widths, to tell the slope there
 # at all, and to tell it so well that no wider ring is tried.
 _SOME, _AMPLE = 1e-3, 0.1
+_FAN_RINGS = 12  # enough for the slivers that join points on a circle to one inside it
 
 
 class LinearReconstruction:
@@ -92,19 +93,23 @@ class LinearReconstruction:
         return table
 
     def _stencils(self, cells: Indices, to_reference: Floats) -> Indices:
-        """The smallest ring `(m, k)` round each cell that spans as much as the third."""
+        """The smallest ring `(m, k)` round each cell that spans as much as the widest tried."""
         stencils = ring = self._neighbours(cells)
-        scores = self._span(cells, ring, to_reference)[1]
+        projectors, scores = self._span(cells, ring, to_reference)
+        spans, full = np.trace(projectors, axis1=1, axis2=2).round(), self._mesh.cell_dim
         todo = np.arange(len(cells))
-        for _ in range(2):
+        for turn in range(_FAN_RINGS if "triangle" in self._mesh.cells else 2):
             # Ten neighbours that leave a direction open are a layer, and more would not help.
-            few = (ring != cells[todo, None]).sum(axis=1) < 10
-            lacking = few & (scores[todo] < 2 * self._mesh.cell_dim)
+            # But in a fan of triangles each ring adds only two, and they bend away slowly.
+            count = (ring != cells[todo, None]).sum(axis=1)
+            few = count < 10 if turn < 2 else (count <= 2 * turn + 2) & (spans[todo] < full)
+            lacking = few & (scores[todo] < 2 * full)
             todo, ring = todo[lacking], ring[lacking]
             if not len(todo):
                 break
             ring = self._widen(cells[todo], ring)
-            wider = self._span(cells[todo], ring, to_reference[todo])[1]
+            projectors, wider = self._span(cells[todo], ring, to_reference[todo])
+            spans[todo] = np.trace(projectors, axis1=1, axis2=2).round()
             gain = wider > scores[todo]
             if gain.any():
                 filler = cells[:, None].repeat(max(ring.shape[1] - stencils.shape[1], 0), axis=1)

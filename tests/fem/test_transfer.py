@@ -16,7 +16,7 @@ from fem.meshes import (
     ring,
     warped,
 )
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.spatial import Delaunay
@@ -215,6 +215,7 @@ def test_cell_data_in_one_layer_is_constant_across_it(kind):
 
 
 @given(st.integers(2, 3), SEEDS)
+@example(2, 400)
 def test_cell_data_is_exact_among_slivers(dim, seed):
     rng = np.random.default_rng(seed)
     points = rng.normal(size=(200, dim))
