@@ -27,7 +27,9 @@ nav:
       - black-boxes.md
       - solvers.md
   - Train and use:
-      - scaling.md
+      - geometry.md
+      - Long trainings: scaling.md
+      - decisions.md
       - python.md
       - limits.md
   - Look up:
@@ -35,6 +37,7 @@ nav:
       - commands.md
       - api.md
       - files.md
+      - meshes.md
       - tables.md
   - Judge it:
       - method.md
