@@ -220,6 +220,69 @@ class Punch(Triangles):
         return nirb.Trajectory(self.mesh, [0.0], point_data={"u": u[None]})
 
 
+class Cone:
+    """A blob on a turntable: upwind finite volumes in 2-D, whose coarse run smears it."""
+
+    space = nirb.ParameterSpace({"radius": (0.15, 0.28), "turn": (1.5, 2.5), "size": (0.1, 0.14)})
+
+    def __init__(self, cells):
+        faces = np.linspace(-0.5, 0.5, cells + 1)
+        self.mesh, self.centres = nirb.Mesh.grid(faces, faces), (faces[1:] + faces[:-1]) / 2
+
+    def solve(self, mu):
+        x, y, cells = self.centres[:, None], self.centres, len(self.centres)
+        states = [np.exp(-((x - mu["radius"]) ** 2 + y**2) / mu["size"] ** 2)]
+        substeps = cells // 6
+        courant = mu["turn"] * cells / (20 * substeps)
+        for _ in range(20):
+            u = states[-1]
+            for _ in range(substeps):
+                for axis, v in enumerate((-y, x)):
+                    behind, ahead = np.diff(u, 1, axis, prepend=0), np.diff(u, 1, axis, append=0)
+                    u = u - courant * v * np.where(v > 0, behind, ahead)
+            states.append(u)
+        values = np.reshape(states, (21, -1))
+        return nirb.Trajectory(self.mesh, np.linspace(0, 1, 21), cell_data={"c": values})
+
+
+class Nerve:
+    """FitzHugh and Nagumo's pulse runs along a fibre: two fields in 1-D."""
+
+    space = nirb.ParameterSpace({"threshold": (0.05, 0.15), "recovery": (0.004, 0.01)})
+
+    def __init__(self, cells, substeps):
+        self.x, self.substeps = np.linspace(0, 100, cells + 1), substeps
+        self.mesh = nirb.Mesh.grid(self.x)
+        steps = sparse.diags([-1.0, 1], [0, 1], (cells, cells + 1)) * cells / 100
+        self.implicit = splu((sparse.eye(cells + 1) + 3 / substeps * steps.T @ steps).tocsc())
+
+    def solve(self, mu):
+        v, w, dt = np.exp(-((self.x / 8) ** 2)), 0 * self.x, 3 / self.substeps
+        states = [(v, w)]
+        for _ in range(50):
+            for _ in range(self.substeps):
+                v = self.implicit.solve(v + dt * (v * (v - mu["threshold"]) * (1 - v) - w))
+                w = w + dt * mu["recovery"] * (v - 2 * w)
+            states.append((v, w))
+        v, w = np.swapaxes(states, 0, 1)
+        return nirb.Trajectory(self.mesh, np.linspace(0, 150, 51), {"v": v, "w": w})
+
+
+class Seepage(Triangles):
+    """Water soaks in from a moving drip, through a soil that conducts better when wet."""
+
+    space = nirb.ParameterSpace({"x0": (0.25, 0.5), "drift": (0.0, 0.3), "flow": (2.0, 6.0)})
+
+    def solve(self, mu):
+        inverse = 1 / np.asarray(self.mass.sum(axis=1)).ravel()
+
+        def source(t, u):
+            drip = mu["flow"] * self.spot(mu["x0"] + mu["drift"] * t, 0.8, 0.08)
+            return drip + 0.002 * inverse * (self.stiffness @ np.tanh(u))
+
+        return self.integrate(0.01 * self.stiffness, source=source, theta=1)
+
+
 def _pair(kind, fine, coarse, **options):
     return kind(*fine, **options), kind(*coarse, **options), kind.space
 
@@ -234,4 +297,7 @@ PROBLEMS = {
     "dam": functools.partial(_pair, Dam, (400,), (80,)),
     "laser": functools.partial(_pair, Laser, (30, 120), (10, 20)),
     "punch": functools.partial(_pair, Punch, (80, 1), (20, 1), rough=True),
+    "cone": functools.partial(_pair, Cone, (72,), (18,)),
+    "nerve": functools.partial(_pair, Nerve, (600, 30), (75, 6)),
+    "seepage": functools.partial(_pair, Seepage, (60, 80), (15, 16), rough=True),
 }

@@ -22,7 +22,7 @@ _MARGINS = {PARAMETERS: 1.0, BASIS: 1.1, LOCAL: 1.2}
 _MIX_MARGIN = 1.05  # and a mix, against its better part
 _L2_SHARE = 0.2  # of the merit; h1 is the harder norm, but is blind to a field's level
 # A method's error grows as this power of the Gaussian process's deviation, which measures how far
-# a point is from the runs. A coarse run makes up for some of the distance. The figures fit two dozen
+# a point is from the runs. A coarse run makes up for some of the distance. The figures fit 24
 # problems; the first is halved, since the rectifier's settings have seen the run left out.
 _SENSITIVITY = np.array([0.3, 0.85, 0.6])
 _CLOSEST, _FARTHEST = 0.15, 3  # the local method is no interpolant: it errs even at its own runs
