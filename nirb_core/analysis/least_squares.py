@@ -46,8 +46,12 @@ def jacobian(residuals: Residuals, step: float, x: Floats) -> Floats:
     """`(m, dim)`, by differences over `step` that are all solved in one batch."""
     low, high = (np.clip(x + sign * step * np.eye(len(x)), 0, 1) for sign in (-1, 1))
     before, after = np.split(residuals(np.vstack([low, high])), 2)
-    slopes = (after - before).T / np.diag(high - low)
-    return np.asarray(np.nan_to_num(slopes))  # next to a failed run, that unknown stays put
+    for points, rows in (low, before), (high, after):
+        if (failed := np.isnan(rows).any(axis=1)).any():  # as where a shape leaves a sensor outside
+            points[failed], rows[failed] = x, residuals(x[None])
+    widths = np.diag(high - low)
+    slopes = (after - before).T / np.where(widths > 0, widths, np.inf)
+    return np.asarray(np.nan_to_num(slopes))  # between failed runs, that unknown stays put
 
 
 def own_effects(jacobian: Floats) -> Floats:

@@ -98,7 +98,9 @@ class Faces:
             for _, nodes, keys in self._chunks(group):
                 checksum ^= np.bitwise_xor.reduce(keys, axis=None)
                 for corner, points in enumerate(nodes):
-                    own = (key for face, key in zip(group.faces, keys, strict=True) if corner in face)
+                    own = (
+                        key for face, key in zip(group.faces, keys, strict=True) if corner in face
+                    )
                     np.add.at(counts, points, reduce(np.bitwise_xor, own) & _COUNTERS)
         odd, near = (counts & _COUNTERS).astype(bool), []
         for faces, nodes, _ in self._groups:

@@ -135,7 +135,9 @@ class Walker:
                 ranks = np.arange(len(heights), dtype=np.int8)[:, None]
                 faces = ((heights == highest) * ranks).max(axis=0).take(out).astype(np.int64)
                 who = todo[where].take(out)
-                ahead = self._across[k].take(faces * len(self._pieces.blocks[k].nodes) + rows.take(out))
+                ahead = self._across[k].take(
+                    faces * len(self._pieces.blocks[k].nodes) + rows.take(out)
+                )
                 if np.isnan(highest.max()):
                     ahead[np.isnan(highest.take(out))] = -1
                 if ahead.min(initial=0) < 0:

@@ -183,6 +183,16 @@ def test_decisions_are_physical(case):
     assert nirb.calibrate(fast, data).mu == pytest.approx(UNSEEN, abs=0.02)
 
 
+def test_a_sensor_that_some_shapes_leave_outside_still_fixes_the_shape():
+    places = np.array([[0.6, 1.2], [1.3, 0.2]])
+    t, x, y = (np.ravel(a) for a in np.broadcast_arrays(TIMES[:, None], *places.T))
+    data = {"time": t, "x": x, "y": y, "value": exact(UNSEEN, places).ravel()}
+    with pytest.warns(nirb.NirbWarning, match="outside the mesh"):
+        fit = nirb.calibrate(trained("mapped"), data, starts=1)
+    assert fit.mu == pytest.approx(UNSEEN, abs=0.02)
+    assert "cannot identify" not in str(fit)
+
+
 def dented(mu):
     """A plate whose run at the largest `a` has one point far out of place."""
     run = Plate(same, stretch, n=8).solve(mu)
