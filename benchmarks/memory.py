@@ -46,18 +46,18 @@ def main():
             runs,
             f"{(d + 1) ** 2:,}",
             f"{8e-9 * runs * STEPS * (d + 1) ** 2:.1f}",
-            modes,
+            methods,
             f"{peak / 1e9:.2f}",
             f"{seconds:.1f}",
             f"{results[0][0] / seconds:.1f}",
         ]
-        for (runs, d), (seconds, peak, modes) in zip(sizes, results, strict=True)
+        for (runs, d), (seconds, peak, methods) in zip(sizes, results, strict=True)
     ]
     header = [
         "Runs",
         "Nodes",
         "Fine runs, GB",
-        "Modes",
+        "Chosen",
         "Peak memory, GB",
         "Seconds",
         "First row / this",
@@ -71,7 +71,7 @@ def _train(runs, divisions):
         start = time.perf_counter()
         model = nirb.train(Blob(divisions), Blob(20, 0.003), nirb.sobol(SPACE, runs), store=store)
         model.save(f"{store}/model.nirb")
-        return time.perf_counter() - start, peak_bytes(), len(model.bases["u"])
+        return time.perf_counter() - start, peak_bytes(), " + ".join(model.verdict.methods["u"])
 
 
 if __name__ == "__main__":

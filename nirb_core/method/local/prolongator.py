@@ -1,15 +1,10 @@
 """The local method, as a component."""
 
 import attrs
-import numpy as np
 
 from nirb_core.data.arrays import Floats, State
 from nirb_core.data.checks import check_count
 from nirb_core.data.prolongation import FieldRuns, Prolongation
-
-# The filter's gates are drawn at random, and on a small coarse mesh the error varies by a quarter
-# with the draw. A fit is cheap there, so several are averaged.
-_SMALL, _SMALL_FINE, _DRAWS = 100, 4000, 3
 
 
 @attrs.frozen(kw_only=True)
@@ -28,28 +23,12 @@ class Local:
 
     def fit(self, training: FieldRuns, /) -> Prolongation:
         """Learn the field of `training`. Its fine runs are read a few times, one at a time."""
-        from scipy import sparse
+        from nirb_core.method.local import stages  # it imports SciPy
 
-        from nirb_core.method.local import stages
-
-        values = training.products.mass.shape[0] * training.components
-        if training.coarse.shape[2] > _SMALL or values > _SMALL_FINE:
-            fit = stages.fit(training, self.folds, seed=0)
-            return attrs.evolve(fit, state={f"0/{key}": a for key, a in fit.state.items()})
-        fits = [stages.fit(training, self.folds, seed) for seed in range(_DRAWS)]
-        return Prolongation(
-            sparse.vstack([fit.functions / _DRAWS for fit in fits]),
-            {f"{i}/{key}": a for i, fit in enumerate(fits) for key, a in fit.state.items()},
-            np.concatenate([fit.held_out for fit in fits], axis=2),
-        )
+        return stages.fit(training, self.folds)
 
     def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
         """The coordinates `(times, L)` of one run. The arguments are as in `Prolongator.apply`."""
         from nirb_core.method.local import stages
 
-        draws: dict[str, dict[str, Floats]] = {}
-        for name, array in state.items():
-            draw, _, key = name.partition("/")
-            draws.setdefault(draw, {})[key] = array
-        parts = [stages.apply(draws[i], coarse, parameters) for i in sorted(draws)]
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+        return stages.apply(state, coarse, parameters)

@@ -1,10 +1,10 @@
 """Kernel ridge regression of each patch's coordinates on the coarse values around it.
 
 With x those values' principal components, t the time and z the parameters, the kernel is
-(x·x′ + c) m(r), where m is Matérn's 3/2 function and r² = a²|x − x′|² + b²(t − t′)² + p²|z − z′|².
+(x·x′ + c) m(r), where m is a Matérn function and r² = a²|x − x′|² + b²(t − t′)² + p²|z − z′|².
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,15 +14,27 @@ from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.method.local.search import descend
 from nirb_core.method.local.singles import Singles
 
-_INPUTS = 32
 _WORK = 32 * 416**3  # patches × centres³, to which a fit's cost is proportional
 _MOST_CENTRES = 640
-_WHITE = 0.25  # inputs are divided by this power of their energy, so that details count
 # log₁₀ of a, b, p, c and δ: the start, the stride and the bounds.
 _SCALES = np.array(
-    [[-0.5, 0, -1, -2, -2], [0.5, 0.5, 0.5, 1.5, 1], [-2, -2, -2, -5, -5], [1, 1.5, 1, 2, 3]]
+    [[-0.5, 0, -1, -2, -2], [0.5, 0.5, 0.5, 1.5, 1], [-2, -2, -2, -5, -7], [1, 1.5, 1, 2, 3]]
 )
 _PROBES = 4  # patches on which the scales are searched
+
+
+class Shape(NamedTuple):
+    """So many `inputs`, each divided by the power `white` of its energy, so that details count.
+
+    m(r) = (1 + r + `curvature` r²) exp(−r): 0 gives Matérn's order 3/2, and 1/3 gives 5/2.
+    """
+
+    inputs: int
+    white: float
+    curvature: float
+
+
+ROUGH, SMOOTH = Shape(32, 0.25, 0), Shape(56, 0.35, 1 / 3)
 
 
 def centres(runs: int, knots: int, patches: int) -> NDArray[np.bool_]:
@@ -41,21 +53,21 @@ def around(values: Singles, lags: Singles, nodes: Indices) -> Singles:
     )
 
 
-def principal_axes(X: Singles) -> Singles:
-    """`(features, _INPUTS)`, partly whitened, so that the rows of `X` have a mean square of 1."""
+def principal_axes(X: Singles, shape: Shape) -> Singles:
+    """`(features, inputs)`, partly whitened, so that the rows of `X` have a mean square of 1."""
     X = X.astype(float)
-    if X.shape[1] > 2 * _INPUTS:  # a randomised range finder
-        sketch = np.random.default_rng(0).normal(size=(len(X), 2 * _INPUTS))
+    if X.shape[1] > 2 * shape.inputs:  # a randomised range finder
+        sketch = np.random.default_rng(0).normal(size=(len(X), 2 * shape.inputs))
         Q = linalg.qr(X.T @ (X @ (X.T @ sketch)), mode="economic", check_finite=False)[0]
     else:
         Q = np.eye(X.shape[1])
     squares, turn = np.linalg.eigh((X @ Q).T @ (X @ Q))
-    squares, axes = squares[::-1][:_INPUTS], Q @ turn[:, ::-1][:, :_INPUTS]
+    squares, axes = squares[::-1][: shape.inputs], Q @ turn[:, ::-1][:, : shape.inputs]
     axes *= (squares > 1e-10 * squares[0]) / np.maximum(
         squares / max(squares[0], 1e-30), 1e-7
-    ) ** _WHITE
+    ) ** shape.white
     axes /= max(np.linalg.norm(X @ axes) / len(X) ** 0.5, 1e-6)
-    return np.pad(axes, [(0, 0), (0, _INPUTS - axes.shape[1])]).astype(np.float32)
+    return np.pad(axes, [(0, 0), (0, shape.inputs - axes.shape[1])]).astype(np.float32)
 
 
 def inputs(
@@ -63,6 +75,7 @@ def inputs(
     values: list[Singles],
     near: list[Indices],
     chosen: NDArray[np.bool_],
+    shape: Shape,
 ) -> Singles:
     """The regressions' inputs `(patches, runs, knots, inputs)`; `state` gains what makes them."""
     most = max(1024 // (values[0].shape[2] * state["lags"].shape[1]), 32)
@@ -74,7 +87,7 @@ def inputs(
         X = np.stack([around(v, state["lags"], nodes) for v in values])
         shares = 1 / np.sqrt((nodes[:, None] == nodes).sum(axis=1), dtype=np.float32)
         shares = np.tile(np.repeat(shares, values[0].shape[2]), state["lags"].shape[1])
-        axes.append(shares[:, None] * principal_axes(X[chosen] * shares))
+        axes.append(shares[:, None] * principal_axes(X[chosen] * shares, shape))
         x.append(X @ axes[-1])
     state["patch_axes"] = np.stack(axes)
     return np.stack(x)
@@ -89,15 +102,17 @@ def _points(x: Any, settings: Singles, scales: Any) -> Any:
     return np.concatenate([x, s, np.stack([np.ones_like(square), square], axis=-1)], axis=-1)
 
 
-def _kernel(points: Any, centres: Any, scales: Any) -> Any:
+def _kernel(points: Any, centres: Any, scales: Any, inputs: int) -> Any:
     """Between `_points`, the `centres` transposed. x·x′ + c and r² are each one product."""
     linear, squared = np.zeros_like(points), -2 * points
-    linear[..., :_INPUTS], linear[..., -2] = points[..., :_INPUTS], scales[3]
-    squared[..., :_INPUTS] *= scales[0] ** 2
+    linear[..., :inputs], linear[..., -2] = points[..., :inputs], scales[3]
+    squared[..., :inputs] *= scales[0] ** 2
     squared[..., -2:] = points[..., :-3:-1]
     k, r = linear @ centres, squared @ centres
     np.sqrt(np.abs(r, out=r), out=r)
     k *= np.exp(-r)
+    if scales[5]:
+        r *= 1 + scales[5] * r
     r += 1
     k *= r
     return k
@@ -109,13 +124,18 @@ def predict(state: State, values: Singles, settings: Singles) -> Singles:
     points, parts = _points(x, settings, state["scales"]), []
     for start in range(0, len(points), 4):  # four kernels fit the cache
         some = slice(start, start + 4)
-        k = _kernel(points[some], state["centres"][some], state["scales"])
+        k = _kernel(points[some], state["centres"][some], state["scales"], x.shape[-1])
         parts.append(k @ state["patch_weights"][some])
     return np.concatenate(parts).transpose(1, 0, 2).reshape(len(settings), -1)
 
 
 def fit(
-    x: Singles, settings: Singles, targets: Singles, chosen: NDArray[np.bool_], folds: Indices
+    x: Singles,
+    settings: Singles,
+    targets: Singles,
+    chosen: NDArray[np.bool_],
+    folds: Indices,
+    shape: Shape,
 ) -> tuple[dict[str, NDArray[Any]], Singles]:
     """The state, and each run's coordinates `(runs, knots, patches, modes)` without its fold.
 
@@ -129,7 +149,7 @@ def fit(
     """
     s, of_centre = settings[chosen], folds[np.nonzero(chosen)[0]]
     groups = [np.flatnonzero(of_centre == fold) for fold in range(folds.max() + 1)]
-    scales = _search(x[:, chosen], s, targets, groups)
+    scales = _search(x[:, chosen], s, targets, groups, shape)
     single = scales.astype(np.float32)
     centres = np.ascontiguousarray(_points(x[:, chosen], s, single).mT)
     held_out = np.zeros((*chosen.shape, len(x), targets.shape[3]), np.float32)
@@ -139,7 +159,7 @@ def fit(
         alphas = inverse @ targets[p]
         weights[p] = alphas[-1]
         points = _points(x[p].reshape(chosen.size, -1), np.concatenate(settings), single)
-        k = _kernel(points, centres[p], single).reshape(*chosen.shape, -1)
+        k = _kernel(points, centres[p], single, shape.inputs).reshape(*chosen.shape, -1)
         for fold, (alpha, out) in enumerate(zip(alphas, groups, strict=False)):
             # The fit without these centres, from the inverse with them.
             alpha -= inverse[out].T @ np.linalg.solve(inverse[np.ix_(out, out)], alpha[out])
@@ -149,7 +169,7 @@ def fit(
 
 def _inverse(x: Floats, s: Singles, scales: Floats) -> Floats:
     points = _points(x, s, scales)
-    K = _kernel(points, points.T, scales)
+    K = _kernel(points, points.T, scales, x.shape[1])
     # What cannot be predicted grows with the signal.
     K.flat[:: len(K) + 1] += scales[4] * (0.9 * K.diagonal() + 0.1 * (1 + scales[3]))
     factor = linalg.cholesky(K.T, lower=True, overwrite_a=True, check_finite=False)
@@ -159,11 +179,13 @@ def _inverse(x: Floats, s: Singles, scales: Floats) -> Floats:
     return np.asarray(inverse)
 
 
-def _search(x: Singles, s: Singles, targets: Singles, groups: list[Indices]) -> Floats:
+def _search(
+    x: Singles, s: Singles, targets: Singles, groups: list[Indices], shape: Shape
+) -> Floats:
     """One kernel for all patches, by a coordinate search on a few, drawn by their residuals."""
     energies = np.square(targets[:, -1], dtype=float).sum(axis=(1, 2))
     if len(groups) < 2 or not energies.any():
-        return np.asarray(10 ** _SCALES[0])
+        return np.append(10 ** _SCALES[0], shape.curvature)
     order = np.argsort(energies)
     marks = (np.arange(_PROBES) + 0.5) / _PROBES * energies.sum()
     probes = np.unique(order[np.searchsorted(np.cumsum(energies[order]), marks)])
@@ -171,10 +193,10 @@ def _search(x: Singles, s: Singles, targets: Singles, groups: list[Indices]) -> 
     def score(logs: Floats) -> float:
         squares = np.zeros(len(groups))
         for p in probes:
-            inverse = _inverse(x[p].astype(float), s, 10**logs)
+            inverse = _inverse(x[p].astype(float), s, np.append(10**logs, shape.curvature))
             for fold, out in enumerate(groups):
                 misses = np.linalg.solve(inverse[np.ix_(out, out)], inverse[out] @ targets[p, fold])
                 squares[fold] += np.sum(misses**2) / energies[p]
         return float(np.sqrt(squares).sum())
 
-    return np.asarray(10 ** descend(score, *_SCALES, axes=(4, 0, 1, 2, 3, 4, 0))[0])
+    return np.append(10 ** descend(score, *_SCALES, axes=(4, 0, 1, 2, 3, 4, 0))[0], shape.curvature)
