@@ -44,9 +44,9 @@ def main():
         "Problem and design",
         "Median `h1` error",
         "`h1`: range",
-        "within 4",
+        "within 3",
         "`l2`: range",
-        "within 4",
+        "within 3",
     ]
     rows = [
         [name, f"{r.median.h1:.1e}", *_ratios(r, "h1"), *_ratios(r, "l2")]
@@ -64,7 +64,7 @@ def main():
 
 def _ratios(validation, norm):
     r = np.array([getattr(c.estimate, norm) / getattr(c.rectified, norm) for c in validation.cases])
-    return f"{r.min():.2f} to {r.max():.1f}", f"{np.mean((r >= 1 / 4) & (r <= 4)):.0%}"
+    return f"{r.min():.2f} to {r.max():.1f}", f"{np.mean((r >= 1 / 3) & (r <= 3)):.0%}"
 
 
 def _calibrated(mu):

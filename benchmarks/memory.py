@@ -36,10 +36,10 @@ class Blob:
 
 
 def main():
-    sizes = [(40, 499), (4, 499), (40, 157)]
+    sizes = [(40, 499, "auto"), (4, 499, "auto"), (40, 157, "auto"), (40, 499, "local")]
     results = [
-        json.loads(subprocess.check_output([sys.executable, __file__, str(r), str(d)]))
-        for r, d in sizes
+        json.loads(subprocess.check_output([sys.executable, __file__, *map(str, size)]))
+        for size in sizes
     ]
     rows = [
         [
@@ -51,7 +51,7 @@ def main():
             f"{seconds:.1f}",
             f"{results[0][0] / seconds:.1f}",
         ]
-        for (runs, d), (seconds, peak, methods) in zip(sizes, results, strict=True)
+        for (runs, d, _), (seconds, peak, methods) in zip(sizes, results, strict=True)
     ]
     header = [
         "Runs",
@@ -65,14 +65,15 @@ def main():
     fill("benchmarks.md", "memory", table(header, rows))
 
 
-def _train(runs, divisions):
+def _train(runs, divisions, method):
     STORE.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=STORE) as store:  # on disk, where /tmp may not be
         start = time.perf_counter()
-        model = nirb.train(Blob(divisions), Blob(20, 0.003), nirb.sobol(SPACE, runs), store=store)
+        solvers, points = (Blob(int(divisions)), Blob(20, 0.003)), nirb.sobol(SPACE, int(runs))
+        model = nirb.train(*solvers, points, method=method, store=store)
         model.save(f"{store}/model.nirb")
         return time.perf_counter() - start, peak_bytes(), " + ".join(model.verdict.methods["u"])
 
 
 if __name__ == "__main__":
-    print(json.dumps(_train(*map(int, sys.argv[1:])))) if sys.argv[1:] else main()
+    print(json.dumps(_train(*sys.argv[1:]))) if sys.argv[1:] else main()

@@ -18,6 +18,7 @@ DESIGNS = {
     ),
     "Sobol, 16": nirb.sobol(SPACE, 16),
     "Sobol, 32": nirb.sobol(SPACE, 32),
+    "Adaptive, 16": nirb.Adaptive(SPACE, 16),
     "Adaptive, 32": nirb.Adaptive(SPACE, 32),
 }
 UNSEEN = nirb.sobol(SPACE, 64, seed=31)  # no setting of nirb was chosen on these

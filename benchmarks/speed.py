@@ -24,15 +24,10 @@ GRID, SOBOL = list(DESIGNS)[:2]
 def main():
     rows = [*_online(SOBOL), *_online(GRID), _mesh_growth(), _fields(), *_bases(), _jobs(), _help()]
     rows = [
-        [
-            what,
-            f"{_shown(a)} / {_shown(b)}",
-            f"{a / b:.2f}" if a < 50 * b else f"{a / b:.0f}",
-            target,
-        ]
-        for what, a, b, target in rows
+        [what, f"{_shown(a)} / {_shown(b)}", f"{a / b:.2f}" if a < 50 * b else f"{a / b:.0f}"]
+        for what, a, b in rows
     ]
-    fill("benchmarks.md", "speed", table(["What", "Times", "Ratio", "Target"], rows))
+    fill("benchmarks.md", "speed", table(["What", "Times", "Ratio"], rows))
 
 
 def _shown(seconds):
@@ -46,9 +41,9 @@ def _online(design):
         return lambda: [work(mu) for mu in points]
 
     fine, ours = medians(lambda: FINE.solve(PAPER_POINT), lambda: m.predict(PAPER_POINT), rounds=9)
-    yield f"Fine solve / `predict` ({design})", fine, ours, "≥ 100"
+    yield f"Fine solve / `predict` ({design})", fine, ours
     ours, coarse = medians(each(m.predict), each(COARSE.solve), rounds=60) / len(points)
-    yield f"`predict` / coarse solve ({design})", ours, coarse, "≤ 1.3"
+    yield f"`predict` / coarse solve ({design})", ours, coarse
     outputs = Outputs(
         predictor_of(m).fine_space,
         [Output("probe", "u1", (0.5, 0.5)), Output("mean", "u2")],
@@ -60,7 +55,7 @@ def _online(design):
     }
     for name, work in works.items():
         fine, ours = medians(each(FINE.solve), work, rounds=3) / [len(points), len(many)]
-        yield f"Fine solve / one of 1,000 in {name} ({design})", fine, ours, "≥ 400"
+        yield f"Fine solve / one of 1,000 in {name} ({design})", fine, ours
 
 
 def _mesh_growth():
@@ -73,7 +68,6 @@ def _mesh_growth():
     return (
         "Heat `predict` and a probe: 100,000 / 10,000 nodes",
         *medians(use(large), use(small), rounds=200),
-        "≤ 1.2",
     )
 
 
@@ -82,7 +76,7 @@ def _fields():
     p = m.predict(PAPER_POINT)
     factors = [(np.ascontiguousarray(p.coefficients[name]), b.modes) for name, b in m.bases.items()]
     seconds = medians(p.trajectory, lambda: [alpha @ Phi for alpha, Phi in factors], rounds=100)
-    return "All fine fields / the bare matrix product", *seconds, "≤ 1.3"
+    return "All fine fields / the bare matrix product", *seconds
 
 
 def _bases():
@@ -116,11 +110,7 @@ def _bases():
         while error(nirb.POD(max_modes=N).build(runs, products).modes) > allowed:
             N += 1
         seconds = medians(hapod, lambda N=N: nirb.POD(max_modes=N).build(runs, products), rounds=3)
-        yield (
-            f"pyMOR's HAPOD ({len(theirs)} modes) / `pod` ({N}), error {allowed:.0e}",
-            *seconds,
-            "≥ 2",
-        )
+        yield (f"pyMOR's HAPOD ({len(theirs)} modes) / `pod` ({N}), error {allowed:.0e}", *seconds)
 
 
 def _jobs():
@@ -134,7 +124,6 @@ def _jobs():
     return (
         "36 fine solves: one job / two, start-up included",
         *medians(solve(1), solve(2), rounds=1),
-        "≥ 1.7",
     )
 
 
@@ -146,11 +135,7 @@ def _help():
 
     ours = run(Path(sys.executable).with_name("nirb"), "--help")
     theirs = run(sys.executable, "-c", "import numpy, scipy.sparse")
-    return (
-        "`nirb --help` / importing numpy and scipy.sparse",
-        *medians(ours, theirs, rounds=11),
-        "≤ 1",
-    )
+    return ("`nirb --help` / importing numpy and scipy.sparse", *medians(ours, theirs, rounds=11))
 
 
 if __name__ == "__main__":

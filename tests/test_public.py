@@ -7,8 +7,12 @@ from pathlib import Path
 from nirb_core.cli.main import main
 from nirb_core.protocols.registry import KINDS, installed
 
-PACKAGES = "nirb_core nirb_core.testing nirb_heat_p1 nirb_brusselator nirb_freefem_adapter"
-RETURNED = "Calibration Case Model Prediction Study Validation Verdict"  # never made by a user
+PACKAGES = (
+    "nirb_core nirb_core.testing nirb_heat_p1 nirb_brusselator nirb_freefem_adapter "
+    "nirb_openfoam_adapter nirb_calculix_adapter"
+)
+# These are never made by a user.
+RETURNED = "Calibration Case Function Model Prediction Sensitivity Study Validation Verdict"
 
 
 def signature(function):

@@ -173,7 +173,7 @@ def _assemble(about: dict[str, Any], arrays: Arrays) -> ModelData:
         local,
         record,
         origin,
-        _alignment(about.get("alignment", {}), arrays, groups),
+        _alignment(about["alignment"], arrays, groups),
     )
 
 

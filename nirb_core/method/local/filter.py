@@ -186,7 +186,8 @@ def solve(state: State, parameters: int, folds: list[tuple[Floats, Floats, float
 
     The parameters' gates have a penalty of their own: for them a run is one sample, not thousands.
     """
-    G, b = (np.sum([fold[i] for fold in folds], axis=0) for i in (0, 1))
+    grams, rights, _ = zip(*folds, strict=True)
+    G, b = np.sum(grams, axis=0), np.sum(rights, axis=0)
     linear = state["axes"].shape[1]
     gate = (np.arange(len(G)) - linear) // min(_GATED, linear)
     of_parameters = (gate >= 3) & (gate < 3 + parameters)  # the clock's three come first
@@ -206,7 +207,7 @@ def solve(state: State, parameters: int, folds: list[tuple[Floats, Floats, float
 
     weights = np.zeros((len(folds) + 1, *b.shape))
     if len(folds) > 1:
-        logs, best = descend(score, *_PENALTIES, axes=(0, 1))
+        logs, best = descend(score, _PENALTIES, axes=(0, 1))
         if best < sum(size**0.5 for *_, size in folds):
             weights[:] = [*(ridge(G - g, b - c, logs) for g, c, _ in folds), ridge(G, b, logs)]
     return np.moveaxis(weights, 0, 1).astype(np.float32)

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from nirb_core.data.arrays import Floats, Indices, Matrix
+from nirb_core.method.local.singles import Singles
 from nirb_core.method.local.stencils import Stencils
 
 _REACH = {1: 3.0, 2: 2.3, 3: 1.5}  # in cells: 7, 21 and 19 samples about a node
@@ -40,7 +41,7 @@ def shepard(stencils: Stencils, points: Floats, linear: Matrix) -> Matrix:
     return sparse.vstack(parts, format="csr")
 
 
-def lift(stencils: Stencils, points: Floats, blend: Matrix) -> tuple[Matrix, Floats, Floats]:
+def lift(stencils: Stencils, points: Floats, blend: Matrix) -> tuple[Matrix, Singles, Floats]:
     """Evaluate each node's spline at the fine `points` that `blend` gives it, and on a small grid.
 
     Returns:

@@ -199,4 +199,4 @@ def _search(
                 squares[fold] += np.sum(misses**2) / energies[p]
         return float(np.sqrt(squares).sum())
 
-    return np.append(10 ** descend(score, *_SCALES, axes=(4, 0, 1, 2, 3, 4, 0))[0], shape.curvature)
+    return np.append(10 ** descend(score, _SCALES, axes=(4, 0, 1, 2, 3, 4, 0))[0], shape.curvature)

@@ -10,19 +10,17 @@ _GAIN = 0.002  # a smaller relative gain in a left-out score is noise
 
 
 def descend(
-    score: Callable[[Floats], float],
-    start: Floats,
-    strides: Floats,
-    low: Floats,
-    high: Floats,
-    axes: tuple[int, ...],
+    score: Callable[[Floats], float], lattice: Floats, axes: tuple[int, ...]
 ) -> tuple[Floats, float]:
     """Stride along each of `axes` in turn while the score falls; return the point and its score.
+
+    The rows of `lattice` are the start, the strides, and the lower and upper bounds.
 
     Unlike SciPy's minimisers this stays on a coarse lattice: it takes few evaluations, does not
     fit the score's noise, and ends at the same point when rounding differs.
     """
-    point, best = start, score(start)
+    point, strides, low, high = lattice
+    best = score(point)
     for axis in axes:
         before = best
         for sign in (1, -1):
