@@ -84,7 +84,9 @@ def test_every_stored_format_version_opens():
             model = nirb.load(FIXTURES / f"model-{version}" / f"{name}.nirb")
             expected = nirb.read_result(FIXTURES / f"model-{version}" / f"{name}.npz")
             prediction = model.predict({"mu": 3})
-            np.testing.assert_allclose(prediction.trajectory()["u"], expected["u"], atol=1e-9)
+            run, slack = prediction.trajectory(), 1e-4 if name == "local" else 1e-9  # in singles
+            np.testing.assert_allclose(run["u"], expected["u"], atol=slack)
+            np.testing.assert_allclose(run.mesh.points, expected.mesh.points)
             assert 0 < prediction.estimate.h1 < 0.1
             assert prediction.estimate == pytest.approx(estimates[name], rel=1e-5)
             assert model.verdict.gain > 5
