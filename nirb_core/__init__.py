@@ -7,15 +7,15 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from nirb_core.analysis.calibrate import Calibration, calibrate
-    from nirb_core.analysis.cases import Case, Validation
+    from nirb_core.analysis.calibration.calibrate import Calibration, calibrate
+    from nirb_core.analysis.validation.cases import Case, Validation
     from nirb_core.analysis.explore.page import explore
-    from nirb_core.analysis.figures import figures
-    from nirb_core.analysis.leave_one_out import leave_one_out
+    from nirb_core.analysis.plots.figures import figures
+    from nirb_core.analysis.validation.leave_one_out import leave_one_out
     from nirb_core.analysis.report import report
     from nirb_core.analysis.sensitivity import Sensitivity, sensitivity
     from nirb_core.analysis.statistics import statistics
-    from nirb_core.analysis.validate import validate
+    from nirb_core.analysis.validation.validate import validate
     from nirb_core.data.alignment import Geometry, TimeGrid
     from nirb_core.data.designs import Adaptive, grid, sobol
     from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverError
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from nirb_core.method.rectifiers.per_step import PerStep
     from nirb_core.method.rectifiers.windowed import Windowed
     from nirb_core.model.function import Function
-    from nirb_core.model.load import load
+    from nirb_core.model.storage.load import load
     from nirb_core.model.model import Model
     from nirb_core.model.prediction import Prediction
     from nirb_core.model.verdict import Errors, Verdict
@@ -83,19 +83,19 @@ _HOMES = {
     "files.read": "read_result",
     "files.write": "write_result",
     "running.external.command": "Command",
-    "model.load": "load",
+    "model.storage.load": "load",
     "model.model": "Model",
     "model.prediction": "Prediction",
     "training.train": "train",
     "model.verdict": "Errors Verdict",
-    "analysis.calibrate": "Calibration calibrate",
-    "analysis.cases": "Case Validation",
+    "analysis.calibration.calibrate": "Calibration calibrate",
+    "analysis.validation.cases": "Case Validation",
     "analysis.explore.page": "explore",
-    "analysis.figures": "figures",
-    "analysis.leave_one_out": "leave_one_out",
+    "analysis.plots.figures": "figures",
+    "analysis.validation.leave_one_out": "leave_one_out",
     "analysis.report": "report",
     "analysis.statistics": "statistics",
-    "analysis.validate": "validate",
+    "analysis.validation.validate": "validate",
     "method.parametric": "Parametric",
     "method.local.prolongator": "Local",
     "data.prolongation": "FieldRuns Prolongation",

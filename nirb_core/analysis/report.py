@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nirb_core.analysis.figures import draw
+from nirb_core.analysis.plots.figures import draw
 from nirb_core.files.atomic import replacing
 from nirb_core.model.data import ModelData
 from nirb_core.model.fields import FineSpace

@@ -62,7 +62,7 @@ class Sensitivity:
 
     def plot(self) -> Any:
         """A matplotlib figure of the indices and their intervals. It needs the extra "plot"."""
-        from nirb_core.analysis.decision_plots import indices
+        from nirb_core.analysis.plots.decisions import indices
 
         return indices(self.times, self.outputs, self._kinds(), self.std > 0)
 

@@ -10,12 +10,12 @@ from nirb_core.protocols.hooks import hookimpl
 
 # A function in files/formats → its suffixes. A reader returns a trajectory or a list of steps.
 _READERS = {
-    "vtk_indexes.pvd_steps": ".pvd",
-    "vtk_indexes.series_steps": ".series",
-    "vtk_indexes.dataset_steps": (
+    "vtk.indexes.pvd_steps": ".pvd",
+    "vtk.indexes.series_steps": ".series",
+    "vtk.indexes.dataset_steps": (
         ".vtk .vtu .vtp .vti .vtr .vts .vtm .vtpc .vtpd .pvtu .pvtp .pvti .pvtr .pvts"
     ),
-    "xdmf.xdmf_steps": ".xdmf .xmf .xdmf2 .xdmf3 .xmf2 .xmf3",
+    "xdmf.read.xdmf_steps": ".xdmf .xmf .xdmf2 .xdmf3 .xmf2 .xmf3",
     "gmsh.gmsh_steps": ".msh",
     "vtkhdf.vtkhdf_steps": ".vtkhdf .hdf",
     "exodus.exodus_steps": ".e .exo .ex2 .exii .exoii",
@@ -26,7 +26,7 @@ _READERS = {
     "npz.read_npz": ".npz",
     "ffbin.read_ffbin": ".ffbin",
 }
-_WRITERS = {"pvd.write_pvd": ".pvd", "xdmf_write.write_xdmf": ".xdmf", "npz.replace_npz": ".npz"}
+_WRITERS = {"vtk.pvd.write_pvd": ".pvd", "xdmf.write.write_xdmf": ".xdmf", "npz.replace_npz": ".npz"}
 
 
 @hookimpl
@@ -44,7 +44,7 @@ def _by_suffix(table: dict[str, str]) -> dict[str, Callable[..., Any]]:
 
 
 def _deferred(name: str) -> Callable[..., Any]:
-    module, function = name.split(".")
+    module, function = name.rsplit(".", 1)
 
     def call(path: Path, *more: Any, fields: list[str] | None = None) -> Any:
         target = getattr(importlib.import_module(f"nirb_core.files.formats.{module}"), function)

@@ -38,7 +38,7 @@ def demo(name: str, output: Path | None, jobs: int, executor: str | None, as_jso
     """
     import numpy as np
 
-    from nirb_core.analysis.validate import validate_with
+    from nirb_core.analysis.validation.validate import validate_with
     from nirb_core.data.parameters import show
     from nirb_core.model.model import predictor_of
     from nirb_core.model.verdict import as_factor

@@ -33,7 +33,7 @@ def inspect(
     """
     from nirb_core.files.read import read_in_full, split_pattern
     from nirb_core.files.write import check_result_path, write_result
-    from nirb_core.model.archive import is_model
+    from nirb_core.model.storage.archive import is_model
 
     if more:
         raise click.UsageError('give one PATH; put a glob between quotation marks: "u_*.vtu"')
@@ -83,7 +83,7 @@ def _describe_model(path: Path) -> tuple[dict[str, Any], str]:
     import json
 
     from nirb_core.analysis.report import facts
-    from nirb_core.model.model_file import read_model
+    from nirb_core.model.storage.model_file import read_model
 
     model_data = read_model(path)
     origin, verdict = model_data.origin, model_data.verdict

@@ -64,7 +64,7 @@ def sweep(
     from nirb_core.data import designs
     from nirb_core.files.tables.table import write_table
     from nirb_core.files.write import check_result_path, write_result
-    from nirb_core.model.load import load
+    from nirb_core.model.storage.load import load
     from nirb_core.running.failures import combined
     from nirb_core.running.runner import Runner
 
@@ -200,7 +200,7 @@ def sensitivity(
 
     from nirb_core.analysis.sensitivity import indices_of
     from nirb_core.files.tables.table import write_table
-    from nirb_core.model.load import load
+    from nirb_core.model.storage.load import load
 
     if output:
         common.check_output(output, ".csv", model)
@@ -248,7 +248,7 @@ def _distilling(runs: int) -> Callable[[Any], Any]:
 @common.as_json
 def distill(model: Path, output: Path, trust: bool, as_json: bool, **options: Any) -> None:
     """Make a model that needs no solver, from many predictions."""
-    from nirb_core.model.load import load
+    from nirb_core.model.storage.load import load
     from nirb_core.model.model import predictor_of
 
     common.check_output(output, ".nirb", model)

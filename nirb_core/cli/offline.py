@@ -109,8 +109,8 @@ def report(source: Path, output: Path | None, **options: Any) -> None:
     """Write one HTML page of plots. A study is trained first."""
     from nirb_core.analysis import report as page
     from nirb_core.data.errors import import_extra
-    from nirb_core.model.archive import is_model
-    from nirb_core.model.model_file import read_model
+    from nirb_core.model.storage.archive import is_model
+    from nirb_core.model.storage.model_file import read_model
     from nirb_core.study.read import read_study
 
     import_extra("matplotlib", "plot", "a report")

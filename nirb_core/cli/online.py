@@ -35,7 +35,7 @@ def predict(
         gc.disable()
         click.get_current_context().call_on_close(gc.enable)
         atexit.register(gc.freeze)
-    from nirb_core.model.load import load
+    from nirb_core.model.storage.load import load
     from nirb_core.model.model import predictor_of
     from nirb_core.model.prediction import solution_of
 

@@ -15,7 +15,7 @@ from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.data.reduced import Basis
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.model.model_file import write_model
+from nirb_core.model.storage.model_file import write_model
 from nirb_core.model.prediction import Prediction
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution

@@ -11,7 +11,7 @@ import attrs
 
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.files.text import read_text
-from nirb_core.model.archive import is_model
+from nirb_core.model.storage.archive import is_model
 
 MAX_STUDY_BYTES = 16 * 2**20
 TABLES = (

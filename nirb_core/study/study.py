@@ -6,9 +6,9 @@ from typing import Any
 
 import attrs
 
-from nirb_core.analysis.cases import Validation
-from nirb_core.analysis.leave_one_out import leave_one_out_with
-from nirb_core.analysis.validate import validate_with
+from nirb_core.analysis.validation.cases import Validation
+from nirb_core.analysis.validation.leave_one_out import leave_one_out_with
+from nirb_core.analysis.validation.validate import validate_with
 from nirb_core.data.designs import Adaptive, listed
 from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.model.model import Model

@@ -22,7 +22,7 @@ from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
 from nirb_core.running.times import any_times, none_cut_short
-from nirb_core.training.alignment import comparable, solve_pairs
+from nirb_core.training.alignment.align import comparable, solve_pairs
 from nirb_core.training.bases import Snapshots
 from nirb_core.training.offline import offline
 from nirb_core.training.pairs import Pairs

@@ -13,7 +13,7 @@ from nirb_core.protocols.recipes import Solver
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.training.adaptive import run_adaptive
-from nirb_core.training.alignment import solve_pairs
+from nirb_core.training.alignment.align import solve_pairs
 from nirb_core.training.offline import offline
 from nirb_core.training.pairs import Pairs
 from nirb_core.training.setup import Setup

@@ -8,7 +8,7 @@ from scipy import stats
 from waves import COARSE, FINE, SPACE, exact, square
 
 import nirb_core as nirb
-from nirb_core.analysis import posterior
+from nirb_core.analysis.calibration import posterior
 from nirb_core.cli.main import main
 
 X = np.linspace(0, 1, 11)

@@ -17,7 +17,7 @@ def table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(model, command, options, exit_code=0):
-        monkeypatch.setattr("nirb_core.model.load.load", lambda *_, **__: model)
+        monkeypatch.setattr("nirb_core.model.storage.load.load", lambda *_, **__: model)
         done = CliRunner().invoke(main, [command, "m.nirb", *options.split(), "-o", "out.csv"])
         assert done.exit_code == exit_code, done.stderr
         return list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))

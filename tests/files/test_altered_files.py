@@ -26,7 +26,7 @@ import nirb_core as nirb
 from nirb_core import NirbError, NirbWarning, read_result
 from nirb_core.cli.main import main
 from nirb_core.files.tables.table import read_table
-from nirb_core.model.archive import read_archive, write_archive
+from nirb_core.model.storage.archive import read_archive, write_archive
 from nirb_core.running.store.folder import RunStore
 
 RESULTS = Path(__file__).parent / "results"

@@ -248,7 +248,7 @@ def test_a_faulty_python_function_is_named(tmp_path, own_path, function, text, c
 
 def test_loading_imports_nothing_that_only_solving_needs():
     script = """
-        import sys, nirb_core.model.load, nirb_core.running.runner
+        import sys, nirb_core.model.storage.load, nirb_core.running.runner
         from nirb_core.protocols.registry import installed
         heavy = {"scipy", "loky", "cloudpickle", "rich", "psutil"} & sys.modules.keys()
         print(sorted(heavy), installed.cache_info().currsize)

@@ -76,7 +76,7 @@ def test_an_unregistered_component_must_be_passed_again(tmp_path):
 
 
 def test_every_stored_format_version_opens():
-    from nirb_core.model.migrations import FORMAT_VERSION
+    from nirb_core.model.storage.migrations import FORMAT_VERSION
 
     for version in range(1, FORMAT_VERSION + 1):
         estimates = json.loads((FIXTURES / f"model-{version}" / "estimates.json").read_text())

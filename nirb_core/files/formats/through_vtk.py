@@ -16,7 +16,7 @@ import numpy as np
 
 from nirb_core.data.errors import InputError, NirbError, import_extra
 from nirb_core.data.trajectory import Location
-from nirb_core.files.formats.vtk_cells import (
+from nirb_core.files.formats.vtk.cells import (
     POLYHEDRON,
     Faces,
     listed_faces,

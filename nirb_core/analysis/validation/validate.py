@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from nirb_core.analysis.cases import Case, Validation, compare, tabulate
+from nirb_core.analysis.validation.cases import Case, Validation, compare, tabulate
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError, NirbWarning
@@ -24,10 +24,10 @@ from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
 from nirb_core.running.times import any_times, early_end_advice, one_span, same_times
-from nirb_core.training.alignment import aligned_coarse, aligned_fine
+from nirb_core.training.alignment.align import aligned_coarse, aligned_fine
 from nirb_core.training.grids import operators_of
 from nirb_core.training.pairs import Pairs, run_pairs
-from nirb_core.training.physical_errors import physical_errors
+from nirb_core.training.alignment.physical_errors import physical_errors
 from nirb_core.training.projection import errors_on_mesh, project_runs
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from nirb_core.data.errors import InputError
 from nirb_core.files.formats import through_vtk
-from nirb_core.files.formats.vtk_cells import vtk_grid
+from nirb_core.files.formats.vtk.cells import vtk_grid
 from nirb_core.files.steps.pieces import (
     Array,
     Grid,

@@ -15,7 +15,7 @@ from nirb_core.model.data import Origin
 from nirb_core.model.export import Export
 from nirb_core.model.maps import loaded_maps
 from nirb_core.model.model import Model
-from nirb_core.model.model_file import read_model
+from nirb_core.model.storage.model_file import read_model
 from nirb_core.model.predictor import Components, Predictor, Reduced
 from nirb_core.model.solution import Solution
 from nirb_core.protocols.components import Prolongator, Rectifier, TimeInterpolator
@@ -87,12 +87,12 @@ def _stored_state() -> Iterator[None]:
 
 # A model that needs no solver seldom calls these two, and starts sooner without their imports.
 def _components(*arguments: Any) -> Components:
-    from nirb_core.model.components import components_of
+    from nirb_core.model.storage.components import components_of
 
     return components_of(*arguments)
 
 
 def _fine(path: Path, origin: Origin, trust: bool) -> Component:
-    from nirb_core.model.components import fine_solver
+    from nirb_core.model.storage.components import fine_solver
 
     return fine_solver(path, origin, trust)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from nirb_core.analysis.cases import Case, Validation, compare
-from nirb_core.analysis.validate import measure
+from nirb_core.analysis.validation.cases import Case, Validation, compare
+from nirb_core.analysis.validation.validate import measure
 from nirb_core.data.alignment import Geometry, TimeGrid
 from nirb_core.data.arrays import seal
 from nirb_core.data.designs import Adaptive
@@ -30,7 +30,7 @@ from nirb_core.protocols.components import BasisBuilder, Prolongator, Rectifier,
 from nirb_core.protocols.recipes import Solver
 from nirb_core.running.progress import showing, track
 from nirb_core.running.runner import Runner
-from nirb_core.training.alignment import align
+from nirb_core.training.alignment.align import align
 from nirb_core.training.bases import Snapshots, checked_basis, reduce_fields, reduced_field
 from nirb_core.training.grids import grids_of, operators_of
 from nirb_core.training.offline import offline, without_twins

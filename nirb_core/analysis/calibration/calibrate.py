@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from nirb_core.analysis.least_squares import Minimum, descend, jacobian, minima, own_effects
-from nirb_core.analysis.measurements import Measurements, read_measurements
-from nirb_core.analysis.posterior import emcee_module, sample
-from nirb_core.analysis.whitening import Whitener, whitener
+from nirb_core.analysis.calibration.least_squares import Minimum, descend, jacobian, minima, own_effects
+from nirb_core.analysis.calibration.measurements import Measurements, read_measurements
+from nirb_core.analysis.calibration.posterior import emcee_module, sample
+from nirb_core.analysis.calibration.whitening import Whitener, whitener
 from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.checks import check_count
 from nirb_core.data.errors import InputError, NirbError, NirbWarning
@@ -58,7 +58,7 @@ class Calibration:
 
         Dashes bound 90% of each parameter, and contours 50% and 90% of each pair.
         """
-        from nirb_core.analysis.decision_plots import corner_plot
+        from nirb_core.analysis.plots.decisions import corner_plot
 
         if self.samples is None:
             raise InputError("there are no samples to plot: call calibrate with posterior=True")

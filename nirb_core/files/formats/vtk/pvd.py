@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nirb_core.data.mesh import Mesh
-from nirb_core.files.formats.vtk_cells import vtk_arrays
+from nirb_core.files.formats.vtk.cells import vtk_arrays
 from nirb_core.files.publish import COMPONENTS, SIGNATURE, publish
 from nirb_core.files.result import Field, Result, fields_of, in_space
 

@@ -19,7 +19,7 @@ import numpy as np
 from nirb_core.data.errors import InputError
 from nirb_core.data.trajectory import Location
 from nirb_core.files.formats import through_vtk
-from nirb_core.files.formats.vtk_cells import listed_faces, streamed_faces, vtk_grid
+from nirb_core.files.formats.vtk.cells import listed_faces, streamed_faces, vtk_grid
 from nirb_core.files.guards import MAX_INDEX_BYTES, check_memory
 from nirb_core.files.publish import COMPONENTS
 from nirb_core.files.steps.pieces import (

@@ -19,7 +19,7 @@ from nirb_core.data.mesh import CELL_TYPES
 from nirb_core.data.polytopes import pack_polygons, pack_polyhedra
 from nirb_core.data.trajectory import Location
 from nirb_core.files.formats.views import at_points, warn
-from nirb_core.files.formats.xdmf_items import is_real, option, parse_with_references, read_item
+from nirb_core.files.formats.xdmf.items import is_real, option, parse_with_references, read_item
 from nirb_core.files.guards import reading
 from nirb_core.files.publish import COMPONENTS
 from nirb_core.files.steps.pieces import Array, Block, Grid, Grids, Key, Piece, Step, number, ranges

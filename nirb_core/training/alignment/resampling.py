@@ -20,7 +20,7 @@ from nirb_core.model.predictor import Predictor
 from nirb_core.model.record import Record
 from nirb_core.running.runs import Runs
 from nirb_core.training.pairs import Pairs
-from nirb_core.training.physical_errors import MeshNorms, physical_errors
+from nirb_core.training.alignment.physical_errors import MeshNorms, physical_errors
 from nirb_core.training.setup import Setup
 
 _RUNS_TRIED = 7  # their median is all that is kept

@@ -14,8 +14,8 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import NDArray
 
-from nirb_core.analysis.least_squares import Minimum, Residuals
-from nirb_core.analysis.whitening import PRIOR_PRECISION
+from nirb_core.analysis.calibration.least_squares import Minimum, Residuals
+from nirb_core.analysis.calibration.whitening import PRIOR_PRECISION
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbWarning, import_extra
 from nirb_core.method.blocks import triangular

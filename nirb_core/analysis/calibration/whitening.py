@@ -9,7 +9,7 @@ each run's error is fitted with the patterns of the others alone.
 import attrs
 import numpy as np
 
-from nirb_core.analysis.measurements import Measurements
+from nirb_core.analysis.calibration.measurements import Measurements
 from nirb_core.data.arrays import Floats
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution

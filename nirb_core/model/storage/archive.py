@@ -14,7 +14,7 @@ from nirb_core.data.arrays import seal
 from nirb_core.data.errors import InputError
 from nirb_core.files.guards import MAX_FILE_BYTES, check_memory
 from nirb_core.files.text import check_file
-from nirb_core.model.migrations import FORMAT_VERSION
+from nirb_core.model.storage.migrations import FORMAT_VERSION
 
 FORMAT = "nirb-model"
 SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from nirb_core.data.errors import InputError
-from nirb_core.files.formats.legacy_vtk import read_legacy_vtk
-from nirb_core.files.formats.vtu import inner_steps, read_vtk_xml
+from nirb_core.files.formats.vtk.legacy import read_legacy_vtk
+from nirb_core.files.formats.vtk.vtu import inner_steps, read_vtk_xml
 from nirb_core.files.guards import MAX_INDEX_BYTES, reading
 from nirb_core.files.steps.pieces import Grid, Grids, Piece, Step, number
 from nirb_core.files.text import read_text

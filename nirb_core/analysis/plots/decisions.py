@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nirb_core.analysis.plotting import as_text, new_figure
+from nirb_core.analysis.plots.common import as_text, new_figure
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import import_extra
 

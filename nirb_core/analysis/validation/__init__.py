@@ -1,0 +1,1 @@
+"""A model's true errors: against new fine runs, or against each training run left out."""

@@ -1,0 +1,1 @@
+"""Bringing runs with times and meshes of their own together, and what that costs them."""
