@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from nirb_core.analysis.calibration.calibrate import Calibration, calibrate
-    from nirb_core.analysis.validation.cases import Case, Validation
     from nirb_core.analysis.explore.page import explore
     from nirb_core.analysis.plots.figures import figures
-    from nirb_core.analysis.validation.leave_one_out import leave_one_out
     from nirb_core.analysis.report import report
     from nirb_core.analysis.sensitivity import Sensitivity, sensitivity
     from nirb_core.analysis.statistics import statistics
+    from nirb_core.analysis.validation.cases import Case, Validation
+    from nirb_core.analysis.validation.leave_one_out import leave_one_out
     from nirb_core.analysis.validation.validate import validate
     from nirb_core.data.alignment import Geometry, TimeGrid
     from nirb_core.data.designs import Adaptive, grid, sobol
@@ -40,9 +40,9 @@ if TYPE_CHECKING:
     from nirb_core.method.rectifiers.per_step import PerStep
     from nirb_core.method.rectifiers.windowed import Windowed
     from nirb_core.model.function import Function
-    from nirb_core.model.storage.load import load
     from nirb_core.model.model import Model
     from nirb_core.model.prediction import Prediction
+    from nirb_core.model.storage.load import load
     from nirb_core.model.verdict import Errors, Verdict
     from nirb_core.protocols.components import (
         BasisBuilder,

@@ -26,7 +26,11 @@ _READERS = {
     "npz.read_npz": ".npz",
     "ffbin.read_ffbin": ".ffbin",
 }
-_WRITERS = {"vtk.pvd.write_pvd": ".pvd", "xdmf.write.write_xdmf": ".xdmf", "npz.replace_npz": ".npz"}
+_WRITERS = {
+    "vtk.pvd.write_pvd": ".pvd",
+    "xdmf.write.write_xdmf": ".xdmf",
+    "npz.replace_npz": ".npz",
+}
 
 
 @hookimpl

@@ -13,11 +13,12 @@ from typing import Any, TypeVar
 
 import click
 
-from nirb_core.data.errors import InputError
+from nirb_core.data.errors import InputError, import_extra
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 _SUFFIXES = {".toml", ".csv", ".nirb", ".html", ".pvd", ".xdmf", ".npz", ".py", ".edp"}
+_PICTURES = (".png", ".svg", ".pdf")
 # All controls but tab and newline; the marks that reverse the text's direction; lone surrogates.
 _CONTROLS = re.compile(r"[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -25,6 +26,9 @@ PATH = click.Path(path_type=Path)
 trust = click.option(
     "--trust", is_flag=True, help="Let the model run its external program or Python file."
 )
+model = click.argument("model", type=PATH)
+seed = click.option("--seed", type=int, default=0, help="Of the Sobol points.")
+fix = click.option("--fix", multiple=True, metavar="NAME=VALUE", help="A parameter that is known.")
 assignments = click.argument("assignments", nargs=-1, metavar="NAME=VALUE...")
 
 
@@ -60,10 +64,8 @@ def training(command: _F) -> _F:
     command = click.option(
         "--skip-failed", is_flag=True, help="Go on without the parameters whose runs fail."
     )(command)
-    command = click.option("--store", type=PATH, help="The run store [.nirb beside the study].")(
-        command
-    )
-    return parallel(command)
+    store = click.option("--store", type=PATH, help="The run store [.nirb beside the study].")
+    return parallel(store(command))
 
 
 def parse_point(words: Iterable[str]) -> dict[str, float]:
@@ -181,3 +183,21 @@ def _flush() -> None:
         sys.stdout.flush()
     if os.name == "posix":
         ctypes.CDLL(None).fflush(None)
+
+
+def check_picture(path: Path | None, table: Path | None, module: str, extra: str) -> None:
+    if path is None:
+        return
+    if path.suffix.lower() not in _PICTURES:
+        raise InputError(f"cannot write {path}: the name must end in {', '.join(_PICTURES)}")
+    if table and table.resolve() == path.resolve():
+        raise click.UsageError("the table and the plot need different files")
+    check_output(path, path.suffix)
+    import_extra(module, extra, "--plot")
+
+
+def save_picture(figure: Any, path: Path) -> None:
+    from nirb_core.files.atomic import replacing
+
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)

@@ -10,7 +10,7 @@ from nirb_core.cli import common, outputs
 
 
 @click.command()
-@click.argument("model", type=common.PATH)
+@common.model
 @common.assignments
 @common.output("The fine fields: .pvd, .xdmf, .npz or a plugin's; or the outputs: .csv.")
 @click.option("--coarse-result", type=common.PATH, help="Improve this coarse run; solve nothing.")
@@ -35,9 +35,9 @@ def predict(
         gc.disable()
         click.get_current_context().call_on_close(gc.enable)
         atexit.register(gc.freeze)
-    from nirb_core.model.storage.load import load
     from nirb_core.model.model import predictor_of
     from nirb_core.model.prediction import solution_of
+    from nirb_core.model.storage.load import load
 
     mu, to_table = common.parse_point(assignments), bool(output and output.suffix.lower() == ".csv")
     if not outputs.asked(wanted):

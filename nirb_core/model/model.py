@@ -15,10 +15,10 @@ from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.data.reduced import Basis
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.model.storage.model_file import write_model
 from nirb_core.model.prediction import Prediction
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
+from nirb_core.model.storage.model_file import write_model
 from nirb_core.model.verdict import Verdict
 
 if TYPE_CHECKING:

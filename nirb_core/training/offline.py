@@ -26,6 +26,7 @@ from nirb_core.running.inputs import gather
 from nirb_core.running.progress import track
 from nirb_core.running.store.keys import code_mark, component_marks
 from nirb_core.training.alignment.align import align
+from nirb_core.training.alignment.resampling import builder_for, with_resampling
 from nirb_core.training.bases import reduce_fields
 from nirb_core.training.grids import grids_of, operators_of
 from nirb_core.training.local import try_local
@@ -39,7 +40,6 @@ from nirb_core.training.record import (
     take_record,
     with_band,
 )
-from nirb_core.training.alignment.resampling import builder_for, with_resampling
 from nirb_core.training.setup import Setup
 
 

@@ -10,7 +10,13 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from nirb_core.analysis.calibration.least_squares import Minimum, descend, jacobian, minima, own_effects
+from nirb_core.analysis.calibration.least_squares import (
+    Minimum,
+    descend,
+    jacobian,
+    minima,
+    own_effects,
+)
 from nirb_core.analysis.calibration.measurements import Measurements, read_measurements
 from nirb_core.analysis.calibration.posterior import emcee_module, sample
 from nirb_core.analysis.calibration.whitening import Whitener, whitener

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from nirb_core.analysis.plots.fields import TITLES, draw_field
 from nirb_core.analysis.plots.common import as_text, new_figure
+from nirb_core.analysis.plots.fields import TITLES, draw_field
 from nirb_core.data.parameters import show
 from nirb_core.model.data import ModelData
 from nirb_core.model.model import Model, predictor_of

@@ -25,9 +25,9 @@ from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
 from nirb_core.running.times import any_times, early_end_advice, one_span, same_times
 from nirb_core.training.alignment.align import aligned_coarse, aligned_fine
+from nirb_core.training.alignment.physical_errors import physical_errors
 from nirb_core.training.grids import operators_of
 from nirb_core.training.pairs import Pairs, run_pairs
-from nirb_core.training.alignment.physical_errors import physical_errors
 from nirb_core.training.projection import errors_on_mesh, project_runs
 
 

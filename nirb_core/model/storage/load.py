@@ -15,9 +15,9 @@ from nirb_core.model.data import Origin
 from nirb_core.model.export import Export
 from nirb_core.model.maps import loaded_maps
 from nirb_core.model.model import Model
-from nirb_core.model.storage.model_file import read_model
 from nirb_core.model.predictor import Components, Predictor, Reduced
 from nirb_core.model.solution import Solution
+from nirb_core.model.storage.model_file import read_model
 from nirb_core.protocols.components import Prolongator, Rectifier, TimeInterpolator
 from nirb_core.protocols.recipes import Component, Solver
 

@@ -22,12 +22,12 @@ from nirb_core.method.methods import Methods
 from nirb_core.method.parametric import maps_of, state_of
 from nirb_core.method.shapes import ShapeMap
 from nirb_core.model.alignment import Alignment
-from nirb_core.model.storage.archive import Arrays, as_array, damaged, read_archive, write_archive
 from nirb_core.model.data import Grids, ModelData, Origin
 from nirb_core.model.fields import FieldLayout, ReducedField
 from nirb_core.model.local import LocalFit
-from nirb_core.model.storage.migrations import migrate
 from nirb_core.model.record import Record
+from nirb_core.model.storage.archive import Arrays, as_array, damaged, read_archive, write_archive
+from nirb_core.model.storage.migrations import migrate
 from nirb_core.protocols.recipes import Recipe
 
 _MESHES = ("mesh", "coarse_mesh")

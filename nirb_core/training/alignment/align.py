@@ -33,9 +33,9 @@ from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
 from nirb_core.running.store.entry import Summary, read_mesh, read_summary, write_entry
 from nirb_core.running.times import any_times, one_span, same_times
+from nirb_core.training.alignment.resampling import with_errors
 from nirb_core.training.grids import coarse_to_fine, grids_of
 from nirb_core.training.pairs import Pairs, run_pairs
-from nirb_core.training.alignment.resampling import with_errors
 from nirb_core.training.setup import Setup
 
 _SAME_BOX = 0.05  # of a cell's width: two meshes of one curved boundary differ by less

@@ -19,8 +19,8 @@ from nirb_core.model.maps import DomainMaps
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.record import Record
 from nirb_core.running.runs import Runs
-from nirb_core.training.pairs import Pairs
 from nirb_core.training.alignment.physical_errors import MeshNorms, physical_errors
+from nirb_core.training.pairs import Pairs
 from nirb_core.training.setup import Setup
 
 _RUNS_TRIED = 7  # their median is all that is kept
