@@ -143,7 +143,11 @@ class _Student:
         self._beyond = np.zeros(2)
         self.old_modes = np.eye(len(self.field.stiffness))
         if self.field.local is not None:
-            self._take_new_modes(teacher.fine_space.mesh, [s.coordinates[name] for s in pilot])
+            l2 = np.median([s.field_estimates[name].l2 for s in pilot])
+            # On a large offset, as a pressure's in Pa, a fixed share would hide all the variation.
+            accuracy = min(1e-4, _COMPRESSION * float(l2))
+            alphas = [s.coordinates[name] for s in pilot]
+            self._take_new_modes(teacher.fine_space.mesh, alphas, accuracy)
         self._norms = norms_of([self.field])
         B = np.array([self._coefficients(solution) for solution in pilot])
         self._metric = sobolev_metric(B, self.field.stiffness, order=1)
@@ -212,14 +216,14 @@ class _Student:
         alpha = solution.coordinates[self.name]
         return alpha if self._change is None else alpha @ self._change
 
-    def _take_new_modes(self, mesh: Mesh, pilot: Sequence[Floats]) -> None:
+    def _take_new_modes(self, mesh: Mesh, pilot: Sequence[Floats], accuracy: float) -> None:
         """Global modes in place of local functions, from most of `pilot`; the rest tries them."""
         from nirb_core.fem.products import inner_products
 
         old, tried = self.field, max(len(pilot) // 8, 1)
         products = inner_products(mesh, old.layout.location, old.layout.components)
         runs = (old.expand(alpha).reshape(len(alpha), -1) for alpha in pilot[tried:])
-        frame = compress(runs, products, 1e-4, _MOST_MODES)
+        frame = compress(runs, products, accuracy, _MOST_MODES)
         strongest = np.linalg.svd(np.vstack(frame.spatial), full_matrices=False)[2][:_MOST_MODES]
         V = rotated(strongest, frame.stiffness)
         Phi = V @ frame.vectors

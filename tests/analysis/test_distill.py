@@ -94,6 +94,14 @@ def test_a_zero_or_uniform_field_spoils_no_other(method):
     assert not fast.function(["zero@0.5,0.5", "max(zero)"]).jacobian(UNSEEN).any()
 
 
+def test_a_large_offset_does_not_hide_a_local_field():
+    solvers = [with_fields(solver, u=lambda u, mu: 1e5 + u) for solver in (FINE, COARSE)]
+    fast = nirb.train(*solvers, nirb.sobol(SPACE, 8), method="local").distill(32)
+    assert fast.predict(UNSEEN).trajectory()["u"] == pytest.approx(
+        solvers[0](UNSEEN)["u"], abs=0.02
+    )
+
+
 def test_moving_features_do_not_distil_and_it_says_so():
     def pulses(cells):
         x = np.linspace(0, 1, cells + 1)

@@ -127,10 +127,11 @@ def test_a_model_that_needs_a_solver_is_distilled(explored, method):
 
 
 @in_a_browser
-def test_a_vector_shows_its_length_or_a_component(explored):
+@pytest.mark.parametrize("method", ["parameters", "basis"])
+def test_a_vector_shows_its_length_or_a_component(explored, method):
     fields = {"w": lambda u, mu: np.stack([u, mu["a"] - u], axis=2), "zero": lambda u, mu: 0 * u}
     solvers = with_fields(FINE, **fields), with_fields(COARSE, **fields)
-    page = explored(model := nirb.train(*solvers, POINTS, method="parameters"))
+    page = explored(model := nirb.train(*solvers, POINTS, method=method).distill(16))
     assert page.options("field") == ["|w|", "w[0]", "w[1]", "zero"]
     page.go_to(UNSEEN, 3)
     page.click(10, 40)

@@ -24,7 +24,8 @@ class Truncation:
         if not field.size:  # a field that is zero has no mode; the page's arrays need one
             modes = np.zeros((1, field.basis.modes.shape[1]))
             field = attrs.evolve(field, basis=Basis(modes), stiffness=np.zeros((1, 1)))
-            whole = attrs.evolve(whole, core=np.zeros((*whole.core.shape[:2], 1)))
+            times = whole.core.shape[1] if whole.temporal is None else len(whole.temporal)
+            whole = attrs.evolve(whole, core=np.zeros((len(whole.core), times, 1)), temporal=None)
         self.field, self.whole, self._kernel = field, whole, whole.process.kernel(samples)
         sizes = np.sqrt(np.mean((self._kernel @ whole.dual + whole.offset) ** 2, axis=0))
         C = sizes[:, None, None] * whole.core
