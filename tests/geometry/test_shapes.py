@@ -143,6 +143,13 @@ def test_a_mesh_too_coarse_for_the_runs_reaches_the_estimate_and_the_verdict():
     assert "Resampling" not in str(trained("morphed").verdict)
 
 
+def test_the_verdict_does_not_scale_the_error_of_resampling_to_a_new_points_gaps():
+    plate, geometry = Plate(fresh, still), nirb.Geometry(mesh=square(5))
+    model = nirb.train(plate, plate.coarse, POINTS, method="parameters", geometry=geometry)
+    true = nirb.validate(model, plate, nirb.sobol(SPACE, 4, seed=1)).median
+    assert model.verdict.median.h1 == pytest.approx(true.h1, rel=0.2)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_a_saved_model_predicts_the_same_and_takes_a_coarse_result(case, tmp_path):
     (plate, geometry), expected = CASES[case], trained(case).predict(UNSEEN)

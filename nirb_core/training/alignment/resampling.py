@@ -116,7 +116,10 @@ def _including(record: Record, alignment: Alignment) -> Record:
         )
         notes = (*notes, note)
     field_l2 = np.hypot(record.field_l2, of_fields(errors)[:, 0])
-    return attrs.evolve(record, held_out=held_out, field_l2=field_l2, notes=notes)
+    # A nearer run lessens the method's error, but not that of resampling.
+    left_out = np.median(record.held_out.max(axis=1), axis=0) + 1e-300
+    gap = np.hypot(record.gap_factor * left_out, errors[:2]) / np.hypot(left_out, errors[:2])
+    return attrs.evolve(record, held_out=held_out, field_l2=field_l2, gap_factor=gap, notes=notes)
 
 
 def _ratio(own: Floats, reference: Floats) -> Floats:
