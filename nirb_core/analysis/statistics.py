@@ -8,7 +8,7 @@ import numpy as np
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.files.streamed import Streamed
+from nirb_core.files.result import Streamed
 from nirb_core.model.fields import FineSpace, ReducedField
 from nirb_core.model.prediction import Prediction, solution_of
 from nirb_core.model.solution import Solution

@@ -18,11 +18,11 @@ _NOT_LOADED: dict[str, Any] = {"status": "failed", "invariant": "loads"}
 
 
 class _Case(NamedTuple):
-    """A component to check. Without a `part`, `status` and `note` say why it cannot be."""
+    """A component to check. Without a `component`, `status` and `note` say why it cannot be."""
 
     kind: str
     name: str
-    part: "Component | None" = None
+    component: "Component | None" = None
     space: Any = None  # a ParameterSpace
     note: str = ""
     status: str = "skipped"
@@ -46,7 +46,7 @@ def check(targets: Sequence[str], examples: int | None, as_json: bool) -> None:
     """
     rows, counts = [], {"passed": 0, "failed": 0, "skipped": 0}
     for case in [case for target in targets or [""] for case in _cases(target)]:
-        done = _run(case, examples) if case.part else case
+        done = _run(case, examples) if case.component else case
         counts[done.status] += 1
         keys = "kind", "name", "status", "invariant", "note"
         rows.append({key: getattr(done, key) for key in keys})
@@ -83,7 +83,7 @@ def _cases(target: str) -> list[_Case]:
     if cases:
         return cases
     if target.endswith(".toml") or Path(target).exists():
-        return [case for kind in _KINDS if (case := _in_study(Path(target), kind)).part]
+        return [case for kind in _KINDS if (case := _in_study(Path(target), kind)).component]
     names = [
         name for registration in registrations for name in (registration.name, registration.plugin)
     ]
@@ -103,7 +103,7 @@ def _registered(registration: "Registration", asked: bool) -> _Case:
     reason = "no example study gives its parameters"
     if registration.kind not in _SOLVERS:
         try:
-            return case._replace(part=create(registration.kind, full, {}, Path.cwd()))
+            return case._replace(component=create(registration.kind, full, {}, Path.cwd()))
         except NirbError as error:
             if error.__cause__:  # the factory crashed; it did not ask for an option
                 return case._replace(note=str(error), **_NOT_LOADED)
@@ -115,7 +115,7 @@ def _registered(registration: "Registration", asked: bool) -> _Case:
         return case._replace(note=f"an example cannot be read: {error}", **_NOT_LOADED)
     if use is None:
         return case._replace(note=f"{reason}; run: nirb check STUDY.toml")
-    if use.part and hasattr(use.part.value, "program") and not asked:
+    if use.component and hasattr(use.component.value, "program") and not asked:
         return case._replace(note=f"it starts an external program; run: nirb check {case.name}")
     return use._replace(name=case.name)
 
@@ -127,7 +127,7 @@ def _uses(registration: "Registration") -> Iterator[_Case]:
     for example in installed().registrations:
         if (example.kind, example.plugin) == ("example", registration.plugin):
             case = _in_study(Path(example.value, "study.toml"), registration.kind)
-            recipe = case.part.recipe if case.part else None
+            recipe = case.component.recipe if case.component else None
             if recipe and (recipe.name, recipe.package) == (
                 registration.name,
                 registration.package,
@@ -140,10 +140,10 @@ def _in_study(path: Path, kind: str) -> _Case:
     from nirb_core.study.read import component_of, method_of, space_of
 
     document = Document.read(path)
-    part = method_of(document) if kind == "method" else component_of(document, kind)
-    if isinstance(part, str):  # a choice among the core's methods, and no component
-        return _Case(kind, part)
-    return _Case(kind, part.label, part, space_of(document), tables=list(document.tables))
+    component = method_of(document) if kind == "method" else component_of(document, kind)
+    if isinstance(component, str):  # a choice among the core's methods, and no component
+        return _Case(kind, component)
+    return _Case(kind, component.label, component, space_of(document), tables=list(document.tables))
 
 
 def _run(case: _Case, examples: int | None) -> _Case:
@@ -162,10 +162,10 @@ def _run(case: _Case, examples: int | None) -> _Case:
         options |= {"where": case.space, "same_mesh": "geometry" not in case.tables}
     if case.kind == "fine":
         options["same_times"] = "time" not in case.tables
-    if case.part and case.part.precomputed:  # it has its table's points only
-        options["where"] = case.part.value.points(list(case.space.ranges))[:examples]
+    if case.component and case.component.precomputed:  # it has its table's points only
+        options["where"] = case.component.value.points(list(case.space.ranges))[:examples]
     try:
-        checks[case.kind](case.part, **options)
+        checks[case.kind](case.component, **options)
     except testing.ConformanceError as error:
         return case._replace(status="failed", note=str(error), invariant=error.invariant)
     return case._replace(status="passed")

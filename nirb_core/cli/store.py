@@ -72,7 +72,7 @@ def _of_study(
     from nirb_core.study.read import component_of
 
     document, own = Document.read(study), set()
-    for part in (component_of(document, kind) for kind in _LEVELS if level in (None, kind)):
-        part_of_store = SolverStore(part, solver_key(part), runs, lambda: runs)
-        own |= {path for e in entries for path in part_of_store.paths(e.mu)}
+    for solver in (component_of(document, kind) for kind in _LEVELS if level in (None, kind)):
+        solver_store = SolverStore(solver, solver_key(solver), runs, lambda: runs)
+        own |= {path for e in entries for path in solver_store.paths(e.mu)}
     return [e for e in entries if e.damaged or e.path in own]

@@ -48,16 +48,6 @@ class TimeGrid:
         if (self.count is not None) + (self.values is not None) + self.steady > 1:
             raise InputError("give only one of count, values and steady")
 
-    @property
-    def holds(self) -> bool:
-        """Whether a run that has ended keeps its last state."""
-        return self.early_end == "hold"
-
-    @property
-    def any_end(self) -> bool:
-        """Whether runs may end at any time."""
-        return self.steady or self.holds
-
 
 @attrs.frozen(eq=False)
 class Geometry:

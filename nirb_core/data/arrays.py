@@ -1,4 +1,4 @@
-"""Array types, and read-only arrays for frozen values."""
+"""Array types, read-only arrays for frozen values, and two small operations that NumPy lacks."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -36,3 +36,13 @@ def frozen(values: ArrayLike, what: str = "an array") -> Floats:
     owner = array.base if isinstance(array.base, np.ndarray) else array
     shared = array.flags.writeable or owner.flags.writeable
     return seal(np.array(array, dtype=np.float64, order="C", copy=True if shared else None))
+
+
+def ranges(starts: Indices, counts: Indices) -> Indices:
+    """The ranges of these starts and lengths, end to end."""
+    return np.asarray(np.arange(counts.sum()) + (starts - counts.cumsum() + counts).repeat(counts))
+
+
+def in_space(vectors: Floats) -> Floats:
+    """Pad `(n, 1 to 3)` with zeros to `(n, 3)`."""
+    return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])

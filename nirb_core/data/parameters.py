@@ -36,6 +36,11 @@ def distinct(points: Iterable[Point]) -> list[Point]:
     return list({tuple(mu.values()): mu for mu in points}.values())
 
 
+def as_rows(points: Iterable[Point]) -> Floats:
+    """Checked `points` as an array `(count, parameters)`."""
+    return np.array([list(mu.values()) for mu in points])
+
+
 def show(mu: Point) -> str:
     """A point as the command line takes it."""
     return ", ".join(f"{name}={value:.6g}" for name, value in mu.items())

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nirb_core.data.arrays import Floats, Indices
+from nirb_core.data.arrays import Floats, Indices, ranges
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.polytopes import successors, unpack_polygons, unpack_polyhedra
 from nirb_core.fem.elements import element_of
-from nirb_core.fem.mapping import chunks, cross, norm, ranges
+from nirb_core.fem.mapping import chunks, cross, norm
 from nirb_core.fem.subdivision import point_keys, triangulate
 
 # The linear simplices that draw a cell through all its nodes

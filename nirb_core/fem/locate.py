@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from nirb_core.data.arrays import Floats, Indices
+from nirb_core.data.arrays import Floats, Indices, ranges
 from nirb_core.data.mesh import Mesh
 from nirb_core.fem.boundary import REACH, used_points
 from nirb_core.fem.box_tree import BoxTree
 from nirb_core.fem.elements import Element
-from nirb_core.fem.mapping import coordinates, inverse, linearised_inverse, norm, ranges
+from nirb_core.fem.mapping import coordinates, inverse, linearised_inverse, norm
 from nirb_core.fem.subdivision import Pieces
 from nirb_core.fem.walk import ROUND_OFF, Walker
 

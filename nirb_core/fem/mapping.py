@@ -23,11 +23,6 @@ def chunks(count: int, size: int = CHUNK) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
-def ranges(starts: Indices, counts: Indices) -> Indices:
-    """The ranges of these starts and lengths, end to end."""
-    return np.asarray(np.arange(counts.sum()) + (starts - counts.cumsum() + counts).repeat(counts))
-
-
 def coordinates(points: Floats, nodes: Indices) -> Floats:
     """The points `(dim, nodes, m)` of the cells or faces `(m, nodes)`."""
     return np.ascontiguousarray(points.take(nodes.T, axis=0).transpose(2, 0, 1))

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nirb_core.data.arrays import Floats, Indices, Matrix
+from nirb_core.data.arrays import Floats, Indices, Matrix, ranges
 from nirb_core.data.mesh import Mesh, cell_order
 from nirb_core.fem.elements import element_of
 from nirb_core.fem.finite_volumes import interfaces, volumes_and_centroids
-from nirb_core.fem.mapping import adjugate, chunks, coordinates, jacobians, ranges
+from nirb_core.fem.mapping import adjugate, chunks, coordinates, jacobians
 from nirb_core.fem.subdivision import POLYTOPES
 
 # How far neighbours must spread along a direction, in the cell's widths, to tell the slope there

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nirb_core.data.arrays import Floats, Indices, Matrix
+from nirb_core.data.arrays import Floats, Indices, Matrix, ranges
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.polytopes import successors, unpack_polygons, unpack_polyhedra
@@ -23,7 +23,6 @@ from nirb_core.fem.mapping import (
     cross,
     dot,
     norm,
-    ranges,
     refuse_cells,
     show,
 )

@@ -1,15 +1,17 @@
 """What the writers accept: fields that can be handed over one step at a time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol
 
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats
+from nirb_core.data.arrays import Floats, in_space
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.trajectory import Location
+
+_STEPS = 8  # built together, so that the modes are read once for all of them
 
 
 class Series(Protocol):
@@ -31,6 +33,38 @@ class Result(Protocol):
     def point_data(self) -> Mapping[str, Series]: ...
     @property
     def cell_data(self) -> Mapping[str, Series]: ...
+
+
+class _LazySeries:
+    def __init__(self, shape: tuple[int, ...], build: Callable[[slice], Floats]) -> None:
+        self.shape, self._build = shape, build
+        self._block: dict[int, Floats] = {}
+
+    def __getitem__(self, step: int, /) -> Floats:
+        if step not in self._block:
+            self._block.clear()
+            self._block.update(enumerate(self._build(slice(step, step + _STEPS)), step))
+        return self._block[step]
+
+
+@attrs.frozen(eq=False)
+class Streamed:
+    """A result whose steps are built a few at a time, as a writer asks for them."""
+
+    mesh: Mesh
+    times: Floats
+    point_data: dict[str, _LazySeries] = attrs.field(factory=dict)
+    cell_data: dict[str, _LazySeries] = attrs.field(factory=dict)
+
+    def add(
+        self,
+        name: str,
+        location: Location,
+        shape: tuple[int, ...],
+        build: Callable[[slice], Floats],
+    ) -> None:
+        data = self.point_data if location == "point" else self.cell_data
+        data[name] = _LazySeries((len(self.times), *shape), build)
 
 
 @attrs.frozen(eq=False)
@@ -74,8 +108,3 @@ def fields_of(result: Result) -> Iterator[Field]:
             if tuple(series.shape[:2]) != expected or len(series.shape) > 3:
                 raise InputError(f"field {name!r} has shape {series.shape}, not {expected}")
             yield Field(name, location, series)
-
-
-def in_space(vectors: Floats) -> Floats:
-    """Pad `(n, 1 to 3)` with zeros to `(n, 3)`."""
-    return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])

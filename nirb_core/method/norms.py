@@ -113,3 +113,12 @@ class ProjectedRuns:
         cross = (self.cross + norms.times_stiffness(self.fine - fine @ V)) @ V.T
         rest = self.errors(fine @ V, norms)
         return attrs.evolve(self, coarse=self.coarse @ V.T, fine=fine, cross=cross, rest=rest)
+
+
+def floored_seminorm(l2: Floats, h1: Floats, width: float) -> Floats:
+    """A field's squared H¹ seminorm `h1` as the size that its errors are relative to.
+
+    A uniform field has no gradient to compare with. Below a floor, which follows from its squared
+    norm `l2` and the domain's `width`, its seminorm is round-off.
+    """
+    return np.asarray(np.maximum(h1, 1e-14 * l2 / width**2))

@@ -54,6 +54,11 @@ class Alignment:
     files: Mapping[str, bytes] = attrs.field(factory=dict)
 
     @property
+    def fixed(self) -> bool:
+        """Whether each level has one mesh for all its runs."""
+        return self.fine == self.coarse == "fixed"
+
+    @property
     def moves(self) -> bool:
         """Whether predictions have meshes of their own."""
         return self.fine not in ("fixed", "remeshed")

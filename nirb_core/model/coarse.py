@@ -6,6 +6,7 @@ import attrs
 
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh, renumbering
+from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.protocols.recipes import Component, Recipe
 from nirb_core.protocols.registry import installed
@@ -13,16 +14,21 @@ from nirb_core.protocols.registry import installed
 
 @attrs.frozen
 class CoarseSource:
-    """`part` is None where the model cannot solve, and `refusal` then says why."""
+    """`component` is None where the model cannot solve, and `refusal` then says why."""
 
-    part: Component | None
+    component: Component | None
     recipe: Recipe | None
     refusal: str = ""
 
     def solver(self) -> Component:
-        if self.part is None:
+        if self.component is None:
             raise InputError(self.refusal)
-        return self.part
+        return self.component
+
+    def solve(self, mu: Point) -> Trajectory:
+        from nirb_core.running.solve import solve_once
+
+        return solve_once(self.solver(), mu)
 
     def read(self, result: Trajectory | str | PathLike[str]) -> Trajectory:
         """Read a result as the study read its coarse runs; failing that, as it stands."""

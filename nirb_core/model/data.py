@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
-import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import Design
 from nirb_core.data.mesh import Mesh
+from nirb_core.data.parameters import as_rows
 from nirb_core.method.choice import BASIS, LOCAL
 from nirb_core.method.methods import Methods
 from nirb_core.model.alignment import Alignment
@@ -73,7 +73,7 @@ class ModelData:
     @property
     def parameters(self) -> Floats:
         """The training runs' `(runs, d)`."""
-        return np.array([list(mu.values()) for mu in self.design.points])
+        return as_rows(self.design.points)
 
     @property
     def needs_solver(self) -> bool:

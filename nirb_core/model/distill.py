@@ -71,7 +71,7 @@ def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
             for student in students:
                 student.add(solution)
             advance()
-    parameters = np.array([list(mu.values()) for mu in coarse.points])
+    parameters = coarse.parameters
     with track("interpolation", len(students)) as advance:
         maps = []
         for student in students:
@@ -111,7 +111,7 @@ def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
 def _coarse_runs(teacher: Predictor, count: int, runner: "Runner") -> "Runs":
     """Interpolation errs most at the faces of the box, so the points are drawn towards them."""
     space, source = teacher.space, teacher.components.coarse
-    if source.part is None and "--trust" not in source.refusal:
+    if source.component is None and "--trust" not in source.refusal:
         raise InputError(
             f"{source.refusal}\nDistillation must make coarse runs of its own. For a model that "
             'needs none, train with [method] use = "parameters" (method= in Python).'

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from nirb_core.data.alignment import Geometry, Map
-from nirb_core.data.arrays import Floats, frozen
+from nirb_core.data.arrays import Floats, frozen, in_space
 from nirb_core.data.errors import InputError, NirbError
 from nirb_core.data.mesh import Mesh, with_points
 from nirb_core.data.parameters import Point
@@ -51,7 +51,7 @@ class DomainMaps:
         """A run's mesh, on the reference domain."""
         points = self._apply(0, mesh.points, mu)
         again = self._apply(1, points, mu)
-        miss = np.abs(_padded(again) - _padded(mesh.points)).max(axis=1)
+        miss = np.abs(in_space(again) - in_space(mesh.points)).max(axis=1)
         if miss.max() > _INVERSE * np.ptp(mesh.points, axis=0).max():
             there, back = (
                 ", ".join(f"{c:.6g}" for c in x[miss.argmax()]) for x in (mesh.points, again)
@@ -137,7 +137,3 @@ def morphed(mesh: Mesh, points: Floats, cause: str) -> Mesh:
             f"cell {inverted[0]}"
         )
     return with_points(mesh, points)
-
-
-def _padded(points: Floats) -> Floats:
-    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])

@@ -61,7 +61,7 @@ class Prediction:
             path: It ends in `.pvd`, `.xdmf`, `.npz`, or a suffix that a plugin or the fine solver
                 writes, such as `case.foam`.
         """
-        from nirb_core.files.streamed import Streamed
+        from nirb_core.files.result import Streamed
         from nirb_core.files.write import write_result
 
         space, export = self._solution.space, self._solution.export

@@ -12,7 +12,7 @@ import numpy as np
 from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverError
 from nirb_core.data.mesh import Mesh
-from nirb_core.data.parameters import Point, checked_point, show
+from nirb_core.data.parameters import Point, as_rows, checked_point, show
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.method.choice import BASIS
 from nirb_core.method.distances import separations, unit_cube
@@ -82,12 +82,12 @@ class Predictor:
         (mu,) = self.checked([mu])
         if not self.needs_solver:
             return self.combine([mu], [])[0]
+        source = self.components.coarse
+        run = source.solve(mu) if coarse_result is None else source.read(coarse_result)
+        reduced = self.reduce(run, mu)
         if coarse_result is None:
-            from nirb_core.running.solve import solve_once
-
-            run = solve_once(self.components.coarse.solver(), mu)
-            return self.combine([mu], [self.reduce(run, mu)])[0]
-        reduced = self.reduce(self.components.coarse.read(coarse_result), mu)
+            return self.combine([mu], [reduced])[0]
+        # A run that is handed in may not be the one at `mu`, and the estimate must show that.
         departure = self._departure(reduced, mu)
         (solution,) = self.combine([mu], [reduced])
         return attrs.evolve(solution, errors=np.hypot(solution.errors, departure))
@@ -107,7 +107,7 @@ class Predictor:
 
     def combine(self, points: Sequence[Point], runs: Sequence[Reduced]) -> list[Solution]:
         """Step 6, with each field as the mix of methods chosen for it. `runs` are used up."""
-        data, parameters = self.data, np.array([list(mu.values()) for mu in points])
+        data, parameters = self.data, as_rows(points)
         plain = None
         if data.methods.uses(BASIS):
             plain = runs[0].plain[None] if len(runs) == 1 else np.array([r.plain for r in runs])
@@ -186,7 +186,7 @@ class Predictor:
 
         Each field's is scaled to the error that is estimated for it `at` this solution.
         """
-        data, parameters = self.data, np.array([list(at.mu.values())])
+        data, parameters = self.data, as_rows([at.mu])
         apart = separations(unit_cube(data.parameters), parameters)[0].sum(axis=1)
         nearest = np.argsort(apart)[:count]
         weights = 1 / (apart[nearest] + 1e-4)
@@ -214,8 +214,7 @@ class Predictor:
         from nirb_core.model.plausibility import Plausibility
 
         rectification, parameters = self.data.methods.rectification, self.data.parameters
-        enough = rectification is not None and len(parameters) > 2
-        if not (rectification and enough):
+        if rectification is None or len(parameters) < 3:
             return None
         return Plausibility(rectification.kernel, parameters, self.data.alignment.remeshes_coarse)
 

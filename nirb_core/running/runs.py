@@ -9,7 +9,7 @@ import numpy as np
 from nirb_core.data.arrays import Floats, Indices, seal
 from nirb_core.data.errors import InputError, SolverError, unknown
 from nirb_core.data.mesh import Mesh, renumbering
-from nirb_core.data.parameters import Point
+from nirb_core.data.parameters import Point, as_rows
 from nirb_core.data.trajectory import Location, Trajectory
 from nirb_core.running.store.entry import (
     DamagedError,
@@ -37,6 +37,11 @@ class Runs(Sequence[Trajectory]):
     _on_mesh: dict[object, "Indices | slice | None"] = attrs.field(factory=dict)
 
     @property
+    def parameters(self) -> Floats:
+        """The `points` as an array `(runs, d)`."""
+        return as_rows(self.points)
+
+    @property
     def seconds(self) -> list[float]:
         """The solver's wall time for each run, NaN where it is unknown."""
         return [entry.seconds for entry in self._entries]
@@ -56,6 +61,9 @@ class Runs(Sequence[Trajectory]):
         """The mesh of run `k`: the very object `mesh`, or else its own, read from the store."""
         return self._repairing(k, read_mesh) if self._cell_rows(k) is None else self.mesh
 
+    def meshes(self) -> Iterator[Mesh]:
+        return map(self.mesh_of, range(len(self)))
+
     @property
     def shapes(self) -> dict[str, tuple[Location, tuple[int, ...]]]:
         """Each field's location, and the shape of one step of the first run."""
@@ -63,6 +71,9 @@ class Runs(Sequence[Trajectory]):
 
     def times(self, k: int) -> Floats:
         return self._entries[k].times
+
+    def all_times(self) -> list[Floats]:
+        return [entry.times for entry in self._entries]
 
     def field(self, k: int, name: str) -> Floats:
         """Read one field of one run, `(times, n[, components])` on `mesh_of(k)`."""

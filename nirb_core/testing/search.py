@@ -16,7 +16,7 @@ from nirb_core.testing.invariants import ConformanceError
 
 
 def search(
-    part: Component, verify: Callable[..., None], cases: st.SearchStrategy[Any], examples: int
+    component: Component, verify: Callable[..., None], cases: st.SearchStrategy[Any], examples: int
 ) -> None:
     """Call `verify(component, **case)` on drawn cases; shrink and raise the first failure."""
     check_count("examples", examples)
@@ -24,9 +24,9 @@ def search(
 
     def breaks(case: Mapping[str, Any]) -> bool:
         try:
-            verify(part.value, **case)
+            verify(component.value, **case)
         except ConformanceError as error:
-            error.component, error.example = part.label, case
+            error.component, error.example = component.label, case
             failures[:] = [error]
             return True
         return False

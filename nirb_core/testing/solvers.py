@@ -68,15 +68,15 @@ def _check(
     same_mesh: bool,
     same_times: bool,
 ) -> None:
-    part = component(kind, value)
-    solver, points = part.value, _points(where, examples)
+    checked = component(kind, value)
+    solver, points = checked.value, _points(where, examples)
 
     @contextmanager
     def at(**example: object) -> Iterator[None]:
         try:
             yield
         except ConformanceError as error:
-            error.component, error.example = part.label, example
+            error.component, error.example = checked.label, example
             raise
 
     def like_first(mu: Point) -> Trajectory:
@@ -84,7 +84,7 @@ def _check(
             return _alike(_solve(solver, mu), runs[0], points[0], same_mesh, same_times)
 
     with at(mu=points[0]):
-        _check_extras(part)
+        _check_extras(checked)
         runs = [_solve(solver, points[0])]
         _check_mesh(runs[0])
     for mu in points[1:]:

@@ -1,1 +1,1 @@
-"""The offline stage, and the model that it makes."""
+"""The offline stage, from runs to a model. `offline.py` has its steps."""

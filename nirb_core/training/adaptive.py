@@ -23,6 +23,7 @@ from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
 from nirb_core.running.times import any_times, none_cut_short
 from nirb_core.training.alignment.align import comparable, solve_pairs
+from nirb_core.training.alignment.times import ends_anywhere
 from nirb_core.training.bases import Snapshots
 from nirb_core.training.offline import offline
 from nirb_core.training.pairs import Pairs
@@ -78,8 +79,8 @@ def _coefficients(runs: Runs) -> Coefficients:
         frame = compress(aligned, products, 1e-8, _MODES)
         parts.append(np.stack(frame.coordinates()))
         stiffnesses.append(frame.stiffness)
-    A, parameters = np.concatenate(parts, axis=2), [list(mu.values()) for mu in runs.points]
-    return Coefficients(A, A, parameters, block_diag(*stiffnesses), tuple(map(len, stiffnesses)))
+    A, sizes = np.concatenate(parts, axis=2), tuple(map(len, stiffnesses))
+    return Coefficients(A, A, runs.parameters, block_diag(*stiffnesses), sizes)
 
 
 logger = logging.getLogger(__name__)
@@ -91,7 +92,7 @@ _MOST_CORNERS = 64
 def run_adaptive(runner: Runner, setup: Setup, design: Adaptive, skip_failed: bool) -> Pairs:
     """The order of the runs does not depend on `size`, so a larger size only adds runs."""
     points = _candidates(design)
-    rule = any_times if setup.time.any_end else none_cut_short
+    rule = any_times if ends_anywhere(setup.time) else none_cut_short
     candidates = runner.run(setup.coarse, points, "coarse candidates", times=rule, same_mesh=False)
     failures = [f"coarse solver: {message}" for _, message in candidates.failures]
     if not candidates:

@@ -44,7 +44,7 @@ def grids_of(fine: Runs, coarse: Runs) -> Grids:
                 f"the field {name!r} has {counts[0]} component(s) in the fine runs, "
                 f"but {counts[1]} in the coarse ones"
             )
-    alike = all(same_times(coarse.times(0), coarse.times(k)) for k in range(len(coarse)))
+    alike = all(same_times(coarse.times(0), t) for t in coarse.all_times())
     usual = coarse.times(0) if alike else None
     return Grids(fine.mesh, coarse.mesh, fine.times(0), usual, tuple(layouts))
 

@@ -1,6 +1,6 @@
 """Trying the local method on each field that the global modes serve badly."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -84,6 +84,18 @@ def try_local(
     return trials
 
 
+def with_local(
+    fields: Sequence[ReducedField], trials: Mapping[int, LocalTrial], weights: Floats
+) -> tuple[tuple[ReducedField, ...], dict[str, LocalFit]]:
+    """The fields, with local functions where their mix uses any; and those fields' fits."""
+    kept, fits = list(fields), {}
+    for f, weight in enumerate(weights[:, LOCAL].tolist()):
+        if weight:
+            kept[f] = trials[f].field
+            fits[kept[f].layout.name] = attrs.evolve(trials[f].fit, weight=weight)
+    return tuple(kept), fits
+
+
 def _may_gain(candidates: Candidates, f: int) -> bool:
     runs = candidates.runs
     if len(runs.fine) < FEWEST_RUNS:
@@ -99,7 +111,7 @@ def _coarse_times(coarse: Runs, grids: Grids) -> Floats:
     """The coarse runs' own; if those differ, as many even ones."""
     if grids.coarse_times is not None:
         return grids.coarse_times
-    count = int(np.median([len(coarse.times(k)) for k in range(len(coarse))]))
+    count = int(np.median([len(t) for t in coarse.all_times()]))
     return np.linspace(grids.times[0], grids.times[-1], count if len(grids.times) > 1 else 1)
 
 

@@ -5,10 +5,12 @@ import warnings
 from collections.abc import Callable, Sequence
 
 import attrs
+import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbWarning, SolverError
 from nirb_core.data.parameters import Point, distinct, show
+from nirb_core.method.distances import twins
 from nirb_core.model.time_transfer import gaps
 from nirb_core.protocols.recipes import Component
 from nirb_core.running.failures import combined, failed, listing
@@ -41,6 +43,9 @@ class Pairs:
     coarse: Runs
     failures: list[str]
     kept: bool
+
+    def take(self, indices: Sequence[int]) -> "Pairs":
+        return attrs.evolve(self, fine=self.fine.take(indices), coarse=self.coarse.take(indices))
 
     def accepted(self, skip_failed: bool) -> "Pairs":
         """These pairs, if no run has failed or `skip_failed` allows it."""
@@ -108,7 +113,7 @@ def run_pairs(
             raise _refusal(_blame(cheap, short), len(points), runner.keeps_runs)
 
     if not free:
-        times = ending_by(times, max(map(cheap.times, range(len(cheap))), key=lambda t: t[-1]))
+        times = ending_by(times, max(cheap.all_times(), key=lambda t: t[-1]))
     costly = runner.run(
         fine, cheap.points, "fine runs", times=times, same_mesh=same_mesh, vet=vet_first
     )
@@ -124,6 +129,20 @@ def run_pairs(
     pairs = Pairs(costly.take(sound), cheap.take(sound), failures, runner.keeps_runs)
     _warn_of_divergence(pairs)
     return pairs
+
+
+def without_twins(pairs: Pairs) -> tuple[Pairs, tuple[str, ...]]:
+    """A run that all but repeats another adds nothing, and would predict it when it is left out."""
+    points, parameters = pairs.fine.points, pairs.fine.parameters
+    repeats = np.tril(twins(parameters, parameters), -1).any(axis=1)
+    if not repeats.any():
+        return pairs, ()
+    kept = np.flatnonzero(~repeats).tolist()
+    note = (
+        f"{repeats.sum()} of the {len(points)} runs, such as {show(points[repeats.argmax()])}, all "
+        "but repeat another's parameters. They are left out: they would flatter these errors."
+    )
+    return pairs.take(kept), (note,)
 
 
 def _warn_of_divergence(pairs: Pairs) -> None:

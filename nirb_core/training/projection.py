@@ -7,7 +7,7 @@ import numpy as np
 from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.products import InnerProducts
 from nirb_core.method.blocks import blocks
-from nirb_core.method.norms import ProjectedRuns, with_total
+from nirb_core.method.norms import ProjectedRuns, floored_seminorm, with_total
 from nirb_core.model.fields import ReducedField, norms_of
 from nirb_core.model.time_transfer import TimeTransfer
 from nirb_core.running.progress import track
@@ -54,12 +54,8 @@ def project_runs(
                 del values  # or two runs would be in memory while the next is read
             advance()
     rest, coarse_error, size = map(with_total, (rest, coarse_error, size))
-    # A uniform field has no gradient to compare with: below this, its seminorm is round-off.
-    size[..., 1::2] = np.maximum(
-        size[..., 1::2], 1e-14 * size[..., ::2] / np.ptp(fine.mesh.points) ** 2
-    )
-    parameters = np.array([list(mu.values()) for mu in fine.points])
-    return ProjectedRuns(parameters, seal(A), seal(B), cross, rest, coarse_error, size)
+    size[..., 1::2] = floored_seminorm(size[..., ::2], size[..., 1::2], np.ptp(fine.mesh.points))
+    return ProjectedRuns(fine.parameters, seal(A), seal(B), cross, rest, coarse_error, size)
 
 
 def errors_on_mesh(

@@ -69,7 +69,8 @@ def train(
         rectifier=rectifier,
     )
     with showing(progress), Runner(store, jobs, executor) as runner:
-        return offline(setup, *run_design(runner, setup, points, skip_failed), study=None)
+        pairs, space = run_design(runner, setup, points, skip_failed)  # the paper's step 1
+        return offline(setup, pairs, space, study=None)  # its steps 2 to 4
 
 
 def run_design(

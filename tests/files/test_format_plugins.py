@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import nirb_core as nirb
 from nirb_core.cli.main import main
-from nirb_core.files.streamed import Streamed
+from nirb_core.files.result import Streamed
 from nirb_core.protocols import registry
 
 MESH = nirb.Mesh([0.0, 1.0, 3.0], {"line": [[0, 1], [1, 2]]})

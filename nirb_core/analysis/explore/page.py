@@ -24,7 +24,7 @@ from nirb_core.data.checks import is_number
 from nirb_core.data.designs import chebyshev_sobol, sobol
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh
-from nirb_core.data.parameters import ParameterSpace, Point, distinct
+from nirb_core.data.parameters import ParameterSpace, Point, as_rows, distinct
 from nirb_core.fem.finite_volumes import volumes_and_centroids
 from nirb_core.files.atomic import check_writable, replacing
 from nirb_core.method.norms import of_fields
@@ -77,7 +77,7 @@ def explore(
 
 def _page(predictor: Predictor, views: Sequence[View], title: str, megabytes: float) -> bytes:
     data, space = predictor.data, predictor.fine_space
-    samples = _rows(sobol(predictor.space, _SAMPLES))
+    samples = as_rows(sobol(predictor.space, _SAMPLES))
     fields = [
         Truncation(*pair, samples) for pair in zip(data.fields, data.methods.maps, strict=True)
     ]
@@ -231,17 +231,13 @@ def _shape(predictor: Predictor, sites: _Sites) -> tuple[dict[str, Any], float]:
         with contextlib.suppress(InputError):  # in a corner of the range, cells may invert
             known += [(mu, at(mu))] * (mu != known[0][0])
     values, tolerance = np.array([x for _, x in known]), 1e-7 * size * math.sqrt(len(places))
-    parameters = _rows(mu for mu, _ in known)
+    parameters = as_rows(mu for mu, _ in known)
     fitted = fit_map(parameters, values, np.eye(values.shape[2]), tolerance, _SHAPE_TERMS)
     kept = fitted.at(fitted.process.kernel(parameters))
     misses = np.abs(values - fitted.process.held_out(kept)[0]).max(axis=(1, 2))
     fitted = attrs.evolve(fitted, process=attrs.evolve(fitted.process, factor=np.empty((0, 0))))
     shape = {"origin": origin.tolist(), "process": _process(fitted), **_regression(fitted)}
     return shape, float(np.median(misses) / size) * (len(known) > 1)
-
-
-def _rows(points: Iterable[Point]) -> Floats:
-    return np.array([list(mu.values()) for mu in points])
 
 
 def _array(values: Any, dtype: str = "<f4") -> dict[str, Any]:

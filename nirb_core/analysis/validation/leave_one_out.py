@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
-import attrs
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
@@ -33,8 +32,8 @@ from nirb_core.running.runner import Runner
 from nirb_core.training.alignment.align import align
 from nirb_core.training.bases import Snapshots, checked_basis, reduce_fields, reduced_field
 from nirb_core.training.grids import grids_of, operators_of
-from nirb_core.training.offline import offline, without_twins
-from nirb_core.training.pairs import Pairs
+from nirb_core.training.offline import offline
+from nirb_core.training.pairs import Pairs, without_twins
 from nirb_core.training.projection import project_runs
 from nirb_core.training.setup import Setup
 from nirb_core.training.train import run_design
@@ -82,7 +81,7 @@ def leave_one_out_with(
     # Local functions need the runs themselves, and errors are measured on each run's own mesh.
     # Where neither matters, a fold can work on coordinates.
     aligned, alignment, _ = align(setup, pairs)
-    whole = not alignment.fine == alignment.coarse == "fixed" or (
+    whole = not alignment.fixed or (
         LOCAL in setup.allowed and predictor_of(offline(setup, pairs, space, None)).data.local
     )
     runs, frame = (None, None) if whole else _in_frame(setup, aligned)
@@ -99,8 +98,7 @@ def leave_one_out_with(
 
 def _retrained(setup: Setup, pairs: Pairs, space: ParameterSpace, k: int) -> list[Case]:
     others = [j for j in range(len(pairs.fine)) if j != k]
-    fewer = attrs.evolve(pairs, fine=pairs.fine.take(others), coarse=pairs.coarse.take(others))
-    predictor = predictor_of(offline(setup, fewer, space, None))
+    predictor = predictor_of(offline(setup, pairs.take(others), space, None))
     return measure(predictor, pairs.fine.take([k]), pairs.coarse.take([k]))
 
 
@@ -108,17 +106,15 @@ def _in_frame(setup: Setup, pairs: Pairs) -> tuple[ProjectedRuns, ModalNorms]:
     """The runs as coordinates in a frame much finer than the basis, so that no fold reads a run."""
     grids = grids_of(pairs.fine, pairs.coarse)
     operators = operators_of(grids)
-    sizes = [
-        len(f.basis.modes) for f in reduce_fields(setup.basis.value, pairs.fine, grids, operators)
-    ]
+    reduced = reduce_fields(setup.basis.value, pairs.fine, grids, operators)
+    sizes = [len(field.basis.modes) for field in reduced]
     fields = []
     for layout, ops, N in zip(grids.layouts, operators, sizes, strict=True):
         frame = compress(Snapshots(pairs.fine, layout.name), ops.products, FINEST, 2 * N + 50)
         fields.append(reduced_field(layout, Basis(seal(frame.vectors)), ops))
     time_transfer = TimeTransfer(setup.interpolator.value, grids.times)
-    return project_runs(pairs.fine, pairs.coarse, fields, operators, time_transfer), norms_of(
-        fields
-    )
+    runs = project_runs(pairs.fine, pairs.coarse, fields, operators, time_transfer)
+    return runs, norms_of(fields)
 
 
 def _fold(

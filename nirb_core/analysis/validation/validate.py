@@ -13,7 +13,7 @@ from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh, renumbering
-from nirb_core.data.parameters import Point, distinct, show
+from nirb_core.data.parameters import Point, as_rows, distinct, show
 from nirb_core.method.distances import twins
 from nirb_core.model.data import ModelData
 from nirb_core.model.model import Model, predictor_of
@@ -59,7 +59,7 @@ def validate_with(
 ) -> Validation:
     predictor = predictor_of(model)
     design = predictor.checked(listed(points, model.space))
-    near = twins(predictor.data.parameters, np.array([list(mu.values()) for mu in design]))
+    near = twins(predictor.data.parameters, as_rows(design))
     if seen := [mu for mu, row in zip(design, near, strict=True) if row.any()]:
         message = (
             f"{len(seen)} of the {len(design)} points, such as {show(seen[0])}, are training "
@@ -69,8 +69,8 @@ def validate_with(
         warnings.warn(message, NirbWarning, stacklevel=3)
     source, data = predictor.components.coarse, predictor.data
     times = any_times if data.alignment.steady or data.alignment.hold else one_span
-    one_mesh = data.alignment.fine == data.alignment.coarse == "fixed"
-    if predictor.needs_solver or (source.part and not source.part.precomputed):
+    one_mesh = data.alignment.fixed
+    if predictor.needs_solver or (source.component and not source.component.precomputed):
         pairs = run_pairs(
             runner,
             fine,
@@ -111,7 +111,7 @@ def measure(predictor: Predictor, fine: Runs, coarse: Runs | None) -> list[Case]
         coarse = aligned_coarse(coarse, alignment, grids.coarse_mesh, grids.times, predictor.maps)
     runs = project_runs(fine, coarse, data.fields, operators, predictor.time_transfer)
     maps = [m.at(m.process.kernel(runs.parameters)) for m in data.methods.maps]
-    if not alignment.fine == alignment.coarse == "fixed":
+    if not alignment.fixed:
         plain, projection = (
             [norms.confine(Z)[..., part] for part in norms.fields] for Z in (runs.coarse, runs.fine)
         )
@@ -130,7 +130,7 @@ def measure(predictor: Predictor, fine: Runs, coarse: Runs | None) -> list[Case]
 
 
 def _check_alike(runs: Runs, data: ModelData) -> None:
-    grids, spans = data.grids, map(runs.times, range(len(runs)))
+    grids, spans = data.grids, runs.all_times()
     kinds = {name: (at, shape[1:]) for name, (at, shape) in runs.shapes.items()}
     if data.alignment.fine == "fixed" and (mesh := _other_mesh(runs, grids.mesh)):
         fault = f"their mesh is {mesh!r}, and the model's {grids.mesh!r}"
@@ -149,7 +149,7 @@ def _check_alike(runs: Runs, data: ModelData) -> None:
 
 def _other_mesh(runs: Runs, mesh: Mesh) -> Mesh | None:
     """A run's that is not `mesh`. The first release grouped cells by type, which is no matter."""
-    meshes = [runs.mesh] if runs.one_mesh else map(runs.mesh_of, range(len(runs)))
+    meshes = [runs.mesh] if runs.one_mesh else runs.meshes()
     return next((m for m in meshes if not m.matches(mesh) and renumbering(m, mesh) is None), None)
 
 

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats, Indices
+from nirb_core.data.arrays import Floats, Indices, in_space
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import CELL_TYPES, Mesh
 from nirb_core.data.trajectory import Location
-from nirb_core.files.result import in_space
 from nirb_core.files.steps.pieces import Array, Grid, Key, Piece
 
 # The bits of vtkGhostType for a duplicate, a refined and a hidden cell.

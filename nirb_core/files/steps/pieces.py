@@ -126,11 +126,6 @@ def with_c_exponents(text: str) -> str:
     return re.sub(r"(\.\d*)([-+]\d{3})(?!\S)", r"\1e\2", text)
 
 
-def ranges(starts: Indices, sizes: Indices) -> Indices:
-    """Each `range(start, start + size)`, end to end."""
-    return np.asarray((starts - sizes.cumsum() + sizes).repeat(sizes) + np.arange(sizes.sum()))
-
-
 def _parsed(text: str, dtype: Any) -> Array | None:
     # Older NumPy stops at a bad word with a mere warning: a last number shows that it got through.
     try:

@@ -16,6 +16,7 @@ from nirb_core.fem.transfer import transfer
 from nirb_core.files.guards import OptionError, check_memory
 from nirb_core.files.steps.common_mesh import common_mesh
 from nirb_core.files.steps.pieces import Key
+from nirb_core.method.norms import floored_seminorm
 
 _STILL = 1e-5  # of the domain's size: coordinates written with six digits move that much
 
@@ -99,7 +100,7 @@ def resample(
                     row[:] = np.vdot(v, products.mass @ v), np.vdot(v, products.stiffness @ v)
     errors, width = {}, np.ptp(target.points, axis=0).max()
     for key, (lost, size) in ((key, each.max(axis=0).clip(0)) for key, each in squares.items()):
-        size[1] = max(size[1], 1e-14 * size[0] / width**2)  # a uniform field has only round-off
+        size[1] = floored_seminorm(size[0], size[1], width)
         l2, h1 = np.sqrt(lost / np.where(size > 0, size, 1)).tolist()
         errors[key] = l2, h1
     return target, carried, errors

@@ -26,7 +26,7 @@ def components_of(
             source = _coarse(path, origin, trust)
         else:
             source = CoarseSource(as_component("coarse", coarse), origin.recipes.get("coarse"))
-        _check_inputs(path, origin, needed=coarse is None and source.part is not None)
+        _check_inputs(path, origin, needed=coarse is None and source.component is not None)
         pairs = zip(kinds, given, strict=False)
         return Components(source, *(_component(path, origin, trust, *each) for each in pairs))
     except InputError as error:
@@ -44,18 +44,20 @@ def fine_solver(path: Path, origin: Origin, trust: bool) -> Component:
 def _component(path: Path, origin: Origin, trust: bool, kind: str, given: object) -> Any:
     recipe, subject = _recipe(origin, kind), f"the {kind} of {path}"
     if given is not None:
-        part = as_component(kind, given)
-        if kind != "interpolator" and recipe and part.label != recipe.name:
-            raise InputError(f"the model holds the fit of {recipe.name!r}, not of {part.label!r}")
+        component = as_component(kind, given)
+        if kind != "interpolator" and recipe and component.label != recipe.name:
+            raise InputError(
+                f"the model holds the fit of {recipe.name!r}, not of {component.label!r}"
+            )
     elif recipe is None:
         raise InputError(_unregistered(kind, origin))
     else:
         with nullcontext() if trust else no_programs(subject):
-            part = create(recipe.kind, recipe.name, recipe.options, Path.cwd(), recipe.package)
-    if recipe is None or part.label != recipe.name or recipe.package == "nirb-core":
-        return part.value
-    _check_code(path, recipe, part, origin.marks.get("code", {}).get(kind))
-    return part.value if trust or given is not None else guarded(part.value, subject)
+            component = create(recipe.kind, recipe.name, recipe.options, Path.cwd(), recipe.package)
+    if recipe is None or component.label != recipe.name or recipe.package == "nirb-core":
+        return component.value
+    _check_code(path, recipe, component, origin.marks.get("code", {}).get(kind))
+    return component.value if trust or given is not None else guarded(component.value, subject)
 
 
 def _coarse(path: Path, origin: Origin, trust: bool) -> CoarseSource:
@@ -64,19 +66,19 @@ def _coarse(path: Path, origin: Origin, trust: bool) -> CoarseSource:
         return CoarseSource(None, None, f"{path}: {_unregistered('coarse', origin)}")
     try:
         with nullcontext() if trust else no_programs(subject):
-            part = rebuild(recipe, origin.files, [path.absolute().parent])
-            precomputed, program = part.precomputed, getattr(part.value, "program", None)
+            component = rebuild(recipe, origin.files, [path.absolute().parent])
+            precomputed, program = component.precomputed, getattr(component.value, "program", None)
     except UntrustedError as error:  # the model can still improve a run that it is given
         return CoarseSource(None, recipe, str(error))
     if precomputed:
         refusal = f"{path} was trained on coarse runs made elsewhere, so it can only improve one"
         mend = "nirb predict --coarse-result PATH (coarse_result= in Python)"
         return CoarseSource(None, recipe, f"{refusal}: {mend}")
-    _check_code(path, recipe, part, origin.code)
+    _check_code(path, recipe, component, origin.code)
     if trust:
-        return CoarseSource(part, recipe)
+        return CoarseSource(component, recipe)
     if program is None:
-        return CoarseSource(Untrusted(part.value, part.recipe, subject), recipe)
+        return CoarseSource(Untrusted(component.value, component.recipe, subject), recipe)
     shown = "".join(f"\n  {line}" for line in str(program).splitlines())
     files = f"\nIt brings the files {', '.join(map(repr, origin.files))}." if origin.files else ""
     return CoarseSource(None, recipe, f"{subject} is an external program:{shown}{files}\n{ADVICE}")
@@ -90,14 +92,15 @@ def _recipe(origin: Origin, kind: str) -> Recipe | None:
     return recipe
 
 
-def _check_code(path: Path, recipe: Recipe, part: Component, mark: str | None) -> None:
+def _check_code(path: Path, recipe: Recipe, component: Component, mark: str | None) -> None:
     """A model of the first release has no `mark` but its solver's, and is judged by the version."""
-    if part.recipe is None:
+    if component.recipe is None:
         return
-    if part.recipe.version != recipe.version if mark is None else code_mark(part) != mark:
+    now = component.recipe.version
+    if now != recipe.version if mark is None else code_mark(component) != mark:
         message = (
             f"{recipe.package} has changed since {path} was trained (version {recipe.version} "
-            f"then, {part.recipe.version} now). If its {KINDS[recipe.kind].noun} now gives other "
+            f"then, {now} now). If its {KINDS[recipe.kind].noun} now gives other "
             "results, the predictions and their estimates are wrong: train again"
         )
         warnings.warn(message, NirbWarning, stacklevel=6)

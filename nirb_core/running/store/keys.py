@@ -48,10 +48,10 @@ def component_marks(components: Mapping[str, Component]) -> dict[str, Any]:
     `code` marks the third-party plugins that a prediction calls. `inputs` holds the digests of
     the files that the coarse solver names by absolute path, for which no copy can stand.
     """
-    online = {kind: part for kind, part in components.items() if kind not in ("fine", "basis")}
+    online = {kind: each for kind, each in components.items() if kind not in ("fine", "basis")}
     fixed = fixed_inputs(online["coarse"]) if "coarse" in online else []
     return {
-        "code": {kind: mark for kind, part in online.items() if (mark := code_mark(part))},
+        "code": {kind: mark for kind, each in online.items() if (mark := code_mark(each))},
         "inputs": {path.as_posix(): digest(path) for path in fixed},
     }
 

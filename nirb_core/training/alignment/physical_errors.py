@@ -16,7 +16,7 @@ from nirb_core.data.trajectory import Location, Trajectory
 from nirb_core.fem.products import inner_products
 from nirb_core.fem.transfer import transfer
 from nirb_core.method.blocks import blocks
-from nirb_core.method.norms import with_total
+from nirb_core.method.norms import floored_seminorm, with_total
 from nirb_core.model.alignment import Alignment, along, check_domain
 from nirb_core.model.predictor import Predictor
 from nirb_core.running.runs import Runs
@@ -84,8 +84,7 @@ class MeshNorms:
         """
         peaks = with_total(squares).max(axis=1)
         size, errors = peaks[0], peaks[1:]
-        # A uniform field has no gradient to compare with: below this, its seminorm is round-off.
-        size[1::2] = np.maximum(size[1::2], 1e-14 * size[::2] / self._width**2)
+        size[1::2] = floored_seminorm(size[::2], size[1::2], self._width)
         return np.asarray(np.sqrt(errors / np.where(size > 0, size, 1)))
 
 

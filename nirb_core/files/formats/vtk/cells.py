@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nirb_core.data.arrays import Indices
+from nirb_core.data.arrays import Indices, ranges
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh, cell_order
 from nirb_core.data.polytopes import (
@@ -15,7 +15,7 @@ from nirb_core.data.polytopes import (
     unpack_polyhedra,
 )
 from nirb_core.files.formats.cells import SHAPES, VTK_CODES
-from nirb_core.files.steps.pieces import Array, Block, Grid, in_order, ranges
+from nirb_core.files.steps.pieces import Array, Block, Grid, in_order
 
 # Of all polyhedra in turn: each one's number of faces, each face's of corners, and the corners.
 Faces: TypeAlias = tuple[Indices, Indices, Indices]

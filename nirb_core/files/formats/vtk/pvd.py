@@ -13,10 +13,11 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from numpy.typing import NDArray
 
+from nirb_core.data.arrays import in_space
 from nirb_core.data.mesh import Mesh
 from nirb_core.files.formats.vtk.cells import vtk_arrays
 from nirb_core.files.publish import COMPONENTS, SIGNATURE, publish
-from nirb_core.files.result import Field, Result, fields_of, in_space
+from nirb_core.files.result import Field, Result, fields_of
 
 _HEAD = f'<?xml version="1.0"?>\n<!-- {SIGNATURE} -->\n'.encode()
 _TYPES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}

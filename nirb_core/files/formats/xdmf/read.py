@@ -14,6 +14,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from nirb_core.data.arrays import ranges
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import CELL_TYPES
 from nirb_core.data.polytopes import pack_polygons, pack_polyhedra
@@ -22,7 +23,7 @@ from nirb_core.files.formats.views import at_points, warn
 from nirb_core.files.formats.xdmf.items import is_real, option, parse_with_references, read_item
 from nirb_core.files.guards import reading
 from nirb_core.files.publish import COMPONENTS
-from nirb_core.files.steps.pieces import Array, Block, Grid, Grids, Key, Piece, Step, number, ranges
+from nirb_core.files.steps.pieces import Array, Block, Grid, Grids, Key, Piece, Step, number
 
 # name → (TopologyType, code in a mixed topology)
 XDMF_CELLS = {

@@ -9,13 +9,14 @@ from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 
+from nirb_core.data.arrays import in_space
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import CELL_TYPES, Mesh
 from nirb_core.data.polytopes import unpack_polygons, unpack_polyhedra
 from nirb_core.files.formats.xdmf.read import XDMF_CELLS
 from nirb_core.files.hdf5 import new_hdf5
 from nirb_core.files.publish import COMPONENTS, SIGNATURE, publish
-from nirb_core.files.result import Field, Result, fields_of, in_space
+from nirb_core.files.result import Field, Result, fields_of
 from nirb_core.files.steps.pieces import Array
 
 

@@ -1,0 +1,182 @@
+"""How the meshes of a level's runs differ, and the reference mesh that stands for them all."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from nirb_core.data.arrays import Floats
+from nirb_core.data.errors import InputError
+from nirb_core.data.mesh import Mesh, same_cells
+from nirb_core.data.parameters import Point, show
+from nirb_core.fem.boundary import bounds
+from nirb_core.method.distances import separations, unit_cube
+from nirb_core.method.shapes import ShapeMap, fit_shapes
+from nirb_core.model.alignment import (
+    Meshes,
+    check_domain,
+    on_reference_domain,
+)
+from nirb_core.model.maps import DomainMaps, morphed
+from nirb_core.running.runs import Runs
+from nirb_core.training.setup import Setup
+
+_SAME_BOX = 0.05  # of a cell's width: two meshes of one curved boundary differ by less
+_ROUGH_SHAPE = 1e-3  # of the domain's size; a smaller error in a shape is not worth a word
+# Times the volume of another run's cell. A split makes up to four cells, so they end about as fine.
+_SLACK = 2.5
+_ERRATIC = 0.5  # of how far points stray: a prediction that misses by this tells nothing
+
+
+def kind_of(runs: Runs, setup: Setup, level: str, fine: Meshes | None = None) -> Meshes:
+    """How the runs' meshes differ. Coarse runs follow the `fine` ones where they can."""
+    if setup.maps.functions:
+        return "mapped"
+    if runs.one_mesh:
+        return "fixed"
+    first, alike, boxes = runs.mesh_of(0), not setup.mesh, []
+    for k, mesh in enumerate(runs.meshes()):
+        if (mesh.dim, mesh.cell_dim) != (first.dim, first.cell_dim):
+            raise InputError(
+                f"the run at {show(runs.points[k])} is on {mesh!r}, but the run at "
+                f"{show(runs.points[0])} on {first!r}: the dimensions must agree"
+            )
+        alike = alike and mesh.n_points == first.n_points and same_cells(mesh, first)
+        boxes.append(bounds(mesh))
+    width = np.ptp(boxes[0], axis=0).max() / first.n_cells ** (1 / first.cell_dim)
+    stretch = fine == "stretched" or np.ptp(boxes, axis=0).max() > _SAME_BOX * width
+    resampled: Meshes = "stretched" if stretch else "remeshed"
+    if not alike:
+        return resampled
+    middle = runs.mesh_of(centre := central_run(runs))
+    cause = f"its shape, beside that of the run at {show(runs.points[centre])},"
+    for_each_run(runs, lambda k, _: morphed(middle, runs.mesh_of(k).points, cause).n_cells, level)
+    # A mesher may come to the same cells each time, and yet put their points anywhere.
+    if fine in ("remeshed", "stretched") or _erratic(runs):
+        with suppress(InputError):
+            on_one_domain(runs, resampled, None, setup.maps, level)
+            return resampled
+    return "morphed"
+
+
+def reference_mesh(
+    runs: Runs, kind: Meshes, given: Mesh | None, maps: DomainMaps, level: str
+) -> Mesh:
+    """The level's reference mesh, on the domain of the `given` mesh or of the central run."""
+    from nirb_core.files.steps.common_mesh import common_mesh
+
+    meshes = on_one_domain(runs, kind, given, maps, level)
+    if given is None or level == "coarse":
+        return common_mesh(meshes, _SLACK)
+    try:
+        check_domain(meshes[0], given, None)
+    except InputError as error:
+        raise InputError(f"the mesh of [geometry] (target) fits no fine run: {error}") from error
+    return given
+
+
+def on_one_domain(
+    runs: Runs, kind: Meshes, given: Mesh | None, maps: DomainMaps, level: str
+) -> list[Mesh]:
+    """The meshes that the reference must resolve, on its domain. Refuses a run that is on none."""
+    if kind == "fixed":
+        return [runs.mesh]
+    middle = runs.mesh_of(centre := central_run(runs))
+    if kind == "morphed":
+        return [middle]
+    target = given or middle
+    meshes = for_each_run(
+        runs, lambda k, mu: on_reference_domain(runs.mesh_of(k), kind, target, mu, maps), level
+    )
+    # The central run may be the odd one: two others that agree then outvote it.
+    witness, others = centre, [k for k in range(len(runs)) if k != centre][:2]
+    if len(others) == 2 and not _fits(meshes[others[0]], meshes[centre]):
+        witness = others[0] if _fits(meshes[others[0]], meshes[others[1]]) else centre
+    for_each_run(runs, lambda k, _: check_domain(meshes[k], meshes[witness], kind), level)
+    return meshes
+
+
+def predicted_shapes(
+    runs: Runs, kind: Meshes, reference: Mesh
+) -> tuple[ShapeMap | None, Floats | None, list[str]]:
+    """Where shapes are to be predicted: their map, each run's as the others predict it; notes."""
+    if kind not in ("morphed", "stretched"):
+        return None, None, []
+    shapes, held_out = fit_shapes(runs.parameters, true := _shapes(runs, kind))
+    miss = _typical(held_out - true)
+    rough = miss > _ROUGH_SHAPE * np.ptp(bounds(reference), axis=0).max()
+    note = f"The points of a predicted mesh may be off by {miss:.1e}: add runs."
+    return shapes, held_out, [note] if rough else []
+
+
+def check_pairs(fine: Runs, coarse: Runs) -> None:
+    """Refuse a point whose two runs have other domains. A few such are solved again next time."""
+    if fine.one_mesh and coarse.one_mesh:
+        return
+    causes = {}
+    for k in range(len(fine)):
+        try:
+            check_domain(coarse.mesh_of(k), fine.mesh_of(k), None)
+        except InputError as error:
+            causes[k] = error
+    if not causes:
+        return
+    for runs in [runs for runs in (fine, coarse) if not runs.one_mesh]:
+        for k in causes if 2 * len(causes) < len(runs) else ():
+            runs.reject(k)
+    first, *others = causes
+    more = f" (and at {len(others)} more)" if others else ""
+    raise InputError(
+        f"at {show(fine.points[first])}{more}: the coarse mesh (source) does not fit the fine one "
+        f"(target): {causes[first]}"
+    )
+
+
+def central_run(runs: Runs) -> int:
+    """The run nearest to the middle of the design."""
+    parameters = runs.parameters
+    apart = separations(unit_cube(parameters), np.median(parameters, axis=0)[None])
+    return int(apart.sum(axis=2).argmin())
+
+
+def for_each_run(runs: Runs, work: Callable[[int, Point], Any], level: str) -> list[Any]:
+    """The results of `work(k, mu)`. An error names its run."""
+    results = []
+    for k, mu in enumerate(runs.points):
+        try:
+            results.append(work(k, mu))
+        except InputError as error:
+            raise InputError(f"the {level} run at {show(mu)}: {error}") from error
+    return results
+
+
+def _erratic(runs: Runs) -> bool:
+    """Whether the points follow the parameters in no way that the runs can show."""
+    if len(runs) < len(runs.points[0]) + 3:
+        return False
+    # What a stretch of the box explains is no evidence.
+    boxes = _shapes(runs, "stretched").reshape(len(runs), 2, 1, -1)
+    sides = boxes[:, 1] - boxes[:, 0]
+    x = _shapes(runs, "morphed").reshape(len(runs), -1, boxes.shape[-1]) - boxes[:, 0]
+    x = (x / np.where(sides > 0, sides, 1))[:, :: 1 + x.shape[1] // 1000].reshape(len(runs), -1)
+    if (stray := _typical(x - np.median(x, axis=0))) < _ROUGH_SHAPE / 10:
+        return False
+    return _typical(fit_shapes(runs.parameters, x)[1] - x) > _ERRATIC * stray
+
+
+def _shapes(runs: Runs, kind: Meshes) -> Floats:
+    """Each run's points, or its box, as a row."""
+    meshes = runs.meshes()
+    return np.array([(m.points if kind == "morphed" else bounds(m)).ravel() for m in meshes])
+
+
+def _typical(misses: Floats) -> float:
+    return float(np.median(np.abs(misses).max(axis=1)))
+
+
+def _fits(one: Mesh, other: Mesh) -> bool:
+    with suppress(InputError):
+        check_domain(one, other, None)
+        return True
+    return False
