@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 _BATCH_VALUES = 2_000_000  # coordinates worked on together, which share one reading of the state
 # Outside the trained range the estimate grows by this many times itself for each width.
 _GROWTH = 10
+_LEEWAY = 3  # an estimate is good to about this factor
 
 
 @attrs.frozen
@@ -181,22 +182,33 @@ class Predictor:
             warnings.warn(message, NirbWarning, stacklevel=4)
         return valid
 
-    def error_patterns(self, at: Solution, count: int) -> tuple[list[dict[str, Floats]], Floats]:
-        """The `count` nearest runs' left-out errors as coordinates, and weights that sum to 1.
+    def error_patterns(
+        self, at: Solution, names: Collection[str], count: int
+    ) -> tuple[list[dict[str, Floats]], Floats]:
+        """The `count` nearest runs' left-out errors in these fields, and weights that sum to 1.
 
-        Each field's is scaled to the error that is estimated for it `at` this solution.
+        They are coordinates, scaled to the error that is estimated `at` this solution. A run's
+        fields share one factor as far as they can, since their errors go together.
         """
         data, parameters = self.data, as_rows([at.mu])
         apart = separations(unit_cube(data.parameters), parameters)[0].sum(axis=1)
         nearest = np.argsort(apart)[:count]
         weights = 1 / (apart[nearest] + 1e-4)
-        patterns: list[dict[str, Floats]] = [{} for _ in nearest]
+        misses, factors = {}, []
         for field, part in zip(data.fields, self.norms.fields, strict=True):
-            name = field.layout.name
-            error = at.field_estimates[name].l2 * field.l2(at.coordinates[name]).max()
-            for pattern, miss in zip(patterns, data.record.misses[nearest, :, part], strict=True):
-                miss = miss * (error / (np.linalg.norm(miss, axis=1).max() or 1))
-                pattern[name] = np.pad(miss, [(0, 0), (0, field.size - miss.shape[1])])
+            if (name := field.layout.name) in names:
+                miss = data.record.misses[nearest, :, part]
+                misses[name] = np.pad(miss, [(0, 0), (0, 0), (0, field.size - miss.shape[2])])
+                error = at.field_estimates[name].l2 * field.l2(at.coordinates[name]).max()
+                sizes = np.linalg.norm(miss, axis=2).max(axis=1)
+                factors.append(error / np.where(sizes > 0, sizes, 1))
+        own = np.array(factors)
+        shared = np.exp(np.log(own + 1e-300).mean(axis=0))
+        for miss, factor in zip(
+            misses.values(), shared.clip(own / _LEEWAY, own * _LEEWAY), strict=True
+        ):
+            miss *= factor[:, None, None]
+        patterns = [{name: miss[k] for name, miss in misses.items()} for k in range(len(nearest))]
         return patterns, weights / weights.sum()
 
     @functools.cached_property

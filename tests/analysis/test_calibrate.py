@@ -4,6 +4,7 @@ from scipy.optimize import curve_fit
 from waves import COARSE, FINE, POINTS, SPACE, UNSEEN, exact, square, with_fields
 
 import nirb_core as nirb
+from nirb_brusselator import Brusselator, CoarseBrusselator
 
 NODES, TIMES = square(16).points[20::23], np.array([0.25, 0.6, 1.0])
 
@@ -154,3 +155,20 @@ def test_an_empty_sigma_column_is_absent(model, tmp_path):
     rows = [",".join(map(str, row)) + "," for row in zip(*data.values(), strict=True)]
     (tmp_path / "m.csv").write_text("\n".join(["time,x,y,value,sigma", *rows]))
     assert nirb.calibrate(model, tmp_path / "m.csv") == nirb.calibrate(model, data)
+
+
+def test_a_weak_parameter_is_fitted_far_better_than_its_standard_error():
+    """A small α acts far from linearly, so a descent must not discount the slopes it follows."""
+    fine, coarse = Brusselator(20, 0.05), CoarseBrusselator(10, 0.1)
+    space = nirb.ParameterSpace({"a": (2, 4), "b": (1, 4), "alpha": (0.001, 0.05)}, log=["alpha"])
+    model = nirb.train(fine, coarse, nirb.sobol(space, 16), method="basis")
+    mu = {"a": 2.47, "b": 2.91, "alpha": 0.00166}
+    run = fine.solve(mu)
+    field, step, node = np.meshgrid([0, 1], [2, 6, 12, 20, 30, 40, 60, 100], range(2, 441, 52))
+    field, step, node = field.ravel(), step.ravel(), node.ravel()
+    x, y = run.mesh.points[node].T
+    values = np.array([run["u1"], run["u2"]])[field, step, node]
+    data = {"field": np.array(["u1", "u2"])[field], "time": run.times[step], "x": x, "y": y}
+    fit = nirb.calibrate(model, data | {"value": values})
+    assert fit.mu["alpha"] == pytest.approx(mu["alpha"], rel=0.02)
+    assert abs(fit.mu["alpha"] - mu["alpha"]) < fit.standard_errors["alpha"]

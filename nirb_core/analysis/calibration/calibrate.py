@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from nirb_core.analysis.calibration.least_squares import (
     Minimum,
+    Residuals,
     descend,
     jacobian,
     minima,
@@ -19,7 +20,7 @@ from nirb_core.analysis.calibration.least_squares import (
 )
 from nirb_core.analysis.calibration.measurements import Measurements, read_measurements
 from nirb_core.analysis.calibration.posterior import emcee_module, sample
-from nirb_core.analysis.calibration.whitening import Whitener, whitener
+from nirb_core.analysis.calibration.whitening import Whitener, whiteners
 from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.checks import check_count
 from nirb_core.data.errors import InputError, NirbError, NirbWarning
@@ -154,8 +155,8 @@ def calibrate(
     def predict(fit: Minimum) -> Solution:
         return predictor.predict(base | free.from_unit(fit.x[None])[0])
 
-    def weighted(unit: Floats) -> Floats:
-        return whiten(residuals(unit))
+    def weighted(whiten: Whitener) -> Residuals:
+        return lambda unit: whiten(residuals(unit))
 
     samples, step = None, difference_step(predictor)
     with showing(progress), track("fits", starts + 1 + posterior) as advance:
@@ -163,19 +164,19 @@ def calibrate(
         best = plain[0]
         for _ in range(2):  # the weights depend a little on the fit
             slopes = jacobian(residuals, step, best.x)
-            whiten: Whitener = whitener(predictor, data, predict(best), slopes)
-            best = descend(weighted, step, best.x)
+            fitting, whole = map(weighted, whiteners(predictor, data, predict(best), slopes))
+            best = descend(fitting, step, best.x)
         advance()
         if posterior:
-            others = [descend(weighted, step, fit.x) for fit in _distinct(plain)[1:]]
-            unit = sample(weighted, [best, *others], spare, seed, predictor.needs_solver)
+            modes = [descend(whole, step, fit.x) for fit in (best, *_distinct(plain)[1:])]
+            unit = sample(whole, modes, spare, seed, predictor.needs_solver)
             points = free.from_unit(unit)
             samples = {name: frozen([mu[name] for mu in points]) for name in ranges}
             advance()
+    prediction, effects = predict(best), own_effects(jacobian(whole, step, best.x))
     if failures:
         message = f"the fit kept away from {len(failures)} failed runs, the first: {failures[0]}"
         warnings.warn(message, NirbWarning, stacklevel=2)
-    prediction, effects = predict(best), own_effects(best.jacobian)
     vague = (effects * VAGUE <= 1) | _blurred(plain, data, prediction.estimate.l2)
 
     misfit = data.misfit(prediction)

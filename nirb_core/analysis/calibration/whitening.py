@@ -39,19 +39,28 @@ class Whitener:
         return np.asarray(rows - (rows @ self.U * (1 - 1 / np.hypot(1, self.sigma))) @ self.U.T)
 
 
-def whitener(predictor: Predictor, data: Measurements, at: Solution, jacobian: Floats) -> Whitener:
-    """For misfits in units of `data.scales` near the solution `at`, where they have `jacobian`."""
+def whiteners(
+    predictor: Predictor, data: Measurements, at: Solution, jacobian: Floats
+) -> tuple[Whitener, Whitener]:
+    """For misfits in units of `data.scales` near the solution `at`, where they have `jacobian`.
+
+    The first is for finding the fit, the second for its uncertainty. The second adds the errors
+    that look like a change of the parameters. Those would move no linear fit, but in a descent
+    they hide the very slopes that it follows, and leave it to the curvature.
+    """
     count = int(np.clip(_MOST_VALUES / (_PIECES * len(data.values)), 1, _RUNS))
-    patterns, weights = predictor.error_patterns(at, count)
+    patterns, weights = predictor.error_patterns(at, {g.field for g in data.groups}, count)
     misses = np.column_stack([data.of(miss, at.space) for miss in patterns]) / data.scales[:, None]
     F = _recurring(misses * np.sqrt(weights), data.times, at.space.times)
     noise = _noises(F, data, data.misfit(at), jacobian.shape[1])
     spread = np.sqrt(noise**2 + _PATTERNLESS * np.vecdot(F, F))[:, None]
     shifts = _shifts(F / spread, jacobian / spread, misses / spread)
-    # An error that looks like a change of the parameters moves no fit, and only widens it.
     mimicking = np.linalg.qr(jacobian)[0] * np.sqrt(_MIMICKING * np.square(F).sum())
-    F = np.hstack([F, jacobian @ shifts * np.sqrt(weights), mimicking])
-    return Whitener(spread[:, 0], *np.linalg.svd(F / spread, full_matrices=False)[:2])
+    fitting, whole = (
+        Whitener(spread[:, 0], *np.linalg.svd(factor / spread, full_matrices=False)[:2])
+        for factor in (F, np.hstack([F, jacobian @ shifts * np.sqrt(weights), mimicking]))
+    )
+    return fitting, whole
 
 
 def _recurring(misses: Floats, when: Floats, times: Floats) -> Floats:
