@@ -21,8 +21,11 @@ class OptionError(InputError):
 
 
 @contextmanager
-def reading(path: Path, limit: int = MAX_FILE_BYTES) -> Iterator[None]:
-    """Check that `path` is a file within `limit`, and name it in whatever goes wrong inside."""
+def reading(path: Path, limit: int = MAX_FILE_BYTES, plugin: str = "") -> Iterator[None]:
+    """Check that `path` is a file within `limit`, and name it in whatever goes wrong inside.
+
+    The `plugin` that reads it is named too, since the fault may be its own.
+    """
     try:
         check_file(path, limit)
     except InputError as error:
@@ -41,9 +44,10 @@ def reading(path: Path, limit: int = MAX_FILE_BYTES) -> Iterator[None]:
         raise FileError(f"cannot read {path}: {error.strerror}") from error
     # On a damaged file, the XML, zip, zlib and HDF5 libraries and numpy each raise their own types.
     except Exception as error:
+        who = f"the plugin {plugin} raised " if plugin else ""
         raise FileError(
             f"{path} is truncated, damaged or not a {path.suffix} file "
-            f"({type(error).__name__}: {str(error)[:200]})"
+            f"({who}{type(error).__name__}: {str(error)[:200]})"
         ) from error
 
 

@@ -169,6 +169,7 @@ def _open(path: Path, fields: Fields) -> tuple[Trajectory | list[Step], bool]:
             default = f"{path.suffix or 'such'} files are not supported"
             advice = _ADVICE.get(path.suffix.lower(), default)
             raise InputError(f"{advice}. nirb reads {suffixes.known('reader')}")
+    with reading(path, plugin="" if suffixes.is_core(reader) else reader.plugin):
         run = call_reader(reader.value, path, fields)
         if isinstance(run, list) and not run:
             raise InputError("it holds no steps")

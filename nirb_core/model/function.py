@@ -21,7 +21,7 @@ from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 
 STEP = 1e-3  # of a range, for differences: well above the rounding of values in a solver's files
-_LOCAL_STEP = 1e-2  # the local method works in single precision
+_LOCAL_STEP = 3e-2  # the cube root of the local method's rounding, in single precision
 _ROWS = 16  # points evaluated together: their kernel's powers stay in the cache
 _ROUND_OFF = 1e-14  # of the largest singular value
 
