@@ -1,5 +1,7 @@
 """Errors at unseen parameters, the estimate against them, and calibration."""
 
+import warnings
+
 import numpy as np
 from pages import ROOT, STORE, fill, table
 from problems import COARSE, DESIGNS, FINE, PAPER_POINT, SPACE, UNSEEN, model
@@ -10,6 +12,7 @@ from nirb_heat_p1 import CoarseHeat, Heat, nirb_examples
 
 
 def main():
+    warnings.filterwarnings("ignore", ".*training points or all but")  # in 1-D, some must be near
     results = {
         name: nirb.validate(model(name), FINE, UNSEEN, store=STORE, jobs=2) for name in DESIGNS
     }

@@ -15,6 +15,28 @@ def blocks(count: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + rows, count)) for start in range(0, count, rows))
 
 
+def combined(rows: Floats, functions: Matrix) -> Floats:
+    """`rows @ functions`, for sparse `functions` in columns."""
+    values = np.empty((functions.shape[1], len(rows)))
+    for columns, part in _columns(functions):
+        values[columns] = part.T @ rows.T
+    return values.T
+
+
+def applied(functions: Matrix, vectors: Floats) -> Floats:
+    """`functions @ vectors`, for sparse `functions` in columns."""
+    return np.asarray(sum(part @ vectors[columns] for columns, part in _columns(functions)))
+
+
+def _columns(functions: Matrix) -> Iterator[tuple[slice, Matrix]]:
+    """SciPy copies a matrix of single precision before it multiplies doubles by it."""
+    if functions.nnz <= 4 * _BLOCK_VALUES:  # slices cost time
+        yield slice(None), functions
+        return
+    for columns in blocks(functions.shape[1], functions.nnz // functions.shape[1]):
+        yield columns, functions[:, columns]
+
+
 def gram(vectors: Floats, product: Matrix) -> Floats:
     """The symmetric matrix `(r, r)` of the products of `vectors` `(r, n)`."""
     G = np.empty((len(vectors), len(vectors)))

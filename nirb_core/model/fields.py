@@ -16,6 +16,7 @@ from nirb_core.data.reduced import Basis
 from nirb_core.data.trajectory import Location, Trajectory
 from nirb_core.files.guards import check_memory
 from nirb_core.method.bands import Band, fit_band
+from nirb_core.method.blocks import applied, combined
 from nirb_core.method.norms import ModalNorms
 
 
@@ -86,13 +87,15 @@ class ReducedField:
         values = alpha[..., :N] @ self.basis.modes
         if alpha.shape[-1] > N:
             rows = alpha[..., N:].reshape(-1, self.size - N)
-            values += (self.local.T @ rows.T).T.reshape(values.shape)
+            values += combined(rows, self.local).reshape(values.shape)
         return values.reshape(*alpha.shape[:-1], *self.layout.shape)
 
     def integrated(self, weights: Floats) -> "ReducedField":
         """This field on a mesh in which its n values have these shares `(n,)` of the volume."""
-        W = np.kron(weights[:, None], np.eye(self.layout.components))
-        integrals = [self.basis.modes @ W, *([] if self.local is None else [self.local @ W])]
+        W = np.asarray(np.kron(weights[:, None], np.eye(self.layout.components)), float)
+        integrals = [self.basis.modes @ W]
+        if self.local is not None:
+            integrals.append(applied(self.local, W))
         return attrs.evolve(self, integrals=np.vstack(integrals), volume=float(weights.sum()))
 
     def l2(self, alpha: Floats) -> Floats:

@@ -10,7 +10,7 @@ from nirb_core.data.errors import NirbError, call_plugin
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.prolongation import FieldRuns, Prolongation
 from nirb_core.fem.products import inner_products
-from nirb_core.method.blocks import blocks
+from nirb_core.method.blocks import applied, blocks, combined
 from nirb_core.method.choice import BASIS, FEWEST_RUNS, LOCAL, PARAMETERS
 from nirb_core.method.methods import Candidates
 from nirb_core.method.norms import of_fields
@@ -166,12 +166,12 @@ def _checked(prolongator: Prolongator, training: FieldRuns, optional: bool) -> P
 
 def _with_functions(field: ReducedField, functions: Matrix, mass: Matrix) -> ReducedField:
     c = field.layout.components
-    integrals = functions @ (mass @ np.tile(np.eye(c), (field.layout.shape[0], 1)))
+    integrals = applied(functions, mass @ np.tile(np.eye(c), (field.layout.shape[0], 1)))
     # Random signs, weighted by the lumped mass: a field's products with them have its L² norm.
     lumped = mass.diagonal() * (c * field.volume / mass.diagonal().sum())
     probes = np.random.default_rng(0).choice([-1.0, 1], (len(lumped), 48))
     probes *= np.sqrt(lumped / probes.shape[1])[:, None]
-    sketch = np.vstack([field.basis.modes @ probes, functions @ probes])
+    sketch = np.vstack([field.basis.modes @ probes, applied(functions, probes)])
     integrals = np.vstack([field.integrals, integrals])
     return attrs.evolve(field, local=functions, integrals=integrals, sketch=sketch)
 
@@ -190,7 +190,7 @@ def _enter_errors(
     for k in range(len(fine)):
         values = fine.field(k, field.layout.name).reshape(P.shape[1], -1)
         for t in blocks(*values.shape):
-            e = values[t].T - field.local.T @ trial.held_out[k, t].T
+            e = values[t].T - combined(trial.held_out[k, t], field.local).T
             P[k, t, :, LOCAL, LOCAL], *weighted = column_norms(e, products, field.layout.components)
             for i, We in enumerate(weighted):
                 others = np.vecdot(candidates.held_out[:, k, t, part], (Phi @ We).T).T

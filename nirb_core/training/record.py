@@ -11,6 +11,7 @@ from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbWarning
 from nirb_core.data.parameters import ParameterSpace, as_rows
 from nirb_core.method.bands import fit_band
+from nirb_core.method.blocks import applied
 from nirb_core.method.choice import BASIS, FEWEST_RUNS, LOCAL, PARAMETERS, gap_factors, mixed_errors
 from nirb_core.method.methods import Candidates
 from nirb_core.method.norms import of_fields, with_total
@@ -76,7 +77,7 @@ def take_record(
         Phi = field.basis.modes
         misses[..., part] -= alpha[..., : len(Phi)]
         if field.local is not None:
-            in_modes = field.local @ (ops.products.mass @ Phi.T)
+            in_modes = applied(field.local, ops.products.mass @ Phi.T)
             misses[..., part] -= alpha[..., len(Phi) :] @ in_modes
     before = runs.relative(runs.coarse_error)
     methods = np.sqrt(np.abs(np.einsum("frtmm->frtm", candidates.products[:, :, :, 1])))

@@ -47,6 +47,7 @@ def fit(training: FieldRuns, folds: int) -> Prolongation:
     del runs
     background = sparse.csr_array((np.diff(lift.indptr) > 0)[None], dtype=np.float32)
     lifted = sparse.vstack([background, lift.T.tocsr()], format="csr")
+    del lift
     if c > 1:
         lifted = sparse.kron(lifted, sparse.eye_array(c, dtype=np.float32), "csr")
     functions = sparse.vstack([lifted, *(each.modes for each in members)], format="csr")
