@@ -12,9 +12,9 @@ from nirb_heat_p1 import CoarseHeat, Heat
 
 # name → (folder, unseen parameters)
 EXAMPLES = {
-    "FreeFem++ heat": (nirb_examples()["freefem-heat"], 8),
-    "FreeFem++ plume, curved": (nirb_examples()["freefem-plume"], 16),
-    "FreeFem++ pin, 3-D": (nirb_examples()["freefem-pin"], 8),
+    "FreeFem++ heat": (nirb_examples()["freefem-heat"], 12),
+    "FreeFem++ plume, curved": (nirb_examples()["freefem-plume"], 32),
+    "FreeFem++ pin, 3-D": (nirb_examples()["freefem-pin"], 12),
     "OpenFOAM cavity": (ROOT / "examples/openfoam", 8),
 }
 ROUNDS = 3
