@@ -1,5 +1,6 @@
 """The FreeFem++ and OpenFOAM examples at full size: errors, estimates and speed-ups."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -17,11 +18,12 @@ EXAMPLES = {
     "FreeFem++ pin, 3-D": (nirb_examples()["freefem-pin"], 12),
     "OpenFOAM cavity": (ROOT / "examples/openfoam", 8),
 }
-ROUNDS = 3
+ROUNDS = 5
 PAPER_TABLE_4 = {"coarse": 7.80e-1, "rectified": 4.21e-3}
 
 
 def main():
+    warnings.filterwarnings("ignore", ".*training points or all but")  # in 1-D, some must be near
     errors, estimates, speeds = [], [], []
     for name, (folder, count) in EXAMPLES.items():
         study = nirb.read_study(folder / "study.toml")

@@ -44,7 +44,7 @@ def beside_peers(two_grid, fast):
     works = [work for *_, whole, probe in found for work in (whole, probe)]
     calls = 50  # in a row, as an optimiser makes them
     loops = [functools.partial(timeit.timeit, work, number=calls) for work in works]
-    solve, *seconds = medians(lambda: FINE.solve(PAPER_POINT), *loops, rounds=5)
+    solve, *seconds = medians(lambda: FINE.solve(PAPER_POINT), *loops, rounds=15)
     rows = []
     for (label, errors, *_), (whole, probe) in zip(
         found, np.reshape(seconds, (-1, 2)) / calls, strict=True
