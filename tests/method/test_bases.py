@@ -137,6 +137,19 @@ def test_pod_greedy_is_algorithm_1_in_rounds(seed):
     np.testing.assert_allclose(np.abs(modes @ L @ V.T), np.eye(10), atol=1e-9)
 
 
+def test_round_off_does_not_choose_among_runs_from_one_initial_state():
+    products, random = interval(30), np.random.default_rng(0)
+    runs = 0.1 * random.standard_normal((6, 5, 30))
+    runs[:, 0] = random.standard_normal(30)
+    build = PODGreedy(max_modes=4, rotate=False).build
+    first, *others = (
+        build(list(runs * (1 + 1e-14 * random.standard_normal(runs.shape))), products).modes
+        for _ in range(5)
+    )
+    for modes in others:
+        assert_same_span(first, modes)
+
+
 def test_per_step_greedy_is_algorithm_2_at_each_step():
     products, runs = interval(30), np.random.default_rng(0).standard_normal((5, 4, 30))
     runs[:, 0], runs[:, 1] = 0, np.outer(range(5), runs[0, 1])  # steps of rank 0 and 1

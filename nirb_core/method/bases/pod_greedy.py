@@ -7,6 +7,9 @@ from nirb_core.data.arrays import Floats
 from nirb_core.method.bases.builder import FrameBuilder, appended, peaks
 from nirb_core.method.bases.frame import Frame
 
+# Runs from one initial state tie where that state is their worst. Round-off must not choose.
+_TIE = 1 - 1e-9
+
 
 @attrs.frozen(kw_only=True)
 class PODGreedy(FrameBuilder):
@@ -26,16 +29,20 @@ class PODGreedy(FrameBuilder):
         sizes = peaks(frame.coordinates())
         errors = np.ones(len(sizes))
         unused = np.ones(len(sizes), dtype=bool)
-        k = int(sizes.argmax())
+        k = _first_largest(sizes)
         while len(V) < most and errors.max() > tolerance:
             residual = frame.spatial[k] - frame.spatial[k] @ V.T @ V
             errors[k] = np.linalg.norm(frame.temporal[k] @ residual, axis=1).max() / sizes[k]
             # Errors only fall, so old ones are upper bounds: only the largest needs refreshing.
-            if errors[k] > tolerance and (not len(V) or errors[k] == errors[unused].max()):
+            if errors[k] > tolerance and (not len(V) or errors[k] >= _TIE * errors[unused].max()):
                 history = np.linalg.eigh(residual @ residual.T)[1][:, -1]
                 V = appended(V, history @ residual)
                 unused[k] = False
             if not (errors[unused] > tolerance).any():
                 unused[:] = True
-            k = int(np.where(unused, errors, -1).argmax())
+            k = _first_largest(errors * (unused & (errors > tolerance)))
         return V
+
+
+def _first_largest(values: Floats) -> int:
+    return int(np.argmax(values >= _TIE * values.max()))
