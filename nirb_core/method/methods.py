@@ -1,6 +1,6 @@
 """The methods side by side, as far as coefficients go: fit them, choose, and apply the mix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -17,7 +17,7 @@ from nirb_core.method.choice import (
     mixed_errors,
 )
 from nirb_core.method.norms import ModalNorms, ProjectedRuns, of_fields
-from nirb_core.method.parametric import ParameterMap, fit_maps
+from nirb_core.method.parametric import ParameterMap, fit_maps, optimism
 
 if TYPE_CHECKING:  # a model that needs no solver starts without them
     from nirb_core.method.rectification import Rectification
@@ -74,6 +74,7 @@ class Candidates:
     `held_out` is `(2, runs, times, N)`, for "basis" and "parameters". `products` is
     `(fields, runs, times, 2, 3, 3)`, as `choose` takes them; the local method's are NaN until it
     has been tried. `offsets` `(runs, columns)` is what jumps in a level cost "parameters".
+    `optimism(f)` is the factor by which that method's left-out errors of field f are too low.
     """
 
     runs: ProjectedRuns
@@ -83,6 +84,7 @@ class Candidates:
     deviations: Floats
     products: Floats
     offsets: Floats
+    optimism: Callable[[int], float]
 
     def chosen(self, allowed: Sequence[int]) -> tuple[Methods, Floats]:
         """The methods, and each field's weights `(fields, 3)`."""
@@ -98,7 +100,12 @@ class Candidates:
         mixture = None
         if not alone:
             mixture = fit_mixture(weights, products, self.runs, self.deviations)
-            mixture = attrs.evolve(mixture, rest=np.hypot(mixture.rest, of_fields(self.offsets)))
+            factors = [[self.optimism(f) if w else 1] for f, w in enumerate(weights[:, PARAMETERS])]
+            mixture = attrs.evolve(
+                mixture,
+                per_deviation=mixture.per_deviation * factors,
+                rest=np.hypot(mixture.rest, of_fields(self.offsets)),
+            )
         return Methods(self.rectification, self.maps, mixture), weights
 
 
@@ -130,4 +137,13 @@ def fit_candidates(
     rest = seal(rectification.estimator["rest"] + offsets[BASIS] ** 2)
     rectification = attrs.evolve(rectification, estimator={**rectification.estimator, "rest": rest})
     spread = np.column_stack(deviations)
-    return Candidates(runs, rectification, maps, held_out, spread, products, offsets[PARAMETERS])
+    return Candidates(
+        runs,
+        rectification,
+        maps,
+        held_out,
+        spread,
+        products,
+        offsets[PARAMETERS],
+        lambda f: optimism(training, norms.fields[f], maps[f]),
+    )

@@ -11,6 +11,10 @@ from nirb_core.method.blocks import triangular
 from nirb_core.method.gaussian_process import GaussianProcess, fit_gaussian_process
 from nirb_core.method.rectifiers.metric import sobolev_metric
 
+_RUNS_TO_REFIT = range(5, 65)  # fewer leave no kernel to search for; among more, one run is idle
+_REFITS = 16  # each costs a search
+_MOST_OPTIMISM = 5  # more is the chance of a few runs
+
 
 @attrs.frozen(eq=False)
 class ParameterMap:
@@ -74,6 +78,26 @@ def fit_maps(training: Coefficients) -> list[ParameterMap]:
         for field in training.fields
         for B in [training.fine[..., field]]
     ]
+
+
+def optimism(training: Coefficients, field: slice, fitted: ParameterMap) -> float:
+    """By how much the `fitted` map's left-out errors flatter it: its kernel has seen those runs.
+
+    So some runs are left out of the search for the kernel too.
+    """
+    mu, B = training.parameters, training.fine[..., field]
+    if len(mu) not in _RUNS_TO_REFIT or not B.size:
+        return 1.0
+    weighted = (B - B.mean(axis=0)) @ sobolev_metric(B, training.stiffness[field, field], 1)
+    Y = triangular(weighted.reshape(len(B), -1))
+    flattered, logs = np.linalg.norm(fitted.process.held_out(Y)[0] - Y, axis=1), []
+    for k in np.lexsort(mu.T)[:: -(-len(mu) // _REFITS)]:
+        others = np.delete(Y, k, axis=0)
+        process = fit_gaussian_process(np.delete(mu, k, axis=0), others)
+        dual, offset = process.solve(others)
+        miss = np.linalg.norm(process.kernel(mu[[k]]) @ dual + offset - Y[k])
+        logs.append(np.log((miss + 1e-12) / (flattered[k] + 1e-12)))
+    return float(np.exp(np.mean(logs)).clip(1, _MOST_OPTIMISM))
 
 
 def state_of(maps: Sequence[ParameterMap]) -> State:

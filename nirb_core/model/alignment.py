@@ -27,6 +27,8 @@ Change: TypeAlias = Callable[[Floats, Location], Floats]  # of a field's values 
 
 _KNOWN = attrs.validators.in_(get_args(Meshes))
 _SAME_POINTS = 1e-5  # of the domain's size: coordinates written with six digits differ so much
+_FEWER_CELLS = 0.8  # the counts of a mesher scatter by less
+_STILL_CHANGING = 0.01  # of a field's range; a run that has converged changes by less
 
 
 @attrs.frozen(eq=False)
@@ -38,6 +40,7 @@ class Alignment:
         shapes: Predicts the points of "morphed" fine meshes, or the box of "stretched" ones.
         errors: `(columns,)`, typical of resampling a fine run; the `remedy` would lessen them.
         scale: `(2,)`, from an l2 and an h1 error on the reference mesh to one on a run's own.
+        coarse_cells: How many cells each coarse run had, if they were remeshed.
         scripts: The user's maps, if they were given by name; with their `files`.
     """
 
@@ -52,6 +55,7 @@ class Alignment:
     remedy: str = ""
     scripts: Sequence[str] = ()
     files: Mapping[str, bytes] = attrs.field(factory=dict)
+    coarse_cells: Floats | None = None
 
     @property
     def fixed(self) -> bool:
@@ -67,6 +71,19 @@ class Alignment:
     def remeshes_coarse(self) -> bool:
         """Whether coarse runs are resampled, so that each holds the chance of its own mesh."""
         return self.coarse not in ("fixed", "morphed")
+
+    def too_coarse(self, mesh: Mesh) -> bool:
+        """Whether a coarse run's `mesh` has far fewer cells than any in training."""
+        cells = self.coarse_cells
+        return cells is not None and bool(mesh.n_cells < _FEWER_CELLS * cells.min())
+
+    def cuts_short(self, run: Trajectory, times: Floats) -> bool:
+        """Whether `run` is short of its final state at the end of `times`, where runs are held."""
+        if not self.hold or self.end is None or not self.end < times[-1] < run.times[-1]:
+            return False
+        n = run.times.searchsorted(times[-1])
+        fields = (run[name] for name in run.fields)
+        return any(np.abs(u[-1] - u[n]).max() > _STILL_CHANGING * np.ptp(u) for u in fields)
 
     def physical(self, estimates: Floats) -> Floats:
         """Errors `(…, columns)` of the resampled runs, as errors of the runs themselves."""
@@ -175,7 +192,8 @@ def _explained(kind: Meshes) -> Iterator[None]:
         yield
     except InputError as error:
         cause = (
-            "to_reference does not take it to the domain that it takes the other runs to"
+            "to_reference does not take it to the domain that it takes the other runs to. The map "
+            "is wrong, or the run was made at other parameters"
             if kind == "mapped"
             else "its mesh covers another domain than the other runs', and no stretch of its box "
             "makes them alike. Give [geometry] with to_reference and from_reference (geometry= in "

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.errors import InputError
-from nirb_core.data.parameters import Point, checked_point
+from nirb_core.data.parameters import Point, checked_point, show
 from nirb_core.method.gaussian_process import GaussianProcess
 from nirb_core.method.parametric import ParameterMap
 from nirb_core.model.outputs import Outputs
@@ -122,10 +122,13 @@ class Function:
         values, failures = np.empty((len(distinct), len(self.times), len(self.outputs))), []
         with Runner(**self._parallel) as runner:
             for k, result in self._predictor.stream(self._points(distinct), runner):
-                if isinstance(result, Solution):
-                    values[k] = self._outputs.of(result)
-                else:
+                if not isinstance(result, Solution):
                     failures.append(str(result))
+                    continue
+                try:
+                    values[k] = self._outputs.of(result)
+                except InputError as error:  # a probe that this shape does not hold
+                    raise InputError(f"at {show(result.mu)}: {error}") from error
         if failures:
             raise combined(failures, len(distinct))
         return values[index.ravel()]
@@ -140,6 +143,10 @@ class Function:
         # The parabola through the centre and two neighbours; at an edge all move a step inwards.
         shift = (rows - h < low).astype(float) - (rows + h > high)
         eye = np.eye(len(low))
+        if self._outputs.space.moves:  # a wall that moves past a probe is an edge too
+            for n, i in np.argwhere((shift == 0) & (h > 0)):
+                below, above = (self._probed(rows[n] + s * h[n] * eye[i]) for s in (-1, 1))
+                shift[n, i] = above - below
         nodes = np.array([rows[:, None] + ((shift + s) * h)[:, None] * eye for s in (-1, 0, 1)])
         weights = np.array([-shift - 0.5, 2 * shift, 0.5 - shift]) / np.where(h > 0, h, np.inf)
         used = weights != 0
@@ -147,6 +154,17 @@ class Function:
         if used.any():
             values[used] = self._solved(nodes[used])
         return np.asarray(np.einsum("snp,snpto->ntop", weights, values))
+
+    def _probed(self, row: Floats) -> bool:
+        """Whether the shape at `row` holds all the probes."""
+        space = self._predictor.space_at(self._points(row[None])[0])
+        try:
+            for output in self._outputs.outputs:
+                if output.kind == "probe":
+                    space.sampling(output.field, [output.point])
+        except InputError:
+            return False
+        return True
 
     def __repr__(self) -> str:
         times = f"{len(self.times)} time{'s' * (len(self.times) > 1)}"

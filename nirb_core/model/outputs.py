@@ -193,6 +193,9 @@ class Outputs:
 
     def of(self, solution: Solution) -> Floats:
         """The table `(times, columns)`."""
+        return self._table(solution, self.at_times)
+
+    def _table(self, solution: Solution, timed: Callable[[Floats], Floats]) -> Floats:
         readers = self._readers
         if solution.space is not self.space or not readers:
             readers = [output.reader(solution.space) for output in self.outputs]
@@ -200,7 +203,7 @@ class Outputs:
         # A linear output is read first: there are far fewer columns than coordinates.
         return np.hstack(
             [
-                self.at_times(read(alpha)) if output.linear else read(self.at_times(alpha))
+                timed(read(alpha)) if output.linear else read(timed(alpha))
                 for output, read, alpha in zip(self.outputs, readers, coordinates, strict=True)
             ]
         )
@@ -218,7 +221,20 @@ class Outputs:
             for name in {output.field for output in self.outputs}
         }
         each = zip(self.outputs, self._widths[2], strict=True)
-        return np.hstack([errors[output.field] * unit for output, unit in each])
+        widths = np.hstack([errors[output.field] * unit for output, unit in each])
+        return widths if self._weights is None else widths + self._interpolation_errors(solution)
+
+    def _interpolation_errors(self, solution: Solution) -> Floats:
+        """Between the model's times: twice the largest departure of a cubic or a quintic."""
+        values = self.of(solution)
+        others = [self._table(solution, weights.dot) for weights in self._higher_orders]
+        return np.asarray(2 * np.abs(others - values).max(axis=0))
+
+    @functools.cached_property
+    def _higher_orders(self) -> list[Matrix]:
+        from nirb_core.method.interpolators import centred_weights
+
+        return [centred_weights(self.space.times, self.times, levels) for levels in (4, 6)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Outputs, (self.space, self.outputs, self.times)

@@ -35,6 +35,14 @@ _BATCH_VALUES = 2_000_000  # coordinates worked on together, which share one rea
 # Outside the trained range the estimate grows by this many times itself for each width.
 _GROWTH = 10
 _LEEWAY = 3  # an estimate is good to about this factor
+_CUT_SHORT = (
+    "a coarse run still changes after the model's last time, {:g}, so the prediction ends before "
+    "its final state. Train with a run that lasts as long, or give later values in [time]"
+)
+_TOO_COARSE = (
+    "a coarse run has far fewer cells than any in training, where the local method may gain "
+    'nothing; the estimate counts that. Train with a run there, or use the method "basis"'
+)
 
 
 @attrs.frozen
@@ -48,10 +56,14 @@ class Components:
 
 
 class Reduced(NamedTuple):
-    """A coarse run as the `plain` NIRB coefficients `(times, N)`, and as `local` coordinates."""
+    """A coarse run as the `plain` NIRB coefficients `(times, N)`, and as `local` coordinates.
+
+    Those are `doubtful` on a mesh far coarser than any that the local method has learnt from.
+    """
 
     plain: Floats
     local: Mapping[str, Floats]
+    doubtful: bool = False
 
 
 class Predictor:
@@ -96,6 +108,10 @@ class Predictor:
     def reduce(self, run: Trajectory, mu: Point) -> Reduced:
         """Step 5: all that the methods take from a coarse run."""
         data, alignment = self.data, self.data.alignment
+        if alignment.cuts_short(run, self.times):
+            warnings.warn(_CUT_SHORT.format(self.times[-1]), NirbWarning, stacklevel=4)
+        if doubtful := bool(data.local) and alignment.too_coarse(run.mesh):
+            warnings.warn(_TOO_COARSE, NirbWarning, stacklevel=4)
         run = alignment.timed(run, self.times, resample=False)
         if run.mesh is not self._checked:
             run = on_reference(run, alignment.coarse, data.grids.coarse_mesh, mu, self.maps)
@@ -104,7 +120,7 @@ class Predictor:
         plain, local = self.time_transfer.weights(run.times) @ alpha, {}
         for name, fit in data.local.items():
             local[name] = fit.apply(self.components.prolongator, self.fine_space, name, run, mu)
-        return Reduced(plain, local)
+        return Reduced(plain, local, doubtful)
 
     def combine(self, points: Sequence[Point], runs: Sequence[Reduced]) -> list[Solution]:
         """Step 6, with each field as the mix of methods chosen for it. `runs` are used up."""
@@ -120,9 +136,12 @@ class Predictor:
             coordinates = {name: alpha[k] for name, alpha in zip(data.names, modal, strict=True)}
             for name, local in runs[k].local.items() if runs else ():
                 coordinates[name] = seal(np.hstack([coordinates[name], local]))
+            if runs and runs[k].doubtful:
+                typical = np.median(data.record.coarse.max(axis=1), axis=0)
+                errors[k] = np.maximum(errors[k], np.resize(typical, len(errors[k])))
             growth = 1 + _GROWTH * sum(self.space.excess(mu).values())
             solutions.append(
-                Solution(mu, coordinates, growth * errors[k], self._space_at(mu), self.export)
+                Solution(mu, coordinates, growth * errors[k], self.space_at(mu), self.export)
             )
         return solutions
 
@@ -230,7 +249,8 @@ class Predictor:
             return None
         return Plausibility(rectification.kernel, parameters, self.data.alignment.remeshes_coarse)
 
-    def _space_at(self, mu: Point) -> FineSpace:
+    def space_at(self, mu: Point) -> FineSpace:
+        """The model's functions on the mesh of `mu`."""
         if not self.fine_space.moves:
             return self.fine_space
         mesh = functools.partial(self.data.alignment.mesh_at, self.fine_space.mesh, mu, self.maps)

@@ -155,7 +155,7 @@ def _median(rows: Floats) -> Floats:
 
 
 def _mend(median: Errors, coarse: Errors, projection: Errors, local: bool) -> str:
-    if coarse.h1 < 1e-6:
+    if max(coarse) < 1e-6:
         return "The two solvers give nearly the same result: check that their settings differ."
     if projection.h1 > 0.5 * median.h1 and not local:
         return "The basis is too small for the fine runs: raise max_modes or lower tolerance."

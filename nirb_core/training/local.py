@@ -13,7 +13,7 @@ from nirb_core.fem.products import inner_products
 from nirb_core.method.blocks import applied, blocks, combined
 from nirb_core.method.choice import BASIS, FEWEST_RUNS, LOCAL, PARAMETERS
 from nirb_core.method.methods import Candidates
-from nirb_core.method.norms import of_fields
+from nirb_core.method.norms import floored_seminorm, of_fields
 from nirb_core.method.rectification import checked_state, coefficients_of
 from nirb_core.method.rectifiers.metric import signal_fields
 from nirb_core.model.data import Grids
@@ -57,7 +57,10 @@ def try_local(
     informative = [
         f for f, part in enumerate(norms.fields) if part in signal and len(fields[f].basis)
     ]
-    wanted = informative if LOCAL in setup.allowed else []
+    # A field that is uniform in space would gain only the noise of single precision.
+    l2, h1 = of_fields(runs.size).max(axis=(0, 1)).T
+    varies = h1 > 2 * floored_seminorm(l2, 0 * h1, np.ptp(grids.mesh.points))
+    wanted = [f for f in informative if LOCAL in setup.allowed and varies[f]]
     if len(setup.allowed) > 1:
         wanted = [f for f in wanted if _may_gain(candidates, f)]
     times = _coarse_times(pairs.coarse, grids)

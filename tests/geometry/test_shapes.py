@@ -280,3 +280,46 @@ def test_a_reference_mesh_of_another_domain_is_refused():
     plate, far = Plate(fresh, still, n=8), nirb.Mesh.grid([0, 1, 2], [0, 1])
     with pytest.raises(nirb.InputError, match=r"mesh of \[geometry\].* fits no fine run"):
         nirb.train(plate, plate.coarse, POINTS[:4], geometry=nirb.Geometry(mesh=far))
+
+
+def bar(cells, field):
+    """On [0, length]."""
+
+    def solve(mu):
+        x = np.linspace(0, mu["length"], cells(mu) + 1)
+        return nirb.Trajectory(nirb.Mesh.grid(x), [0], {"u": [field(x, mu["length"])]})
+
+    return solve
+
+
+LENGTHS = nirb.grid({"length": np.linspace(1, 2, 8)})
+
+
+def test_runs_that_differ_in_their_points_alone_are_not_identical():
+    solvers = (bar(lambda mu, n=n: n, lambda x, _: np.linspace(0, 1, len(x))) for n in (20, 5))
+    prediction = nirb.train(*solvers, LENGTHS).predict({"length": 1.6})
+    assert prediction.probe("u", [0.4]) == pytest.approx([0.25], abs=1e-4)
+
+
+def test_differences_keep_a_probe_inside_a_wall_that_moves():
+    solvers = (
+        bar(lambda mu, n=n: round(n * mu["length"]), lambda x, end: np.sin(x / end))
+        for n in (80, 20)
+    )
+    f = nirb.train(*solvers, LENGTHS, method="basis").function("u@1.55")
+    assert f.jacobian([1.6]).item() == pytest.approx(-1.55 / 1.6**2 * np.cos(1.55 / 1.6), rel=0.05)
+    with pytest.raises(nirb.InputError, match=r"at length=1\.2: .* outside the mesh"):
+        f([1.2])
+
+
+def test_the_local_method_doubts_a_mesh_coarser_than_all_it_has_seen(tmp_path):
+    def field(x, end):
+        return np.sin(5 * x)
+
+    fine, coarse = (bar(lambda mu, n=n: round(n * mu["length"]), field) for n in (80, 12))
+    nirb.train(fine, coarse, LENGTHS, method="local").save(tmp_path / "m.nirb")
+    model, mu = nirb.load(tmp_path / "m.nirb", coarse=coarse), {"length": 1.3}
+    with pytest.warns(nirb.NirbWarning) as caught:
+        doubtful = model.predict(mu, coarse_result=bar(lambda mu: 7, field)(mu))
+    assert any("far fewer cells than any in training" in str(w.message) for w in caught)
+    assert doubtful.estimate.h1 > 0.9 * model.verdict.coarse.h1 > 2 * model.predict(mu).estimate.h1

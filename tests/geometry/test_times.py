@@ -7,6 +7,8 @@ from waves import COARSE, FINE, POINTS, UNSEEN, errors, exact, square
 
 import nirb_core as nirb
 from nirb_core.method.interpolators import centred_weights
+from nirb_core.model.model import predictor_of
+from nirb_core.model.outputs import Outputs
 
 MESH, COARSE_MESH = square(8), square(4)
 
@@ -171,3 +173,27 @@ def short(run):
 def test_a_bad_time_grid_is_refused(grid, cause):
     with pytest.raises(nirb.InputError, match=cause):
         train(FINE, COARSE, time=nirb.TimeGrid(**grid))
+
+
+def test_a_run_that_outlasts_the_model_gets_a_warning():
+    def times(mu):
+        return np.linspace(0, mu["a"] ** 2, 20)
+
+    short = [mu for mu in POINTS if mu["a"] < 1.6] + [{"a": 1.6, "b": 0.5}]
+    solvers = solver(times), solver(times, COARSE_MESH, 0.1)
+    model = nirb.train(*solvers, short, method="basis", time=nirb.TimeGrid(early_end="hold"))
+    with pytest.warns(nirb.NirbWarning) as caught:
+        model.predict({"a": 1.9, "b": 0.5})
+    assert any("changes after the model's last time, 2.56," in str(w.message) for w in caught)
+
+
+def test_a_band_between_the_models_times_holds_the_true_value():
+    model, t = nirb.train(FINE, COARSE, POINTS, time=nirb.TimeGrid(count=4)), [0.15, 0.5, 0.85]
+    predictor = predictor_of(model)
+    outputs, solution = (
+        Outputs.named(predictor.fine_space, "u@0.5,0.25", t),
+        predictor.predict(UNSEEN),
+    )
+    misses = np.abs(outputs.of(solution) - exact(UNSEEN, t, [[0.5, 0.25]]))
+    widths = outputs.half_widths(solution, 0.95)
+    assert (misses < widths).all() and widths.max() < 10 * misses.max()

@@ -8,6 +8,7 @@ import pulses
 import pytest
 import waves
 from click.testing import CliRunner
+from waves import COARSE, FINE, POINTS, UNSEEN, with_fields
 
 import nirb_core as nirb
 from nirb_core.cli.main import main
@@ -199,3 +200,37 @@ def test_the_command_line_shows_the_alternatives(tmp_path):
         assert max(case["parameters"]["h1"], case["rectified"]["h1"]) < case["coarse"]["h1"]
     checked = CliRunner().invoke(main, ["check", study, "--examples", "2"]).stdout
     assert "passed   method        local" in checked
+
+
+def test_a_large_offset_costs_no_accuracy():
+    def error(offset):
+        fine, coarse = (with_fields(s, u=lambda u, mu: u + offset) for s in (FINE, COARSE))
+        model = nirb.train(fine, coarse, POINTS, method="basis")
+        miss = model.predict(UNSEEN).trajectory()["u"] - fine(UNSEEN)["u"]
+        return np.abs(miss.mean(axis=1)).max()
+
+    assert error(1e5) < 2 * error(0)
+
+
+def test_a_uniform_field_is_not_given_to_the_local_method():
+    def level(u, mu):
+        return 0 * u + u.mean(axis=1, keepdims=True)
+
+    solvers = (with_fields(s, u=lambda u, mu: u, level=level) for s in (FINE, COARSE))
+    model = nirb.train(*solvers, POINTS[:6], method="local")
+    assert model.verdict.methods == {"u": {"local": 1}, "level": {"basis": 1}}
+
+
+def test_the_estimate_of_a_very_smooth_problem_is_not_flattered_by_its_kernel():
+    x, space = np.linspace(0, 1, 37), nirb.ParameterSpace({"a": (0.5, 2), "b": (1, 2)}, log=["a"])
+
+    def solve(mu):
+        u = 2 + np.exp(-mu["a"] / 2) * np.sin(mu["b"] * x + 0.5 + 0.3 * mu["a"])
+        return nirb.Trajectory(nirb.Mesh.grid(x), [0], {"u": [u]})
+
+    ratios = []
+    for seed in range(4):
+        model = nirb.train(solve, solve, nirb.sobol(space, 10, seed=seed), method="parameters")
+        cases = nirb.validate(model, solve, nirb.sobol(space, 16, seed=7)).cases
+        ratios += [case.rectified.l2 / case.estimate.l2 for case in cases]
+    assert 1 / 2 < np.median(ratios) < 2

@@ -175,7 +175,7 @@ def calibrate(
             advance()
     prediction, effects = predict(best), own_effects(jacobian(whole, step, best.x))
     if failures:
-        message = f"the fit kept away from {len(failures)} failed runs, the first: {failures[0]}"
+        message = f"the fit kept away from {len(failures)} points without a result: {failures[0]}"
         warnings.warn(message, NirbWarning, stacklevel=2)
     vague = (effects * VAGUE <= 1) | _blurred(plain, data, prediction.estimate.l2)
 

@@ -134,7 +134,9 @@ function showEstimates({ fields, errors }) {
   for (const { name, errors } of rows) {
     const line = element("estimates").insertRow();
     line.appendChild(document.createElement("th")).textContent = name;
-    for (const error of errors) line.insertCell().textContent = error.toExponential(1);
+    // A zero field's error is the tiny term that keeps a logarithm finite.
+    for (const error of errors)
+      line.insertCell().textContent = error < 1e-100 ? "0" : error.toExponential(1);
   }
 }
 

@@ -14,6 +14,7 @@ from nirb_core.method.rectifiers.metric import balanced, run_sizes
 
 SMALL = 200_000  # coefficients; reading fewer costs a prediction nothing worth any accuracy
 _STEPS = 64  # in a stretch, at most
+_OFFSET = 10  # times a field's variation; the tolerance has room for a size up to that
 
 
 def samples(runs: Floats, knots: Indices, shift: int) -> Floats:
@@ -27,8 +28,8 @@ def factorise(training: Coefficients, knots: Indices, shift: int, error: float) 
     """Keep the differences to well within `error`, the typical relative error of a prediction."""
     small = training.fine.size <= SMALL
     tolerance = min((0.02 if small else 0.1) * error, 1e-4)
-    W = balanced(training, order=0) + balanced(training, order=1)
-    sizes = run_sizes(training, W)
+    l2, h1 = balanced(training, order=0), balanced(training, order=1)
+    sizes, W = run_sizes(training, l2 + h1), l2 * _offset_factors(training) + h1
     D = (training.fine - training.coarse) / sizes[:, None, None]
     times, anchors = D.shape[1], []
     state: dict[str, Floats] = {}
@@ -42,6 +43,17 @@ def factorise(training: Coefficients, knots: Indices, shift: int, error: float) 
         anchors += steps[kept].tolist()
     hats = [np.interp(anchors, knots, hat) for hat in np.eye(len(knots))]
     return {**state, "spread": np.column_stack(hats)}
+
+
+def _offset_factors(training: Coefficients) -> Floats:
+    """`(N,)`: a field on a large offset, as a pressure in Pa, is measured by how it varies."""
+    factors = np.ones(training.fine.shape[2])
+    for field in training.fields:
+        B = training.fine[..., field]
+        size, variation = np.linalg.norm(B), np.linalg.norm(B - B.mean(axis=(0, 1)))
+        if variation > 1e-12 * size:
+            factors[field] = max(size / (_OFFSET * variation), 1)
+    return factors
 
 
 def _anchors(D: Floats, tolerance: float) -> tuple[Indices, Floats]:

@@ -82,7 +82,8 @@ class Summary:
     def values_mark(self) -> tuple[object, ...]:
         sums = sorted((f.location, f.name, self.checksums[f.key]) for f in self.fields)
         whole = len(self.fields) == len(self.meta["fields"])
-        return self.checksums["times"], *sums, self.meta["sample"] if whole else None
+        sample = self.meta["sample"] if whole else None
+        return self.checksums["times"], self.mesh_mark, *sums, sample
 
 
 def peak_of(u: Floats) -> float:

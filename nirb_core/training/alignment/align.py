@@ -8,16 +8,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import attrs
+import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import Point, show
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.model.alignment import (
-    Alignment,
-    on_reference,
-)
+from nirb_core.model.alignment import Alignment, on_reference
 from nirb_core.model.maps import DomainMaps
 from nirb_core.running.external.process import remove_if_killed
 from nirb_core.running.runner import Runner
@@ -92,6 +90,9 @@ def align(setup: Setup, pairs: Pairs) -> Aligned:
     alignment = Alignment(
         grid.steady, holds(grid), kind, coarse_kind, end, shapes, scripts=scripts, files=files
     )
+    if alignment.remeshes_coarse:
+        cells = np.array([coarse.mesh_of(k).n_cells for k in range(len(coarse))], float)
+        alignment = attrs.evolve(alignment, coarse_cells=cells)
 
     fine = aligned_fine(fine, alignment, mesh, times, maps)
     coarse = aligned_coarse(coarse, alignment, coarse_mesh, times, maps)
