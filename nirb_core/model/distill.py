@@ -20,7 +20,7 @@ from nirb_core.data.reduced import Basis, columns
 from nirb_core.method.bands import Band, fit_band
 from nirb_core.method.bases.builder import rotated
 from nirb_core.method.bases.frame import compress
-from nirb_core.method.blocks import squared_norms, triangular
+from nirb_core.method.blocks import applied, squared_norms, triangular
 from nirb_core.method.choice import PARAMETERS, Mixture
 from nirb_core.method.distances import separations, unit_cube
 from nirb_core.method.methods import Methods
@@ -229,7 +229,7 @@ class _Student:
         Phi = V @ frame.vectors
         MPhi = products.mass @ Phi.T
         self.old_modes = old.basis.modes @ MPhi
-        self._change = np.vstack([self.old_modes, old.local @ MPhi])
+        self._change = np.vstack([self.old_modes, applied(old.local, MPhi)])
         beyond = []
         for alpha in pilot[:tried]:
             u = old.expand(alpha).reshape(len(alpha), -1)

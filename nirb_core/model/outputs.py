@@ -215,26 +215,25 @@ class Outputs:
             bands = [(space.reference.band(o.field), o.spread(space)) for o in self.outputs]
             units = [np.abs(self.at_times(band.half_width(level, s))) for band, s in bands]
             self._widths = space, level, units
-        estimates = solution.field_estimates
-        errors = {
-            name: estimates[name].l2 * space.field(name).l2(solution.coordinates[name]).max()
-            for name in {output.field for output in self.outputs}
-        }
+        errors = {name: solution.absolute_error(name) for name in {o.field for o in self.outputs}}
         each = zip(self.outputs, self._widths[2], strict=True)
         widths = np.hstack([errors[output.field] * unit for output, unit in each])
         return widths if self._weights is None else widths + self._interpolation_errors(solution)
 
     def _interpolation_errors(self, solution: Solution) -> Floats:
         """Between the model's times: twice the largest departure of a cubic or a quintic."""
-        values = self.of(solution)
-        others = [self._table(solution, weights.dot) for weights in self._higher_orders]
+        values, *others = np.split(self._table(solution, self._orders.dot), 3)
         return np.asarray(2 * np.abs(others - values).max(axis=0))
 
     @functools.cached_property
-    def _higher_orders(self) -> list[Matrix]:
+    def _orders(self) -> Matrix:
+        """The weights of the quadratic, a cubic and a quintic, stacked for one reading."""
+        from scipy import sparse
+
         from nirb_core.method.interpolators import centred_weights
 
-        return [centred_weights(self.space.times, self.times, levels) for levels in (4, 6)]
+        higher = (centred_weights(self.space.times, self.times, levels) for levels in (4, 6))
+        return sparse.vstack([self._weights, *higher], format="csr")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Outputs, (self.space, self.outputs, self.times)

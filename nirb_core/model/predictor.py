@@ -218,9 +218,8 @@ class Predictor:
             if (name := field.layout.name) in names:
                 miss = data.record.misses[nearest, :, part]
                 misses[name] = np.pad(miss, [(0, 0), (0, 0), (0, field.size - miss.shape[2])])
-                error = at.field_estimates[name].l2 * field.l2(at.coordinates[name]).max()
                 sizes = np.linalg.norm(miss, axis=2).max(axis=1)
-                factors.append(error / np.where(sizes > 0, sizes, 1))
+                factors.append(at.absolute_error(name) / np.where(sizes > 0, sizes, 1))
         own = np.array(factors)
         shared = np.exp(np.log(own + 1e-300).mean(axis=0))
         for miss, factor in zip(

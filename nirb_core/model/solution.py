@@ -39,6 +39,11 @@ class Solution:
         each = zip(self.coordinates, of_fields(self.errors).tolist(), strict=True)
         return {name: Errors(*errors) for name, errors in each}
 
+    def absolute_error(self, name: str) -> float:
+        """The estimated L² error of a field, in its own units."""
+        size = self.space.field(name).l2(self.coordinates[name]).max()
+        return float(self.field_estimates[name].l2 * size)
+
     def coefficients(self) -> dict[str, Floats]:
         """The coefficients in each field's orthonormal basis."""
         changes = {name: self.space.reference.orthonormal(name)[1] for name in self.coordinates}
@@ -59,6 +64,5 @@ class Solution:
         spread = band.spread.reshape(len(band.spread), field.layout.shape[0], -1)
         if sampling is not None:
             spread = np.stack([abs(sampling) @ stretch for stretch in spread])
-        error = self.field_estimates[name].l2 * field.l2(self.coordinates[name]).max()
-        width = error * band.half_width(level, spread.reshape(len(spread), -1))
+        width = self.absolute_error(name) * band.half_width(level, spread.reshape(len(spread), -1))
         return np.asarray(width.reshape(len(width), -1, *field.layout.shape[1:]))
