@@ -32,13 +32,13 @@ if TYPE_CHECKING:
     from nirb_core.method.bases.per_step_greedy import PerStepGreedy
     from nirb_core.method.bases.pod import POD
     from nirb_core.method.bases.pod_greedy import PODGreedy
-    from nirb_core.method.interpolators import Linear, Quadratic
     from nirb_core.method.local.prolongator import Local
-    from nirb_core.method.parametric import Parametric
-    from nirb_core.method.rectifiers.global_ import Global
-    from nirb_core.method.rectifiers.identity import Identity
-    from nirb_core.method.rectifiers.per_step import PerStep
-    from nirb_core.method.rectifiers.windowed import Windowed
+    from nirb_core.method.regressions.parameter_map import Parametric
+    from nirb_core.method.two_grid.interpolators import Linear, Quadratic
+    from nirb_core.method.two_grid.rectifiers.global_ import Global
+    from nirb_core.method.two_grid.rectifiers.identity import Identity
+    from nirb_core.method.two_grid.rectifiers.per_step import PerStep
+    from nirb_core.method.two_grid.rectifiers.windowed import Windowed
     from nirb_core.model.function import Function
     from nirb_core.model.model import Model
     from nirb_core.model.prediction import Prediction
@@ -74,12 +74,12 @@ _HOMES = {
     "method.bases.per_step_greedy": "PerStepGreedy",
     "method.bases.pod": "POD",
     "method.bases.pod_greedy": "PODGreedy",
-    "method.interpolators": "Linear Quadratic",
+    "method.two_grid.interpolators": "Linear Quadratic",
     "fem.products": "inner_products",
-    "method.rectifiers.global_": "Global",
-    "method.rectifiers.identity": "Identity",
-    "method.rectifiers.per_step": "PerStep",
-    "method.rectifiers.windowed": "Windowed",
+    "method.two_grid.rectifiers.global_": "Global",
+    "method.two_grid.rectifiers.identity": "Identity",
+    "method.two_grid.rectifiers.per_step": "PerStep",
+    "method.two_grid.rectifiers.windowed": "Windowed",
     "files.read": "read_result",
     "files.write": "write_result",
     "running.external.command": "Command",
@@ -96,7 +96,7 @@ _HOMES = {
     "analysis.report": "report",
     "analysis.statistics": "statistics",
     "analysis.validation.validate": "validate",
-    "method.parametric": "Parametric",
+    "method.regressions.parameter_map": "Parametric",
     "method.local.prolongator": "Local",
     "data.prolongation": "FieldRuns Prolongation",
     "analysis.sensitivity": "Sensitivity sensitivity",

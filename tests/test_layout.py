@@ -10,8 +10,8 @@ import nirb_core
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    "data protocols fem method files running model training analysis study testing|builtins cli "
-    "__main__"
+    "data protocols fem method alignment outputs files running model training analysis study "
+    "testing|builtins cli __main__"
 )
 RANK = {name: rank for rank, layer in enumerate(LAYERS.split()) for name in layer.split("|")}
 

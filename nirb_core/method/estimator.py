@@ -17,8 +17,8 @@ import numpy as np
 from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.method.distances import nearness, separations
 from nirb_core.method.norms import ModalNorms, ProjectedRuns
-from nirb_core.method.rectifiers.differences import correct, samples
-from nirb_core.method.rectifiers.kernel import regress
+from nirb_core.method.two_grid.rectifiers.differences import correct, samples
+from nirb_core.method.two_grid.rectifiers.kernel import regress
 
 _DOUBT = 0.45  # a kernel can be sure and wrong: keep this share of the neighbours' left-out errors
 _TWINS = 1e-2  # left-out errors this far below what the runs' own spread implies are not believed

@@ -7,8 +7,8 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.reduced import Coefficients
+from nirb_core.method.metric import folds
 from nirb_core.method.norms import ModalNorms
-from nirb_core.method.rectifiers.metric import folds
 
 MOST_FOLDS = 20
 

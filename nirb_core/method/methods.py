@@ -17,7 +17,7 @@ from nirb_core.method.choice import (
     mixed_errors,
 )
 from nirb_core.method.norms import ModalNorms, ProjectedRuns, of_fields
-from nirb_core.method.parametric import ParameterMap, fit_maps, optimism
+from nirb_core.method.regressions.parameter_map import ParameterMap, fit_maps, optimism
 
 if TYPE_CHECKING:  # a model that needs no solver starts without them
     from nirb_core.method.rectification import Rectification

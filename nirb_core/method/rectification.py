@@ -11,9 +11,9 @@ from nirb_core.data.reduced import Coefficients
 from nirb_core.method.estimator import calibrate_estimate, estimate, regressed
 from nirb_core.method.held_out import refitted, without_own_modes
 from nirb_core.method.norms import ModalNorms, ProjectedRuns
-from nirb_core.method.rectifiers.differences import correct
-from nirb_core.method.rectifiers.kernel import fit_kernel, regress_held_out
-from nirb_core.method.rectifiers.windowed import Windowed
+from nirb_core.method.two_grid.rectifiers.differences import correct
+from nirb_core.method.two_grid.rectifiers.kernel import fit_kernel, regress_held_out
+from nirb_core.method.two_grid.rectifiers.windowed import Windowed
 from nirb_core.protocols.components import Rectifier
 
 

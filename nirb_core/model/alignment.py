@@ -8,17 +8,17 @@ from typing import Literal, TypeAlias, get_args
 import attrs
 import numpy as np
 
+from nirb_core.alignment.shapes import ShapeMap
 from nirb_core.data.arrays import Floats, Matrix
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh, same_cells, with_points
 from nirb_core.data.parameters import Point, show
+from nirb_core.data.times import same_times
 from nirb_core.data.trajectory import Location, Trajectory
-from nirb_core.method.interpolators import centred_weights
-from nirb_core.method.shapes import ShapeMap
+from nirb_core.method.lagrange import centred_weights
 from nirb_core.model.coarse import on_mesh
 from nirb_core.model.fields import FineSpace, ReducedField
 from nirb_core.model.maps import DomainMaps, morphed
-from nirb_core.running.times import same_times
 
 # How a level's meshes differ: not at all; in their points; in their cells, on one domain; on
 # domains that a stretch of the box makes alike; or that the user's maps do.

@@ -24,10 +24,10 @@ from nirb_core.method.blocks import applied, squared_norms, triangular
 from nirb_core.method.choice import PARAMETERS, Mixture
 from nirb_core.method.distances import separations, unit_cube
 from nirb_core.method.methods import Methods
+from nirb_core.method.metric import sobolev_metric
 from nirb_core.method.norms import of_fields
-from nirb_core.method.parametric import ParameterMap, fit_map
-from nirb_core.method.rectifiers.metric import sobolev_metric
-from nirb_core.method.thinning import thinned
+from nirb_core.method.regressions.parameter_map import ParameterMap, fit_map
+from nirb_core.method.regressions.thinning import thinned
 from nirb_core.model.fields import ReducedField, norms_of
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.record import Record

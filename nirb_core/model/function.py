@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import Point, checked_point, show
-from nirb_core.method.gaussian_process import GaussianProcess
-from nirb_core.method.parametric import ParameterMap
+from nirb_core.method.regressions.gaussian_process import GaussianProcess
+from nirb_core.method.regressions.parameter_map import ParameterMap
 from nirb_core.model.outputs import Outputs
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution

@@ -8,11 +8,11 @@ import numpy as np
 from nirb_core.data.arrays import Floats, State, seal
 from nirb_core.data.errors import InputError, NirbError, call_plugin
 from nirb_core.data.parameters import Point
+from nirb_core.data.times import same_times
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.method.interpolators import Quadratic
+from nirb_core.method.two_grid.interpolators import Quadratic
 from nirb_core.model.fields import FineSpace, ReducedField
 from nirb_core.protocols.components import Prolongator
-from nirb_core.running.times import same_times
 
 
 @attrs.frozen(eq=False)

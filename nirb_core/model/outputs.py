@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from nirb_core.data.arrays import Floats, Matrix, frozen
 from nirb_core.data.errors import InputError, unknown
+from nirb_core.data.times import time_slack
 from nirb_core.data.trajectory import Location
 from nirb_core.model.fields import FineSpace
 from nirb_core.model.solution import Solution
-from nirb_core.running.times import time_slack
 
 KINDS = ("integral", "mean", "max", "min")
 _BLOCK = 2_000_000  # field values built at once in search of an extreme: 16 MB
@@ -230,7 +230,7 @@ class Outputs:
         """The weights of the quadratic, a cubic and a quintic, stacked for one reading."""
         from scipy import sparse
 
-        from nirb_core.method.interpolators import centred_weights
+        from nirb_core.method.lagrange import centred_weights
 
         higher = (centred_weights(self.space.times, self.times, levels) for levels in (4, 6))
         return sparse.vstack([self._weights, *higher], format="csr")
@@ -250,7 +250,7 @@ def band_ends(values: Floats, widths: Floats) -> Floats:
 
 def at_times(space: FineSpace, times: Floats) -> Matrix:
     """The weights that read a prediction at `times`, which must lie within the model's."""
-    from nirb_core.method.interpolators import Quadratic
+    from nirb_core.method.two_grid.interpolators import Quadratic
 
     first, last = space.times[0], space.times[-1]
     slack = time_slack(space.times)

@@ -8,7 +8,7 @@ expect at each parameter point, and how well.
 import numpy as np
 
 from nirb_core.data.arrays import Floats, State
-from nirb_core.method.gaussian_process import fit_gaussian_process
+from nirb_core.method.regressions.gaussian_process import fit_gaussian_process
 
 _SURPRISE = 10  # times the expected departure; sound runs reach about half of that
 _NOTICED = 1e-4  # a smaller departure may be the rounding in a file

@@ -6,8 +6,8 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, Matrix
 from nirb_core.data.errors import InputError, NirbError, NirbWarning, call_plugin
+from nirb_core.data.times import same_times
 from nirb_core.protocols.components import TimeInterpolator
-from nirb_core.running.times import same_times
 
 _OTHER_STEPS = (
     "the coarse run has other times than those of training ({} steps against {}). The correction "

@@ -1,9 +1,10 @@
 """The protocols. A component needs no base class: it only has these methods."""
 
-from collections.abc import Mapping, Sequence
-from typing import Protocol, runtime_checkable
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
 
 from nirb_core.data.arrays import Floats, Matrix, State
+from nirb_core.data.fitting import Fit, Inputs, TrainingRuns
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.prolongation import FieldRuns, Prolongation
 from nirb_core.data.reduced import Basis, Coefficients
@@ -25,6 +26,50 @@ class CoarseSolver(Protocol):
 
     def solve(self, mu: Mapping[str, float], /) -> Trajectory:
         """The solution at `mu`, which maps each parameter's name to its value."""
+        ...
+
+
+@runtime_checkable
+class Method(Protocol):
+    """Predicts fine fields. All methods compete for each field, by their errors on runs left out.
+
+    These members are optional:
+
+    - `margin`: the factor by which it must beat a method that costs nothing online. The default is
+      1.1 if it needs a coarse run, and else 1.
+    - `reach`: for a method that is slow to fit, the most that it can gain on the coarse run. It is
+      not tried on a field where another method gains more already.
+    - `prepare(state)`: it is called once for each model, and `predict` gets its result in place of
+      the state.
+    """
+
+    @property
+    def needs(self) -> Collection[str]:
+        """What it cannot work without. Where one is lacking it is passed over, with the reason.
+
+        "coarse" is a coarse run, "transfer" one that holds the fine fields, "mesh" a mesh, "loads"
+        parameters that vary in time, and "common times" the times of training in every prediction.
+        """
+        ...
+
+    def fit(self, training: TrainingRuns, /) -> Fit:
+        """Learn the fields `training.wanted`. Keep nothing on `self`."""
+        ...
+
+    def predict(
+        self, state: Any, inputs: Inputs, /
+    ) -> tuple[Mapping[str, Floats], Mapping[str, Floats]]:
+        """The coordinates `(runs, times, L)` of each field that it has learnt, and their spread.
+
+        A spread `(runs,)`, or `(runs, 2)` for `l2` and `h1`, is any positive number that grows in
+        proportion to the relative error, such as a posterior standard deviation over the field's
+        size. nirb scales it by the errors of the runs left out. Without one, it uses the distance
+        to the training runs.
+
+        Args:
+            state: That of the `Fit`, maybe in another process.
+            inputs: The runs to predict.
+        """
         ...
 
 

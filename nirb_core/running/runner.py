@@ -11,9 +11,11 @@ from functools import partial
 from os import PathLike
 from typing import Any, Self
 
+from nirb_core.alignment.time_rules import TimeRule, any_times
 from nirb_core.data.checks import check_count
 from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverError
 from nirb_core.data.parameters import Point, show
+from nirb_core.data.times import same_times
 from nirb_core.protocols.recipes import Component
 from nirb_core.running.external.process import remove_if_killed
 from nirb_core.running.pools.pool import InProcess, Pool
@@ -27,7 +29,6 @@ from nirb_core.running.store.fingerprint import OpaqueError, unchanged_by_solvin
 from nirb_core.running.store.folder import RunStore
 from nirb_core.running.store.keys import solver_key
 from nirb_core.running.store.solver_store import SolverStore
-from nirb_core.running.times import TimeRule, any_times, same_times
 
 logger = logging.getLogger(__name__)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import attrs
 
+from nirb_core.alignment.time_rules import TimeRule, any_times, one_span, time_fault
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbError, SolverError
 from nirb_core.data.parameters import Point, show
@@ -20,7 +21,6 @@ from nirb_core.running.store.folder import being_written, set_aside
 from nirb_core.running.store.locks import Lock, claim, holder_of
 from nirb_core.running.store.selections import selection_of
 from nirb_core.running.store.solver_store import SolverStore
-from nirb_core.running.times import TimeRule, any_times, one_span, time_fault
 
 logger = logging.getLogger(__name__)
 

@@ -7,6 +7,7 @@ import warnings
 import attrs
 import numpy as np
 
+from nirb_core.alignment.time_rules import any_times, none_cut_short
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import Adaptive, chebyshev_sobol
 from nirb_core.data.errors import NirbWarning
@@ -15,13 +16,12 @@ from nirb_core.data.reduced import Coefficients
 from nirb_core.fem.products import inner_products
 from nirb_core.method.bases.frame import compress
 from nirb_core.method.distances import separations
-from nirb_core.method.interpolators import Linear
-from nirb_core.method.rectifiers.kernel import describe, window_weights
+from nirb_core.method.two_grid.interpolators import Linear
+from nirb_core.method.two_grid.rectifiers.kernel import describe, window_weights
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.running.times import any_times, none_cut_short
 from nirb_core.training.alignment.align import comparable, solve_pairs
 from nirb_core.training.alignment.times import ends_anywhere
 from nirb_core.training.bases import Snapshots

@@ -9,13 +9,13 @@ from scipy import sparse
 from nirb_core.data.arrays import Matrix
 from nirb_core.data.errors import InputError
 from nirb_core.data.products import InnerProducts
+from nirb_core.data.times import same_times
 from nirb_core.data.trajectory import Location
 from nirb_core.fem.products import inner_products
 from nirb_core.fem.transfer import transfer
 from nirb_core.model.data import Grids
 from nirb_core.model.fields import FieldLayout
 from nirb_core.running.runs import Runs
-from nirb_core.running.times import same_times
 
 
 @attrs.frozen(eq=False)

@@ -13,9 +13,9 @@ from nirb_core.fem.products import inner_products
 from nirb_core.method.blocks import applied, blocks, combined
 from nirb_core.method.choice import BASIS, FEWEST_RUNS, LOCAL, PARAMETERS
 from nirb_core.method.methods import Candidates
+from nirb_core.method.metric import signal_fields
 from nirb_core.method.norms import floored_seminorm, of_fields
 from nirb_core.method.rectification import checked_state, coefficients_of
-from nirb_core.method.rectifiers.metric import signal_fields
 from nirb_core.model.data import Grids
 from nirb_core.model.fields import ReducedField, norms_of
 from nirb_core.model.local import LocalFit, coarse_channels

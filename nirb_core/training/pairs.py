@@ -7,6 +7,14 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
+from nirb_core.alignment.time_rules import (
+    TimeRule,
+    any_times,
+    early_end_advice,
+    ending_by,
+    none_cut_short,
+    one_grid,
+)
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbWarning, SolverError
 from nirb_core.data.parameters import Point, distinct, show
@@ -17,14 +25,6 @@ from nirb_core.running.failures import combined, failed, listing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
 from nirb_core.running.store.entry import peak_of
-from nirb_core.running.times import (
-    TimeRule,
-    any_times,
-    early_end_advice,
-    ending_by,
-    none_cut_short,
-    one_grid,
-)
 from nirb_core.training.grids import coarse_to_fine, grids_of
 
 # Sorted by their largest value, the runs of a design lie far closer together than this factor.

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from waves import COARSE, FINE, POINTS, UNSEEN, errors, exact, square
 
 import nirb_core as nirb
-from nirb_core.method.interpolators import centred_weights
+from nirb_core.method.lagrange import centred_weights
 from nirb_core.model.model import predictor_of
 from nirb_core.model.outputs import Outputs
 

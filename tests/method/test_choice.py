@@ -6,7 +6,7 @@ from scipy.interpolate import RBFInterpolator
 from scipy.stats import qmc
 
 from nirb_core.method.choice import choose
-from nirb_core.method.gaussian_process import fit_gaussian_process
+from nirb_core.method.regressions.gaussian_process import fit_gaussian_process
 
 
 def products(sizes, seed=0, runs=12, values=400, scatter=0.0):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nirb_core import Coefficients
-from nirb_core.method.rectifiers.differences import SMALL, correct, factorise
+from nirb_core.method.two_grid.rectifiers.differences import SMALL, correct, factorise
 
 RUNS, N = 6, 20
 LONG = SMALL // (RUNS * N) + 1

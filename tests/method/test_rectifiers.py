@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nirb_core import Coefficients, Global, Identity, InputError, PerStep, Windowed
-from nirb_core.method.rectifiers.metric import balanced, run_sizes, score
-from nirb_core.method.rectifiers.ridge import RELATIVE_DELTAS
+from nirb_core.method.metric import balanced, run_sizes, score
+from nirb_core.method.two_grid.rectifiers.ridge import RELATIVE_DELTAS
 
 SEEDS, COUNTS = st.integers(0, 999), st.integers(1, 6)
 DELTAS = st.sampled_from([1e-4, 0.1, 30])

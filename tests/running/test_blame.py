@@ -9,11 +9,11 @@ from click.testing import CliRunner
 from running.toy import TIMES, design, exact, run
 
 import nirb_core as nirb
+from nirb_core.alignment.time_rules import any_times, none_cut_short, one_span
 from nirb_core.cli.main import main
 from nirb_core.protocols.recipes import as_component
 from nirb_core.running.runner import Runner
 from nirb_core.running.store.folder import RunStore
-from nirb_core.running.times import any_times, none_cut_short, one_span
 from nirb_core.training.pairs import run_pairs
 
 VALUES = [1, 1.2, 1.4, 1.6, 1.8, 2]

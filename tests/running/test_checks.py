@@ -21,10 +21,10 @@ from nirb_core import (
     train,
     write_result,
 )
+from nirb_core.alignment.time_rules import any_times
 from nirb_core.protocols.recipes import as_component, create
 from nirb_core.running.runner import Runner
 from nirb_core.running.solve import solve_once
-from nirb_core.running.times import any_times
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ import numpy as np
 import psutil
 
 from nirb_core import Mesh, Trajectory
+from nirb_core.alignment.time_rules import one_grid
 from nirb_core.protocols.recipes import as_component
-from nirb_core.running.times import one_grid
 
 TIMES = np.linspace(0, 1, 5)
 

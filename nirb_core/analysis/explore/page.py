@@ -28,7 +28,7 @@ from nirb_core.data.parameters import ParameterSpace, Point, as_rows, distinct
 from nirb_core.fem.finite_volumes import volumes_and_centroids
 from nirb_core.files.atomic import check_writable, replacing
 from nirb_core.method.norms import of_fields
-from nirb_core.method.parametric import ParameterMap, fit_map
+from nirb_core.method.regressions.parameter_map import ParameterMap, fit_map
 from nirb_core.model.fields import FieldLayout
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.predictor import Predictor

@@ -8,7 +8,7 @@ import numpy as np
 from nirb_core.analysis.explore.views import View
 from nirb_core.data.arrays import Floats
 from nirb_core.data.reduced import Basis
-from nirb_core.method.parametric import ParameterMap
+from nirb_core.method.regressions.parameter_map import ParameterMap
 from nirb_core.model.fields import ReducedField, norms_of
 
 _LOSSLESS = 1e-7  # the page holds single precision

@@ -8,12 +8,14 @@ from typing import Any
 import attrs
 import numpy as np
 
+from nirb_core.alignment.time_rules import any_times, early_end_advice, one_span
 from nirb_core.analysis.validation.cases import Case, Validation, compare, tabulate
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh, renumbering
 from nirb_core.data.parameters import Point, as_rows, distinct, show
+from nirb_core.data.times import same_times
 from nirb_core.method.distances import twins
 from nirb_core.model.data import ModelData
 from nirb_core.model.model import Model, predictor_of
@@ -23,7 +25,6 @@ from nirb_core.running.failures import combined
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.running.times import any_times, early_end_advice, one_span, same_times
 from nirb_core.training.alignment.align import aligned_coarse, aligned_fine
 from nirb_core.training.alignment.physical_errors import physical_errors
 from nirb_core.training.grids import operators_of

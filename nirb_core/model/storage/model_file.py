@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from nirb_core.alignment.shapes import ShapeMap
 from nirb_core.data.designs import Design
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import mesh_arrays, mesh_from_arrays
@@ -19,8 +20,7 @@ from nirb_core.data.trajectory import increasing_times
 from nirb_core.method.bands import Band
 from nirb_core.method.choice import Mixture
 from nirb_core.method.methods import Methods
-from nirb_core.method.parametric import maps_of, state_of
-from nirb_core.method.shapes import ShapeMap
+from nirb_core.method.regressions.parameter_map import maps_of, state_of
 from nirb_core.model.alignment import Alignment
 from nirb_core.model.data import Grids, ModelData, Origin
 from nirb_core.model.fields import FieldLayout, ReducedField

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from nirb_core.alignment.time_rules import any_times, one_span
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import Point, show
+from nirb_core.data.times import same_times
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.model.alignment import Alignment, on_reference
 from nirb_core.model.maps import DomainMaps
@@ -21,7 +23,6 @@ from nirb_core.running.external.process import remove_if_killed
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
 from nirb_core.running.store.entry import Summary, read_mesh, read_summary, write_entry
-from nirb_core.running.times import any_times, one_span, same_times
 from nirb_core.training.alignment.meshes import (
     central_run,
     check_pairs,

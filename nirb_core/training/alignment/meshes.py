@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from nirb_core.alignment.shapes import ShapeMap, fit_shapes
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh, same_cells
 from nirb_core.data.parameters import Point, show
 from nirb_core.fem.boundary import bounds
 from nirb_core.method.distances import separations, unit_cube
-from nirb_core.method.shapes import ShapeMap, fit_shapes
 from nirb_core.model.alignment import (
     Meshes,
     check_domain,

@@ -11,7 +11,7 @@ from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbWarning
 from nirb_core.method.bases.builder import DEFAULT_MAX_MODES, DEFAULT_TOLERANCE, Limits
 from nirb_core.method.blocks import blocks
-from nirb_core.method.interpolators import centred_weights
+from nirb_core.method.lagrange import centred_weights
 from nirb_core.method.norms import of_fields
 from nirb_core.model.alignment import Alignment, along, held
 from nirb_core.model.data import ModelData

@@ -6,8 +6,8 @@ from nirb_core.data.alignment import TimeGrid
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import show
+from nirb_core.data.times import same_times
 from nirb_core.running.runs import Runs
-from nirb_core.running.times import same_times
 
 _FEW_STEPS = 3  # times fewer than the median; a solver that has saved so few may have skipped some
 

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
-from nirb_core.method.parametric import ParameterMap
+from nirb_core.method.regressions.parameter_map import ParameterMap
 
 _EIGHTHS = range(1, 7)  # of the runs; with more centres, little time is left to gain
 _RESOLVED = 1e-13  # what a centre must add to the kernel's diagonal of 1, to be above round-off

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from nirb_core.data.arrays import Floats
+from nirb_core.data.times import same_times, time_slack
 
 TimeRule: TypeAlias = Callable[[Mapping[int, Floats]], dict[int, int]]
 
@@ -90,15 +91,6 @@ def _starts_late(times: Floats, other: Floats) -> bool:
     """A program may leave out its initial state, so the first step's length is allowed twice."""
     step = max(np.diff(t[:2]).max(initial=0) for t in (times, other))
     return len(other) > 1 and bool(times[0] - other[0] > 2 * step)
-
-
-def same_times(a: Floats, b: Floats) -> bool:
-    return len(a) == len(b) and bool(np.abs(a - b).max() <= time_slack(a))
-
-
-def time_slack(times: Floats) -> float:
-    """The six digits that text files often hold, and well within a step."""
-    return float(min(1e-5 * np.abs(times).max(), 1e-2 * np.diff(times).min(initial=np.inf)))
 
 
 def time_fault(times: Floats, right: Floats, other: str) -> str:

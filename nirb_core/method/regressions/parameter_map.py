@@ -8,8 +8,8 @@ import numpy as np
 from nirb_core.data.arrays import Floats, State
 from nirb_core.data.reduced import Coefficients
 from nirb_core.method.blocks import triangular
-from nirb_core.method.gaussian_process import GaussianProcess, fit_gaussian_process
-from nirb_core.method.rectifiers.metric import sobolev_metric
+from nirb_core.method.metric import sobolev_metric
+from nirb_core.method.regressions.gaussian_process import GaussianProcess, fit_gaussian_process
 
 _RUNS_TO_REFIT = range(5, 65)  # fewer leave no kernel to search for; among more, one run is idle
 _REFITS = 16  # each costs a search

@@ -5,8 +5,8 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, State
 from nirb_core.data.reduced import Coefficients
-from nirb_core.method.rectifiers.metric import balanced, run_sizes, score
-from nirb_core.method.rectifiers.ridge import RELATIVE_DELTAS, Ridge, filtered
+from nirb_core.method.metric import balanced, run_sizes, score
+from nirb_core.method.two_grid.rectifiers.ridge import RELATIVE_DELTAS, Ridge, filtered
 
 
 @attrs.frozen(kw_only=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.data.reduced import Coefficients
-from nirb_core.method.rectifiers.metric import balanced, run_sizes
+from nirb_core.method.metric import balanced, run_sizes
 
 SMALL = 200_000  # coefficients; reading fewer costs a prediction nothing worth any accuracy
 _STEPS = 64  # in a stretch, at most

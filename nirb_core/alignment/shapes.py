@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
-from nirb_core.method.parametric import ParameterMap, fit_map
+from nirb_core.method.regressions.parameter_map import ParameterMap, fit_map
 
 
 @attrs.frozen(eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 from nirb_core.data.arrays import Floats
 from nirb_core.data.checks import auto_or_number
 from nirb_core.data.reduced import Coefficients
-from nirb_core.method.rectifiers.metric import balanced
+from nirb_core.method.metric import balanced
 
 RELATIVE_DELTAS = 10.0 ** np.arange(-24, 0)  # tried in turn, times the largest σ²
 

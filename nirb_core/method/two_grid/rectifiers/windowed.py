@@ -8,8 +8,8 @@ from nirb_core.data.arrays import Floats, State
 from nirb_core.data.checks import auto_or_number
 from nirb_core.data.reduced import Coefficients
 from nirb_core.method.distances import separations
-from nirb_core.method.rectifiers.differences import correct
-from nirb_core.method.rectifiers.kernel import fit_kernel, regress
+from nirb_core.method.two_grid.rectifiers.differences import correct
+from nirb_core.method.two_grid.rectifiers.kernel import fit_kernel, regress
 
 
 @attrs.frozen(kw_only=True)

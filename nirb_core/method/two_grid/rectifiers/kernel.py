@@ -14,8 +14,8 @@ import numpy as np
 from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.data.reduced import Coefficients
 from nirb_core.method.distances import separations, unit_cube
-from nirb_core.method.rectifiers.differences import factorise, samples
-from nirb_core.method.rectifiers.metric import balanced, run_sizes, score
+from nirb_core.method.metric import balanced, run_sizes, score
+from nirb_core.method.two_grid.rectifiers.differences import factorise, samples
 
 FEATURES = 32  # principal directions that runs are compared in; each costs a prediction time
 ORDER = 1.5  # the coarse error sits in the small scales, so these weigh more than in H¹

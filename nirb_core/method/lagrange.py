@@ -1,32 +1,10 @@
 """Piecewise polynomial interpolation in time, in Lagrange form, so that steps may be uneven."""
 
-import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats, Matrix
 
 _SHORT_STEP = 0.02  # of a neighbour; step controllers change a step by less than ten times
-
-
-@attrs.frozen
-class Quadratic:
-    """The paper's parabola: a time in coarse interval m uses the levels m−2, m−1 and m.
-
-    The first interval borrows the second's parabola.
-    """
-
-    def weights(self, source_times: Floats, target_times: Floats, /) -> Matrix:
-        """The sparse matrix `(target, source)` from values at `source_times` to `target_times`."""
-        return _lagrange(source_times, target_times, levels=3)
-
-
-@attrs.frozen
-class Linear:
-    """A time in coarse interval m uses the levels m−1 and m."""
-
-    def weights(self, source_times: Floats, target_times: Floats, /) -> Matrix:
-        """The sparse matrix `(target, source)` from values at `source_times` to `target_times`."""
-        return _lagrange(source_times, target_times, levels=2)
 
 
 def centred_weights(source: Floats, target: Floats, levels: int = 4) -> Matrix:
@@ -41,11 +19,17 @@ def centred_weights(source: Floats, target: Floats, levels: int = 4) -> Matrix:
     starts = 1 + np.flatnonzero(steps[1:-1] < _SHORT_STEP * np.maximum(steps[:-2], steps[2:]))
     cuts = np.searchsorted(target, (source[starts - 1] + source[starts]) / 2)
     stretches = zip(np.split(source, starts), np.split(target, cuts), strict=True)
-    parts = [_lagrange(s, t, levels, ahead=(levels - 1) // 2) for s, t in stretches]
+    parts = [lagrange_weights(s, t, levels, ahead=(levels - 1) // 2) for s, t in stretches]
     return sparse.block_diag(parts, format="csr")
 
 
-def _lagrange(source_times: Floats, target_times: Floats, levels: int, ahead: int = 0) -> Matrix:
+def lagrange_weights(
+    source_times: Floats, target_times: Floats, levels: int = 3, ahead: int = 0
+) -> Matrix:
+    """The sparse matrix `(target, source)` of the polynomials through `levels` times each.
+
+    A target's polynomial ends `ahead` levels after the first source time that is not before it.
+    """
     from scipy import sparse
 
     source, target = np.asarray(source_times, float), np.asarray(target_times, float)

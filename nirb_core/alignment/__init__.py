@@ -1,0 +1,1 @@
+"""Times and shapes: what makes runs comparable, in training and in prediction."""

@@ -1,0 +1,1 @@
+"""Regressions that methods share."""

@@ -1,0 +1,1 @@
+"""The two-grid method of Grosjean and Maday: global modes, and a rectifier."""
