@@ -9,10 +9,24 @@ _TWIN_SPACING = 0.02  # of the spacing of an even design: an even design has no 
 _TWIN_VALUES = 0.01  # nor are 0 and 0.001 twins in a range of 0 to 1: they differ by decades
 
 
-def unit_cube(parameters: Floats) -> State:
-    """The runs' `positions`, and the map to them: by the logarithm where they span a decade."""
+def reaches_zero(parameters: Floats, bounds: Floats | None = None) -> NDArray[np.bool_]:
+    """Which of the ranges `bounds` `(2, d)` have no logarithm, or one that leaves the runs behind.
+
+    The second kind ends further below the runs than they span, and by two decades or more.
+    """
     low, high = parameters.min(axis=0), parameters.max(axis=0)
-    log = (low > 0) & (high >= 10 * low)
+    bound = low if bounds is None else np.minimum(bounds[0], low)
+    span = high / np.where(low > 0, low, 1)
+    return np.asarray((bound <= 0) | (low > bound * np.maximum(span, 100)))
+
+
+def unit_cube(parameters: Floats, bounds: Floats | None = None) -> State:
+    """The runs' `positions`, and the map to them: by the logarithm where they span a decade.
+
+    The map is finite and increasing on the whole of `bounds` `(2, d)`, the declared ranges.
+    """
+    low, high = parameters.min(axis=0), parameters.max(axis=0)
+    log = ~reaches_zero(parameters, bounds) & (high >= 10 * low)
     state = {"log": log, "floor": np.where(log, 1e-6 * low, 1), "width": np.ones(len(low))}
     state["width"] = np.where(high > low, np.ptp(_positions(state, parameters), axis=0), 1)
     return {**state, "positions": _positions(state, parameters)}

@@ -9,17 +9,21 @@ such transforms, and would add a second to the start of every prediction.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.method.blocks import triangular
+from nirb_core.method.distances import reaches_zero
 
 _ORDERS = (4, 2, 1, 10)  # p, for ν = p + 1/2; at 10 the kernel is all but Gaussian
 _PRIOR = 0.15  # draws the length scales together, and the transforms towards the square root
 _LEAST_NOISE = -13  # log10 of a variance for each run; less would make the kernel singular
 _SMOOTHING = 0.02  # solvers are deterministic: noise may explain no more of their variation
+_MOST_RATIO = 64  # of the two ends of a range that is moved off 0
+_MOST_MARGIN = 3  # a power that puts the end of a range further from the runs would lose it
 _MOST_TO_SEARCH = 192  # runs; the cost of a trial grows with the cube
 _MOST_TO_REFINE = 512  # runs for which each parameter's scale is then adjusted on all of them
 
@@ -85,20 +89,28 @@ class GaussianProcess:
         return np.asarray(self.stretch * np.expm1(self.power * x) / self.power)
 
 
-def fit_gaussian_process(parameters: Floats, values: Floats) -> GaussianProcess:
-    """The likeliest kernel for `values` `(runs, outputs)`, in whose plain norm errors count."""
+def fit_gaussian_process(
+    parameters: Floats, values: Floats, bounds: Floats | None = None
+) -> GaussianProcess:
+    """The likeliest kernel for `values` `(runs, outputs)`, in whose plain norm errors count.
+
+    Its transforms are smooth on the whole of `bounds` `(2, d)`, the declared ranges.
+    """
     d, few = parameters.shape[1], slice(_MOST_TO_SEARCH)
     # Log length scales, powers, log10 of the noise; and the steps by which each first moves.
     settings = np.array([*[0.0] * d, *[0.5] * d, _LEAST_NOISE])
     together, noise = np.append(np.repeat([1.0, 0], d), 0), np.eye(2 * d + 1)[-1:] * 3
     varied = np.tile(np.ptp(parameters, axis=0) > 0, 2)
     singly = (np.eye(2 * d + 1) * np.append(np.repeat([1.0, 0.5], d), 0))[:-1][varied]
-    order = _ORDERS[0]
+    order, axes = _ORDERS[0], _axes(parameters, bounds)
+    best = 0
     if len(parameters) > 2 and np.ptp(values, axis=0).any():
-        cost = _cost(parameters, parameters[few], values[few])
-        settings = _descend(cost, order, settings, np.vstack([together, singly]))[1]
+        costs = [_cost(each, parameters[few], values[few]) for each in axes]
+        found = [_descend(cost, order, settings, np.vstack([together, singly])) for cost in costs]
+        best = int(np.argmin([value for value, _ in found]))
+        cost, settings = costs[best], found[best][1]
         if len(parameters) > _MOST_TO_SEARCH:
-            cost = _cost(parameters, parameters, values)
+            cost = _cost(axes[best], parameters, values)
         if len(parameters) > _MOST_TO_REFINE:
             singly = singly[:0]
         moves = np.vstack([together / 2, noise])
@@ -107,25 +119,58 @@ def fit_gaussian_process(parameters: Floats, values: Floats) -> GaussianProcess:
         settings = _descend(cost, order, trials[order][1], np.vstack([moves / 2, singly / 2]))[1]
     if len(np.unique(parameters, axis=0)) < len(parameters):
         settings[-1] = max(settings[-1], _LEAST_NOISE / 2)  # or repeats would cost all digits
-    return _process(parameters, parameters, order, settings)[0]
+    return _process(axes[best], parameters, order, settings)[0]
+
+
+class _Axes(NamedTuple):
+    """The runs lie in [`low`, `low` + `width`], and the transforms are singular `unit` below that.
+
+    `bound` is the lower end of the declared range. All are `(d,)`.
+    """
+
+    low: Floats
+    width: Floats
+    unit: Floats
+    bound: Floats
+
+
+def _axes(parameters: Floats, bounds: Floats | None) -> list[_Axes]:
+    """Where the singularity may be put. For a positive range it is at 0."""
+    low, width = parameters.min(axis=0), np.ptp(parameters, axis=0)
+    bound = low if bounds is None else np.minimum(bounds[0], low)
+    moved, below = reaches_zero(parameters, bounds), 2 * (low - bound)
+    # A range that is not positive is moved to [1, 2], where a power still bends it a little.
+    far = np.where(moved, np.maximum(np.where(width > 0, width, 1), below), low)
+    # Where the runs are positive all the same, the values may change fast near 0.
+    near = np.where(moved & (low > 0), np.maximum(width / _MOST_RATIO, below), far)
+    units = [far] if np.array_equal(near, far) else [far, near]
+    return [_Axes(low, width, unit, bound) for unit in units]
 
 
 _Cost = Callable[[int, Floats], float]
 
 
-def _cost(span: Floats, parameters: Floats, values: Floats) -> _Cost:
+def _cost(axes: _Axes, parameters: Floats, values: Floats) -> _Cost:
     """Minus the log posterior of an order and settings."""
     runs, d = parameters.shape
     Y = triangular(values - values.mean(axis=0))
     Y /= np.linalg.norm(Y) or 1
+    ends = np.log1p(np.array([axes.bound - axes.low, axes.width]) / axes.unit)
+
+    def margins(powers: Floats) -> Floats:
+        """How far below the runs each range ends, in widths of the runs' transformed range."""
+        below, extent = np.expm1(np.where(powers == 0, 1e-9, powers) * ends)
+        return np.asarray(-below / np.where(axes.width > 0, extent, np.inf))
+
+    allowed = _MOST_MARGIN * np.maximum(margins(np.full(d, 0.5)), 1)
 
     def cost(order: int, settings: Floats) -> float:
         scales, powers = settings[:d], settings[d:-1]
         if np.abs(scales).max() > 4 or np.abs(powers - 0.5).max() > 1.5:
             return math.inf
-        if not _LEAST_NOISE <= settings[-1] <= -2:
+        if not _LEAST_NOISE <= settings[-1] <= -2 or (margins(powers) > allowed).any():
             return math.inf
-        process, log_determinant = _process(span, parameters, order, settings)
+        process, log_determinant = _process(axes, parameters, order, settings)
         white = process.factor.T @ Y
         smoothing = process.prior[-1] * np.linalg.norm(process.factor @ white)
         if smoothing > _SMOOTHING:  # worse than any fit that is allowed, and leading towards those
@@ -151,15 +196,13 @@ def _descend(cost: _Cost, order: int, settings: Floats, moves: Floats) -> tuple[
 
 
 def _process(
-    span: Floats, parameters: Floats, order: int, settings: Floats
+    axes: _Axes, parameters: Floats, order: int, settings: Floats
 ) -> tuple[GaussianProcess, float]:
-    """The process on `parameters`, scaled to the range of `span`; and log det of its covariance."""
+    """The process on `parameters`, and log det of its covariance."""
     from scipy.linalg import lapack
 
     runs, d = parameters.shape
-    low, width = span.min(axis=0), np.ptp(span, axis=0)
-    # A range that is not positive is moved to [1, 2], where a power still bends it a little.
-    unit = np.where(low > 0, low, np.where(width > 0, width, 1))
+    low, width, unit, _ = axes
     power = np.where(settings[d:-1] == 0, 1e-9, settings[d:-1])
     extent = np.expm1(power * np.log1p(width / unit)) / power
     stretch = (
