@@ -19,11 +19,14 @@ if TYPE_CHECKING:
     from nirb_core.data.alignment import Geometry, TimeGrid
     from nirb_core.data.designs import Adaptive, grid, sobol
     from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverError
+    from nirb_core.data.kinds import Choice, Integer, SignalRange
     from nirb_core.data.mesh import Mesh
     from nirb_core.data.parameters import ParameterSpace
     from nirb_core.data.products import InnerProducts
     from nirb_core.data.prolongation import FieldRuns, Prolongation
     from nirb_core.data.reduced import Basis, Coefficients
+    from nirb_core.data.regions import Region
+    from nirb_core.data.signal import Signal
     from nirb_core.data.trajectory import Trajectory
     from nirb_core.fem.products import inner_products
     from nirb_core.files.read import read_result
@@ -61,7 +64,10 @@ if TYPE_CHECKING:
 _HOMES = {
     "data.designs": "Adaptive grid sobol",
     "data.errors": "InputError NirbError NirbWarning SolverError",
+    "data.kinds": "Choice Integer SignalRange",
     "data.mesh": "Mesh",
+    "data.regions": "Region",
+    "data.signal": "Signal",
     "data.parameters": "ParameterSpace",
     "data.products": "InnerProducts",
     "data.reduced": "Basis Coefficients",
@@ -112,6 +118,7 @@ __all__ = [
     "BasisBuilder",
     "Calibration",
     "Case",
+    "Choice",
     "CoarseSolver",
     "Coefficients",
     "Command",
@@ -125,6 +132,7 @@ __all__ = [
     "Identity",
     "InnerProducts",
     "InputError",
+    "Integer",
     "Linear",
     "Local",
     "Mesh",
@@ -141,7 +149,10 @@ __all__ = [
     "Prolongator",
     "Quadratic",
     "Rectifier",
+    "Region",
     "Sensitivity",
+    "Signal",
+    "SignalRange",
     "SolverError",
     "Study",
     "TimeGrid",

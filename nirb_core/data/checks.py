@@ -9,7 +9,11 @@ from nirb_core.data.errors import InputError
 
 def is_number(value: object) -> bool:
     """Whether `value` is a finite real number. True and False are not."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    try:
+        real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        return real and math.isfinite(value)  # type: ignore[arg-type]
+    except OverflowError:  # an integer too large for a float
+        return False
 
 
 def check_count(name: str, value: object, least: int = 1, most: int = 10**7) -> None:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from nirb_core.data.arrays import Floats, Indices, frozen, seal
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.polytopes import polygon_rows, polyhedron_rows
+from nirb_core.data.regions import Region, checked_regions, parts_of, region_of
 
 # meshio's name → (dimension, nodes); 0 nodes stands for any number
 CELL_TYPES = {
@@ -56,6 +57,7 @@ class Mesh:
             arrays padded with −1 do too. Quads and hexahedra in tensor order are recognised.
         cell_numbers: `{type: (count,)}`, distinct integers that give the order of cell data, such
             as each cell's place in a file. By default, cells are numbered in the order given.
+        regions: `{name: Region}`: patches, zones and sets, for outputs to name.
 
     Attributes:
         points: Shape `(n, dim)`.
@@ -66,12 +68,14 @@ class Mesh:
     points: Floats
     cells: Mapping[str, Indices]
     _numbers: Mapping[str, Indices] | None  # None where the numbers run through the blocks
+    regions: Mapping[str, Region]
 
     def __init__(
         self,
         points: ArrayLike,
         cells: Mapping[str, Any] | Sequence[Any],
         cell_numbers: Mapping[str, ArrayLike] | None = None,
+        regions: Mapping[str, Region] | None = None,
     ) -> None:
         xyz = frozen(points, "the mesh's points")
         if xyz.ndim == 1:
@@ -95,6 +99,7 @@ class Mesh:
         object.__setattr__(self, "points", frozen(xyz[:, :dim]))
         object.__setattr__(self, "cells", _sealed(blocks))
         object.__setattr__(self, "_numbers", numbers and _sealed(numbers))
+        object.__setattr__(self, "regions", checked_regions(regions, len(xyz), self.n_cells))
 
     @classmethod
     def grid(cls, x: ArrayLike, y: ArrayLike | None = None, z: ArrayLike | None = None) -> "Mesh":
@@ -159,6 +164,8 @@ class Mesh:
     def matches(self, other: "Mesh") -> bool:
         """Whether both have the same cells, in one order, and to single precision the same points.
 
+        Regions are not compared.
+
         Args:
             other: The mesh to compare with.
         """
@@ -174,8 +181,9 @@ class Mesh:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The keys of stored runs hash this, so a plain mesh must keep its two arguments.
-        numbers = () if self._numbers is None else (dict(self._numbers),)
-        return Mesh, (self.points, dict(self.cells), *numbers)
+        numbers = None if self._numbers is None else dict(self._numbers)
+        later = (numbers, dict(self.regions)) if self.regions else (numbers,) if numbers else ()
+        return Mesh, (self.points, dict(self.cells), *later)
 
     def __repr__(self) -> str:
         blocks = ", ".join(f"{len(block)} {name}" for name, block in self.cells.items())
@@ -195,8 +203,29 @@ def cell_order(mesh: Mesh) -> Indices:
 
 
 def with_points(mesh: Mesh, points: ArrayLike) -> Mesh:
-    """The same cells, in the same order, on other points."""
-    return Mesh(points, mesh.cells, mesh._numbers)
+    """The same cells, in the same order, on other points. The regions are kept."""
+    return Mesh(points, mesh.cells, mesh._numbers, mesh.regions)
+
+
+def with_regions(mesh: Mesh, regions: Mapping[str, Region]) -> Mesh:
+    """The same mesh, sharing its arrays, with these regions in place of its own."""
+    other = object.__new__(Mesh)
+    for name in "points", "cells", "_numbers":
+        object.__setattr__(other, name, getattr(mesh, name))
+    object.__setattr__(other, "regions", checked_regions(regions, mesh.n_points, mesh.n_cells))
+    return other
+
+
+def with_regions_of(mesh: Mesh, source: Mesh) -> Mesh:
+    """`mesh` with the regions of `source` too, which matches it but for a `renumbering`."""
+    missing = {name: each for name, each in source.regions.items() if name not in mesh.regions}
+    if missing and not same_cells(mesh, source):
+        rows = renumbering(source, mesh)
+        assert rows is not None
+        for name, region in missing.items():
+            if region.cells is not None:
+                missing[name] = region_of(parts_of(region) | {"cells": np.isin(rows, region.cells)})
+    return with_regions(mesh, {**mesh.regions, **missing}) if missing else mesh
 
 
 def same_cells(one: Mesh, other: Mesh) -> bool:
@@ -222,10 +251,18 @@ def renumbering(source: Mesh, target: Mesh) -> Indices | None:
 
 
 def mesh_arrays(mesh: Mesh) -> dict[str, NDArray[Any]]:
-    """`points`, each `cells.<type>` and, if the types are interleaved, `cell_numbers.<type>`."""
+    """`points`, each `cells.<type>` and, if the types are interleaved, `cell_numbers.<type>`.
+
+    A region is `regions.<points, cells or faces>.<name>`.
+    """
     cells = {f"cells.{name}": block for name, block in mesh.cells.items()}
     numbers = {f"cell_numbers.{name}": row for name, row in (mesh._numbers or {}).items()}
-    return {"points": mesh.points, **cells, **numbers}
+    regions = {
+        f"regions.{part}.{name}": members
+        for name, region in mesh.regions.items()
+        for part, members in parts_of(region).items()
+    }
+    return {"points": mesh.points, **cells, **numbers, **regions}
 
 
 def mesh_from_arrays(arrays: Mapping[str, Any]) -> Mesh:
@@ -236,7 +273,13 @@ def mesh_from_arrays(arrays: Mapping[str, Any]) -> Mesh:
         {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
         for prefix in ("cells.", "cell_numbers.")
     )
-    return Mesh(arrays["points"], cells, numbers or None)
+    parts: dict[str, dict[str, Any]] = {}
+    for key in arrays:
+        if key.startswith("regions."):
+            part, _, name = key.removeprefix("regions.").partition(".")
+            parts.setdefault(name, {})[part] = arrays[key]
+    regions = {name: region_of(each) for name, each in parts.items()}
+    return Mesh(arrays["points"], cells, numbers or None, regions)
 
 
 def _parts(

@@ -10,10 +10,14 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nirb_core.data.arrays import Floats, frozen
+from nirb_core.data import extras
+from nirb_core.data.arrays import Floats, Indices, frozen
 from nirb_core.data.checks import is_number
 from nirb_core.data.errors import InputError, unknown
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import Mesh, with_points
+from nirb_core.data.series import Series
+from nirb_core.data.series import increasing_times as increasing_times
+from nirb_core.data.times import time_slack
 
 Location: TypeAlias = Literal["point", "cell"]
 
@@ -28,12 +32,25 @@ class Trajectory:
         point_data: `{name: values}`, each `(times, points)` or `(times, points, components)`.
             Every value must be finite.
         cell_data: The same, with a value for each cell.
+        series: The solver's own tables, `{name: (times, values)}`, each at times of its own.
+        boundary_data: A cell field's values on the faces of regions, `{field: {region: values}}`,
+            each `(times, faces)` or `(times, faces, components)`.
+        motion: The points `(times, points, dim)` of a mesh that moves and keeps its cells.
+            `mesh` is that of the first step.
+        steps: `{field: indices}` for a field that is known at some steps only. Each other row of
+            its values repeats the last known one before it, or else the first.
+        support: `{field: region}` for a field that exists in one region of cells, and is 0 outside.
     """
 
     mesh: Mesh
     times: Floats
     point_data: Mapping[str, Floats]
     cell_data: Mapping[str, Floats]
+    series: Mapping[str, Series]
+    boundary_data: Mapping[str, Mapping[str, Floats]]
+    motion: Floats | None
+    steps: Mapping[str, Indices]
+    support: Mapping[str, str]
 
     def __init__(
         self,
@@ -41,6 +58,12 @@ class Trajectory:
         times: ArrayLike,
         point_data: Mapping[str, ArrayLike] | None = None,
         cell_data: Mapping[str, ArrayLike] | None = None,
+        *,
+        series: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+        boundary_data: Mapping[str, Mapping[str, ArrayLike]] | None = None,
+        motion: ArrayLike | None = None,
+        steps: Mapping[str, ArrayLike] | None = None,
+        support: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"a trajectory's mesh must be a nirb Mesh, not {type(mesh).__name__}")
@@ -51,6 +74,12 @@ class Trajectory:
         object.__setattr__(self, "cell_data", _fields(cell_data, t, mesh, "cell"))
         if not self.point_data and not self.cell_data:
             raise InputError("a trajectory needs at least one field, as point_data or cell_data")
+        on_faces = extras.boundary_data_of(boundary_data, mesh, self.cell_data)
+        object.__setattr__(self, "series", extras.series_of(series))
+        object.__setattr__(self, "boundary_data", on_faces)
+        object.__setattr__(self, "motion", extras.motion_of(motion, mesh, len(t)))
+        object.__setattr__(self, "steps", extras.steps_of(steps, self.fields, len(t)))
+        object.__setattr__(self, "support", extras.support_of(support, mesh, self.fields))
 
     @property
     def fields(self) -> dict[str, Location]:
@@ -63,6 +92,15 @@ class Trajectory:
             raise InputError(unknown("field", name, self.fields))
         return self.cell_data[name] if name in self.cell_data else self.point_data[name]
 
+    def mesh_at(self, step: int | float) -> Mesh:
+        """The mesh of one step: `mesh` itself, unless it moves.
+
+        Args:
+            step: An `int` is a step's index. A `float` is a step's time.
+        """
+        n = self._step(step)
+        return self.mesh if self.motion is None else with_points(self.mesh, self.motion[n])
+
     def to_pyvista(self, time: int | float = -1) -> Any:
         """One step as a `pyvista.UnstructuredGrid`. It needs the extra "pyvista".
 
@@ -73,7 +111,8 @@ class Trajectory:
         """
         from nirb_core.data.conversions import pyvista_grid
 
-        n, grid = self._step(time), pyvista_grid(self.mesh)
+        n = self._step(time)
+        grid = pyvista_grid(self.mesh_at(n))
         for arrays, data in (grid.point_data, self.point_data), (grid.cell_data, self.cell_data):
             for name, u in data.items():
                 arrays[name] = np.array(u[n])  # VTK would write into a read-only array
@@ -102,12 +141,15 @@ class Trajectory:
                 raise InputError(f"there is no step {time} among {len(t)}; {hint}")
             return int(time)
         n = int(np.abs(t - time).argmin())
-        if abs(t[n] - time) > 1e-5 * np.abs(t).max():  # the six digits of many a file
-            raise InputError(f"no step has the time {time:g}; the nearest is at {t[n]:.9g}")
+        if abs(t[n] - time) > time_slack(t):
+            raise InputError(f"no step has the time {time:.9g}; the nearest is at {t[n]:.9g}")
         return n
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Trajectory, (self.mesh, self.times, dict(self.point_data), dict(self.cell_data))
+        # The keys of stored runs hash this, so a run of fields alone must keep its form.
+        fields = self.mesh, self.times, dict(self.point_data), dict(self.cell_data)
+        held = extras_of(self)
+        return (_with_extras, (*fields, held)) if held else (Trajectory, fields)
 
     def __repr__(self) -> str:
         span = f"{len(self.times)} times in [{self.times[0]:g}, {self.times[-1]:g}]"
@@ -122,23 +164,28 @@ class Resampled(Trajectory):
     errors: Mapping[str, tuple[float, float]]
 
     def __init__(self, run: Trajectory, errors: Mapping[str, tuple[float, float]]) -> None:
-        super().__init__(run.mesh, run.times, run.point_data, run.cell_data)
+        super().__init__(run.mesh, run.times, run.point_data, run.cell_data, **extras_of(run))
         object.__setattr__(self, "errors", dict(errors))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Resampled, (Trajectory(*super().__reduce__()[1]), self.errors)
+        make, arguments = super().__reduce__()
+        return Resampled, (make(*arguments), self.errors)
 
 
-def increasing_times(times: ArrayLike) -> Floats:
-    t = frozen(times, "times")
-    if t.ndim != 1 or not len(t):
-        raise InputError(f"times must be a list of at least one number, not of shape {t.shape}")
-    if not np.isfinite(t).all():
-        raise InputError("times hold NaN or infinity")
-    if (backward := t[1:] <= t[:-1]).any():
-        n = int(backward.argmax())
-        raise InputError(f"times must increase, but {t[n + 1]:g} (step {n + 1}) follows {t[n]:g}")
-    return t
+def extras_of(run: Trajectory) -> dict[str, Any]:
+    """What `run` holds besides its fields, as keyword arguments of `Trajectory`."""
+    held = {
+        "series": {name: tuple(pair) for name, pair in run.series.items()},
+        "boundary_data": {name: dict(on) for name, on in run.boundary_data.items()},
+        "steps": dict(run.steps),
+        "support": dict(run.support),
+    }
+    moving = {} if run.motion is None else {"motion": run.motion}
+    return {key: value for key, value in held.items() if value} | moving
+
+
+def _with_extras(*arguments: Any) -> Trajectory:
+    return Trajectory(*arguments[:-1], **arguments[-1])
 
 
 def _fields(

@@ -75,7 +75,7 @@ def read_npz(path: str | PathLike[str]) -> Trajectory:
 def _check_keys(keys: list[str]) -> None:
     for key in keys:
         group, _, name = key.partition(".")
-        if key not in ("times", "points") and not (group in _GROUPS and name):
+        if key not in ("times", "points") and not (group in (*_GROUPS, "regions") and name):
             name = name or ("<name>" if group in _GROUPS else key)
             known = ["times", "points", "cells.<type>", f"point_data.{name}", f"cell_data.{name}"]
             raise InputError(unknown("key", key, known))

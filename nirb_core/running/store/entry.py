@@ -210,7 +210,7 @@ def _array(file: Any, info: zipfile.ZipInfo) -> NDArray[Any]:
     shape, dtype, header = _header(file, info)
     _seek(file, info)
     crc, array = zlib.crc32(file.read(header)), np.empty(shape, dtype)
-    flat = array.data.cast("B")
+    flat = array.reshape(-1).view(np.uint8).data
     for n in range(0, len(flat), _CHUNK):
         crc = zlib.crc32(flat[n : n + file.readinto(flat[n : n + _CHUNK])], crc)
     if crc != info.CRC:

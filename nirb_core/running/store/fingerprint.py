@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 
+from nirb_core.data.designs import DesignPoint
 from nirb_core.running.inputs import digest
 from nirb_core.running.store.migrations import keyed_module, keyed_state
 from nirb_core.running.store.origins import is_library, is_own, operands, source_marks, version
@@ -66,8 +67,9 @@ class _Walk:
     def mark(self, value: Any) -> bytes:
         if type(value) in _PLAIN:
             return repr(value).encode()
-        if id(value) not in self._marks:
-            self._marks[id(value)] = value, b"cycle %d" % len(self._marks)
+        if (key := id(value)) not in self._marks:
+            self._marks[key] = held = value, b"cycle %d" % len(self._marks)
+            value = dict(value) if type(value) is DesignPoint else value  # as designs once gave it
             sha = hashlib.sha256(type(value).__name__.encode())
             try:
                 for part in self._parts(value):
@@ -75,10 +77,10 @@ class _Walk:
                     sha.update(b"%d,%d:" % (type(part) is bytes, len(data)))
                     sha.update(data)
             except BaseException:
-                del self._marks[id(value)]
+                del self._marks[key]
                 raise
-            self._marks[id(value)] = value, sha.digest()
-        return self._marks[id(value)][1]
+            self._marks[key] = held[0], sha.digest()
+        return self._marks[key][1]
 
     def _parts(self, value: Any) -> Any:
         kind = type(value)
