@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from nirb_calculix_adapter.cards import cards
 from nirb_core import Command, InputError
 
 WIDTH = 20  # CalculiX reads so many characters of a number, and drops the rest without a word
@@ -19,6 +20,7 @@ _NAMED = re.compile(r"^[ \t]*\*(?!\*).*?,[ \t]*(?:INPUT|FILE)[ \t]*=([^,\n]*)", 
 _PLACEHOLDER = re.compile(r"@\{[^{}]*\}")
 # These cards take a line with no decimal point for a list of degrees of freedom.
 _NEEDS_POINT = ("*SPRING", "*DASHPOT")
+_NEED_MODES = ("MODALDYNAMIC", "STEADYSTATEDYNAMICS", "COMPLEXFREQUENCY")
 
 
 class Deck:
@@ -38,7 +40,8 @@ class Deck:
             known = ", ".join(os.path.relpath(path, self._folder) for path in self._read)
             raise InputError(f"replace: {unknown[0]!r} is none of the deck's files: {known}")
         names = {name: name for name in map(_name, _NAMED.findall(self.text))}
-        names[f"{JOB}.rin"] = path.name.removesuffix(".gz").removesuffix(".inp") + ".rin"
+        self.job = path.name.removesuffix(".gz").removesuffix(".inp")
+        names |= {JOB + ending: self.job + ending for ending in _earlier_results(self.text)}
         paths = {ours: Path(os.path.normpath(self._folder / name)) for ours, name in names.items()}
         self.others = {name: path for name, path in paths.items() if _stored(path) == path}
 
@@ -73,6 +76,21 @@ class Deck:
             return self._expanded(self._folder / _name(card[1]), (*above, found)).rstrip("\n")
 
         return _INCLUDE.sub(include, text)
+
+
+def _earlier_results(text: str) -> list[str]:
+    """The endings of the files that an earlier job of the same name may have left for this one."""
+    endings, stored = [".rin"], set()
+    for name, options, _ in cards(text):
+        if name in ("FREQUENCY", "HEATTRANSFER") and options.get("STORAGE") == "YES":
+            stored.add(".eig")
+        elif name in _NEED_MODES or (name == "HEATTRANSFER" and "MODALDYNAMIC" in options):
+            endings += {".eig"} - stored
+        elif name == "VIEWFACTOR" and any(option.startswith("WRITE") for option in options):
+            stored.add(".vwf")
+        elif name == "VIEWFACTOR" and "READ" in options and "INPUT" not in options:
+            endings += {".vwf"} - stored
+    return endings
 
 
 def filled(text: str, fill: Callable[[str, int | None], str]) -> str:

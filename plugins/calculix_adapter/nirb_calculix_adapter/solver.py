@@ -1,19 +1,25 @@
 """A CalculiX deck as a solver."""
 
+import contextlib
 import os
 import re
 import shutil
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import attrs
 
+from nirb_calculix_adapter import rounding
+from nirb_calculix_adapter.cards import cards, definition
 from nirb_calculix_adapter.deck import JOB, Deck, filled
-from nirb_core import Command, InputError, SolverError, Trajectory
+from nirb_calculix_adapter.log import check_log
+from nirb_core import Command, InputError, NirbWarning, SolverError, Trajectory
 
 _OUTPUT = re.compile(r"^\s*\*\s*(NODE|EL|ELEMENT|CONTACT)\s*(FILE|OUTPUT)", re.I | re.M)
-_ERROR = re.compile(r"^\s*\*ERROR.*(?:\n {4,}\S.*){0,3}", re.M)
+# Cards that decide the eigenmodes.
+_STRUCTURE = re.compile(r"NODE|ELASTIC|DENSITY|CONDUCTIVITY|SPECIFICHEAT|SPRING|MASS|\w+SECTION")
 
 
 def _path(value: Any) -> Any:
@@ -48,7 +54,7 @@ class CalculiX:
         replace: `{"FILE": {"old": "new"}}`, for literal text that occurs once in the deck or in an
             include. In the new text, `{name}` stands for a parameter.
         fields: The fields to keep, by their names in the .frd file, such as NDTEMP and DISP.
-            Default: all that every time holds.
+            Default: all.
         timeout: Seconds allowed for one run. Default: no limit.
         env: Variables to add to the environment.
         depends: Further files, folders or globs that the run needs, from `study_dir`.
@@ -96,18 +102,20 @@ class CalculiX:
                 f"the parameter {unused[0]!r} never reaches CalculiX: write @{{{unused[0]}}} in "
                 f"{self.deck}, or {{{unused[0]}}} in a new text of replace"
             )
-        if not _OUTPUT.search(text):
-            raise InputError(
-                f"{self.deck} writes no field: its step needs *NODE FILE or *NODE OUTPUT. To add "
-                'that, replace "*END STEP" with "*NODE OUTPUT\\nU\\n*END STEP" (NT for temperature)'
-            )
+        _check_steps(text, self.deck)
+        _check_modes(deck)
         folder = (self.study_dir / self.deck).parent
         declared = Command(["none"], "none", depends=self.depends, study_dir=self.study_dir)
         files: dict[str, Path | bytes] = {os.path.relpath(p, folder): p for p in declared.inputs()}
+        # The job has a fixed name, and so must the files that CalculiX looks for under the job's.
+        named = {
+            Path(name).suffix: p for name, p in files.items() if name.rpartition(".")[0] == deck.job
+        }
+        files |= {JOB + ending: p for ending, p in named.items() if ending not in (".frd", ".dat")}
         files |= {name: path for name, path in deck.others.items() if not Path(name).is_absolute()}
-        files[f"{JOB}.inp"] = os.fsencode(text + "\n")
+        files[f"{JOB}.inp"] = os.fsencode(_with_enough_digits(text + "\n"))
         try:
-            return command.solve_with(mu, files=files, used=used, check=_check_log)
+            return command.solve_with(mu, files=files, used=used, check=check_log)
         except SolverError as error:
             if "could not start" in str(error) and not shutil.which("ccx"):
                 error.args = (
@@ -129,10 +137,35 @@ class CalculiX:
         return Command([program, "-i", JOB], f"{JOB}.frd", **{k: getattr(self, k) for k in keys})
 
 
-def _check_log(folder: Path) -> None:
-    """CalculiX exits with 0 after many of its errors."""
-    log = (folder / "nirb.log").read_text(errors="replace")
-    if error := _ERROR.search(log):
-        raise SolverError(f"CalculiX exited with 0 after an error: {' '.join(error[0].split())!r}.")
-    if "Job finished" not in log:
-        raise SolverError("CalculiX exited with 0 before the job was finished.")
+def _check_steps(text: str, name: str) -> None:
+    if not _OUTPUT.search(text):
+        raise InputError(
+            f"{name} writes no field: its step needs *NODE FILE or *NODE OUTPUT. To add "
+            'that, replace "*END STEP" with "*NODE OUTPUT\\nU\\n*END STEP" (NT for temperature)'
+        )
+    marks = [card.name for card in cards(text) if card.name in ("STEP", "ENDSTEP")]
+    if marks[-1:] == ["STEP"]:
+        message = f"the last step of {name} lacks *END STEP, so CalculiX does not run it"
+        if len(marks) == 1:
+            raise InputError(message)
+        warnings.warn(message, NirbWarning, stacklevel=3)
+
+
+def _check_modes(deck: Deck) -> None:
+    """Eigenmodes that an earlier job stored do not follow the parameters."""
+    if stored := deck.others.get(f"{JOB}.eig"):
+        for card in cards(deck.text):
+            if _STRUCTURE.fullmatch(card.name) and any("@{" in "".join(r) for r in card.rows()):
+                message = (
+                    f"a parameter under *{card.name} cannot change the eigenmodes that CalculiX "
+                    f"reads from {stored.name}. Begin the deck with a step *FREQUENCY, STORAGE=YES"
+                )
+                warnings.warn(message, NirbWarning, stacklevel=3)
+
+
+def _with_enough_digits(text: str) -> str:
+    with contextlib.suppress(InputError):  # CalculiX is the judge of its deck
+        binary = rounding.with_binary_output(text)
+        if binary != text and rounding.expected_distortion(definition(text)) > rounding.LIMIT:
+            return binary
+    return text
