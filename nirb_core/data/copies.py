@@ -34,7 +34,8 @@ def changed(
     def resampled(u: Floats) -> Floats:
         if weights is None:
             return u
-        return seal(np.asarray(weights @ u.reshape(len(u), -1)).reshape(-1, *u.shape[1:]))
+        rows = np.asarray(weights @ u.reshape(len(u), u[0].size))
+        return seal(rows.reshape(len(rows), *u.shape[1:]))
 
     motion = None if run.motion is None or "motion" in extras else resampled(run.motion)
     if mesh is None:

@@ -18,6 +18,8 @@ EXTRAS = ("series", "boundary_data", "motion", "steps", "support")
 def series_of(given: Any) -> Mapping[str, Series]:
     checked = {}
     for name, pair in _items("series", given, '{"drag": (times, values)}'):
+        if not name.isprintable():
+            raise InputError(f"a series' name must be one line of text, not {name!r}")
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise InputError(f"series {name!r} must be a pair (times, values)")
         checked[name] = checked_series(f"series {name!r}", *pair)

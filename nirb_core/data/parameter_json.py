@@ -20,17 +20,18 @@ def space_from_json(about: Mapping[str, Any]) -> ParameterSpace:
 
 
 def point_to_json(mu: Point) -> dict[str, Any]:
-    return {
-        name: {"times": x.times.tolist(), "values": x.values.tolist()}
-        if isinstance(x, Signal)
-        else x
-        for name, x in mu.items()
-    }
+    return {name: _value_to_json(value) for name, value in mu.items()}
 
 
 def point_from_json(about: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `point_to_json`. `checked_point` then holds it against its space."""
     return {name: Signal(**x) if isinstance(x, Mapping) else x for name, x in about.items()}
+
+
+def _value_to_json(value: Any) -> Any:
+    if isinstance(value, Signal):
+        return {"times": value.times.tolist(), "values": value.values.tolist()}
+    return value if isinstance(value, int | str) else float(value)
 
 
 def _kind_to_json(kind: Kind) -> Any:

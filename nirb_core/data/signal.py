@@ -1,5 +1,6 @@
 """A load: a parameter that varies in time."""
 
+import functools
 import hashlib
 from typing import Any
 
@@ -23,7 +24,6 @@ class Signal:
 
     times: Floats
     values: Floats
-    _digest: str
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
         t, x = checked_series("a signal", times, values)
@@ -31,10 +31,13 @@ class Signal:
             raise InputError(
                 f"a signal needs two times or more and one number at each, not shape {x.shape}"
             )
-        table = np.array([t + 0.0, x + 0.0], dtype="<f8")  # adding 0 turns −0 into 0
         object.__setattr__(self, "times", t)
         object.__setattr__(self, "values", x)
-        object.__setattr__(self, "_digest", hashlib.sha256(table.tobytes()).hexdigest())
+
+    @functools.cached_property
+    def _digest(self) -> str:
+        table = np.array([self.times, self.values]) + 0.0  # which turns −0 into 0
+        return hashlib.sha256(table.astype("<f8").tobytes()).hexdigest()
 
     def __call__(self, t: ArrayLike) -> Any:
         """The value at a time, or the values at an array of times."""

@@ -5,8 +5,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from nirb_core.data.errors import NirbWarning, SolverError
-from nirb_core.data.mesh import Mesh, interleaved, renumbering
+from nirb_core.data.mesh import Mesh, renumbering
 from nirb_core.data.parameters import Point, show
+from nirb_core.data.signal import Signal
 from nirb_core.running.store.entry import Summary, read_mesh
 
 STALE = (
@@ -19,7 +20,8 @@ class ConsistentRuns:
     """The runs at `points`, which have one mesh if `same_mesh`.
 
     `mesh` is that of the first point, so that the order of arrival does not matter. But a mesh in
-    its file's order goes before one that the first release stored, grouped by cell type.
+    its file's order goes before one that the first release stored, grouped by cell type; and one
+    with regions goes before one without.
     """
 
     def __init__(self, points: Sequence[Point], label: str, same_mesh: bool) -> None:
@@ -32,6 +34,7 @@ class ConsistentRuns:
         self._ends = {
             pick(range(len(points)), key=lambda k: points[k].get(name, 0))
             for name in (points[0] if points else ())
+            if not isinstance(points[0][name], Signal)
             for pick in (min, max)
         }
 
@@ -103,10 +106,14 @@ class ConsistentRuns:
     def _choose_mesh(self, k: int, entry: Summary) -> None:
         if self.mesh is None:
             self.mesh, self._first = read_mesh(entry), k
-        elif (not entry.interleaved, k) < (not interleaved(self.mesh), self._first):
-            if entry.mesh_mark != self.entries[self._first].mesh_mark:
+        elif (_rank(entry), k) < (_rank(first := self.entries[self._first]), self._first):
+            if (entry.mesh_mark, entry.regions_mark) != (first.mesh_mark, first.regions_mark):
                 self.mesh = read_mesh(entry)
             self._first = k
+
+
+def _rank(entry: Summary) -> tuple[bool, bool]:
+    return not entry.interleaved, not entry.regions_mark
 
 
 def odd_fields(runs: Mapping[int, Summary], right: Summary | None = None) -> dict[int, int]:

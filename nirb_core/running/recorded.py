@@ -3,7 +3,7 @@
 import glob
 import os
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -11,11 +11,13 @@ import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
+from nirb_core.data.checks import is_number
 from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import Point, show
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files.read import check_options, read_results, split_pattern
-from nirb_core.files.tables.table import Table, read_table
+from nirb_core.files.tables.points import read_point_table
+from nirb_core.files.tables.table import Table
 from nirb_core.running.external.command_options import absolute
 from nirb_core.running.store.keys import stamp
 
@@ -42,16 +44,19 @@ class Recorded:
     fields: Sequence[str] | Mapping[str, str] | None = None
     times: Sequence[float] | Mapping[str, float] | None = None
     study_dir: Path = attrs.field(factory=Path.cwd, converter=absolute, repr=False)
-    _tables: dict[object, tuple[Table, Floats]] = attrs.field(
+    _tables: dict[object, tuple[Table, list[Point]]] = attrs.field(
         factory=dict, init=False, eq=False, repr=False
     )
 
     def __attrs_post_init__(self) -> None:
         check_options(self.fields, self.times)
 
-    def points(self, names: Sequence[str]) -> list[Point]:
-        """The table's rows, as a design. A row whose result is missing is refused."""
-        table, rows = self._read(names)
+    def points(self, names: Collection[str]) -> list[Point]:
+        """The table's rows, as a design. A row whose result is missing is refused.
+
+        `names` is a space's `ranges`, or else the names of real parameters.
+        """
+        table, rows = self._read(names if isinstance(names, Mapping) else dict.fromkeys(names))
         lost = [n for n in range(len(table)) if not _exists(*self._where(table, n))]
         if lost:
             lines = [f"line {table.lines[n]}: {table.texts['path'][n]}" for n in lost[:10]]
@@ -60,16 +65,21 @@ class Recorded:
                 f"{table.path} lists results that do not exist ({'; '.join(lines)}{more}). "
                 "Paths are relative to the table"
             )
-        return [dict(zip(names, row, strict=True)) for row in rows.tolist()]
+        return [dict(row) for row in rows]
 
     def solve(self, mu: Point) -> Trajectory:
-        table, rows = self._read(list(mu))
-        wanted = np.array(list(mu.values()), dtype=float)
-        distance = (np.abs(rows - wanted) / np.maximum(np.ptp(rows, axis=0), 1e-300)).max(axis=1)
-        found = np.flatnonzero(_close(rows, wanted))
+        table, rows = self._read({n: None if is_number(x) else type(x) for n, x in mu.items()})
+        numbers = [name for name, x in mu.items() if is_number(x)]
+        values = np.array([[row[name] for name in numbers] for row in rows], dtype=float)
+        wanted = np.array([mu[name] for name in numbers], dtype=float)
+        alike = np.array([all(row[n] == mu[n] for n in mu if n not in numbers) for row in rows])
+        gaps = np.abs(values - wanted) / np.maximum(np.ptp(values, axis=0), 1e-300)
+        distance = gaps.max(axis=1, initial=0)
+        found = np.flatnonzero(_close(values, wanted) & alike)
         if not len(found):
-            n = int(distance.argmin())
-            nearest = ", ".join(f"{name}={x:.12g}" for name, x in zip(mu, rows[n], strict=True))
+            n = int(np.lexsort([distance, ~alike])[0])
+            cells = {name: f"{x:.12g}" if name in numbers else x for name, x in rows[n].items()}
+            nearest = ", ".join(f"{name}={x}" for name, x in cells.items())
             raise InputError(
                 f"{table.path} has no row for {show(mu)}, and runs made elsewhere cannot be solved "
                 f"anew. The nearest is on line {table.lines[n]}: {nearest}"
@@ -80,13 +90,12 @@ class Recorded:
         except InputError as error:
             raise InputError(f"{table.path}, line {table.lines[n]}: {error}") from error
 
-    def _read(self, names: Sequence[str]) -> tuple[Table, Floats]:
-        if "path" in (name.lower() for name in names):
+    def _read(self, kinds: Mapping[str, object]) -> tuple[Table, list[Point]]:
+        if "path" in (name.lower() for name in kinds):
             raise InputError("a parameter cannot be named 'path', which is the column of results")
         path = self.study_dir / self.table
-        if (key := (*names, stamp(path))) not in self._tables:
-            table = read_table(path, numbers=names, texts=["path"])
-            rows = np.column_stack([table.numbers[name] for name in names])
+        if (key := (*kinds.items(), stamp(path))) not in self._tables:
+            table, rows = read_point_table(path, kinds, texts=["path"])
             _refuse_repeats(table, rows)
             self._tables[key] = table, rows
         return self._tables[key]
@@ -108,10 +117,10 @@ def _exists(folder: Path, pattern: str) -> bool:
     return os.path.lexists(folder / pattern) or any(found)
 
 
-def _refuse_repeats(table: Table, rows: Floats) -> None:
+def _refuse_repeats(table: Table, rows: list[Point]) -> None:
     first: dict[object, int] = {}
-    for line, row, path in zip(table.lines, rows.tolist(), table.texts["path"], strict=True):
-        rounded = tuple(float(f"{x:.9e}") for x in row)
+    for line, row, path in zip(table.lines, rows, table.texts["path"], strict=True):
+        rounded = tuple(float(f"{x:.9e}") if is_number(x) else x for x in row.values())
         for key, what in (rounded, "parameters"), (os.path.normpath(path), f"path, {path}"):
             if first.setdefault(key, line) != line:
                 raise InputError(

@@ -8,14 +8,16 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices, seal
 from nirb_core.data.errors import InputError, SolverError, unknown
-from nirb_core.data.mesh import Mesh, renumbering
+from nirb_core.data.mesh import Mesh, renumbering, with_regions, with_regions_of
 from nirb_core.data.parameters import Point, as_rows
+from nirb_core.data.series import Series
 from nirb_core.data.trajectory import Location, Trajectory
 from nirb_core.running.store.entry import (
     DamagedError,
     StoredField,
     Summary,
     peak_of,
+    read_extras,
     read_field,
     read_mesh,
 )
@@ -35,6 +37,7 @@ class Runs(Sequence[Trajectory]):
     _mesh: Mesh | None
     _repair: Callable[[Point, Summary, DamagedError], Summary]
     _on_mesh: dict[object, "Indices | slice | None"] = attrs.field(factory=dict)
+    _with_regions: dict[object, Mesh] = attrs.field(factory=dict)
 
     @property
     def parameters(self) -> Floats:
@@ -81,6 +84,19 @@ class Runs(Sequence[Trajectory]):
             raise InputError(unknown("field", name, shapes))
         return self._read(k, {field.name: field for field in self._entries[k].fields}[name])
 
+    def series(self, k: int) -> dict[str, Series]:
+        """The solver's own tables of run `k`, without reading its fields."""
+        found = self._repairing(k, lambda entry: read_extras(entry, "series"))["series"]
+        return {name: Series(*pair) for name, pair in found.items()}
+
+    def moves(self, k: int) -> bool:
+        """Whether run `k` has a `motion`."""
+        return "motion" in self._entries[k].meta["extras"]
+
+    def predates_extras(self, k: int) -> bool:
+        """Whether an earlier release stored run `k`, and so kept no regions, series or extras."""
+        return bool(self._entries[k].meta["predates_extras"])
+
     def resampling_errors(self, k: int) -> dict[str, tuple[float, float]]:
         """Each field's, if the steps of run `k` had meshes of their own: see `Resampled`."""
         errors, fields = self._entries[k].meta.get("resampling", {}), self._entries[k].fields
@@ -123,10 +139,21 @@ class Runs(Sequence[Trajectory]):
         data: dict[Location, dict[str, Floats]] = {"point": {}, "cell": {}}
         for field in self._entries[k].fields:
             data[field.location][field.name] = self._read(k, field)
-        return Trajectory(self.mesh_of(k), self.times(k), data["point"], data["cell"])
+        mesh, extras = self._own_regions(k), self._repairing(k, read_extras)
+        return Trajectory(mesh, self.times(k), data["point"], data["cell"], **extras)
 
     def __repr__(self) -> str:
         return f"Runs({len(self)} runs, {len(self.failures)} failures)"
+
+    def _own_regions(self, k: int) -> Mesh:
+        """`mesh_of(k)`; or a copy with the run's own regions, if the parameters change them."""
+        mesh, entry = self.mesh_of(k), self._entries[k]
+        if mesh is not self.mesh or not entry.regions_mark:
+            return mesh
+        if (mark := (entry.mesh_mark, entry.regions_mark)) not in self._with_regions:
+            own = with_regions_of(with_regions(mesh, {}), self._repairing(k, read_mesh))
+            self._with_regions[mark] = mesh if own.regions == mesh.regions else own
+        return self._with_regions[mark]
 
     def _cell_rows(self, k: int) -> "Indices | slice | None":
         """What brings the run's cell data to the order of `mesh`; None if its mesh is another."""

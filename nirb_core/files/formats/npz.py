@@ -1,4 +1,7 @@
-"""The .npz form: `times`, `points`, `cells.<type>`, `point_data.<name>`, `cell_data.<name>`."""
+"""The .npz form: `times`, `points`, `cells.<type>`, `point_data.<name>`, `cell_data.<name>`.
+
+`mesh_arrays` and `extra_arrays` name the others, which are optional.
+"""
 
 import math
 import zipfile
@@ -14,6 +17,7 @@ from numpy.typing import NDArray
 from nirb_core.data.arrays import seal
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.mesh import mesh_arrays, mesh_from_arrays
+from nirb_core.data.run_arrays import extra_arrays, extras_from_arrays, is_extra
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files.atomic import replacing
 from nirb_core.files.guards import check_memory, reading
@@ -32,6 +36,7 @@ def write_npz(
 ) -> None:
     """Write an uncompressed archive, a step at a time, with the `extra` arrays. Not atomic."""
     arrays = {"times": result.times, **mesh_arrays(result.mesh), **extra}
+    arrays |= extra_arrays(result) if isinstance(result, Trajectory) else {}
     with zipfile.ZipFile(file, "w") as archive:
         for key, array in arrays.items():
             with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
@@ -69,13 +74,15 @@ def read_npz(path: str | PathLike[str]) -> Trajectory:
         for name, values in cell_data.items():
             if not kept.all() and values.shape[1:2] == kept.shape:
                 cell_data[name] = seal(np.compress(kept, values, axis=1))
-        return Trajectory(mesh, arrays["times"], point_data, cell_data)
+        extras = extras_from_arrays(arrays, cell_data)
+        return Trajectory(mesh, arrays["times"], point_data, cell_data, **extras)
 
 
 def _check_keys(keys: list[str]) -> None:
     for key in keys:
         group, _, name = key.partition(".")
-        if key not in ("times", "points") and not (group in (*_GROUPS, "regions") and name):
+        named = group in (*_GROUPS, "regions") and name
+        if not (named or key in ("times", "points") or is_extra(key)):
             name = name or ("<name>" if group in _GROUPS else key)
             known = ["times", "points", "cells.<type>", f"point_data.{name}", f"cell_data.{name}"]
             raise InputError(unknown("key", key, known))

@@ -13,16 +13,23 @@ from typing import TypeVar
 
 import attrs
 
+from nirb_core.data.checks import is_number
+from nirb_core.data.copies import changed
 from nirb_core.data.errors import InputError, NirbWarning, SolverError
-from nirb_core.data.trajectory import Trajectory
+from nirb_core.data.parameters import Point
+from nirb_core.data.series import Series
+from nirb_core.data.signal import Signal
+from nirb_core.data.trajectory import Resampled, Trajectory
 from nirb_core.files.read import check_options, read_results
 from nirb_core.running.external import command_options as options
 from nirb_core.running.external.process import run_program
 from nirb_core.running.external.run_folder import RunError, RunFolder, StartError
+from nirb_core.running.external.series_files import read_series
 from nirb_core.running.external.template import (
     MARK,
     Filler,
     is_marked,
+    load_files,
     number,
     replaced,
     template_files,
@@ -37,7 +44,8 @@ class Command:
     """Runs a program in a fresh folder, without a shell, and reads the files that it writes.
 
     In `run`, `env` and `results`, `{name}` or `{name:.12g}` stands for a parameter, and
-    `{study_dir}` for the study's folder.
+    `{study_dir}` for the study's folder. For a load, `{name}` is a file in the run's folder, with
+    lines "time value", and `{name:duration}` is its last time.
 
     Args:
         run: An argument list, or a list of them to run in turn.
@@ -50,6 +58,8 @@ class Command:
             `@{name}` and `@{name:.12g}` filled in.
         depends: Further files, folders or globs whose content decides the result.
         study_dir: Where `template` and `depends` start from. Default: the current folder.
+        series: CSV files or globs in the run's folder, each with a column `time`. Each other column
+            is kept as the series `FILE.COLUMN`, without the suffix; or as `FILE`, if it is alone.
     """
 
     run: Sequence[Sequence[str]] = attrs.field(converter=options.steps)
@@ -61,6 +71,7 @@ class Command:
     template: str | None = attrs.field(default=None, converter=options.folder)
     depends: Sequence[str] = attrs.field(default=(), converter=options.paths)
     study_dir: Path = attrs.field(factory=Path.cwd, converter=options.absolute, repr=False)
+    series: Sequence[str] = attrs.field(default=(), converter=options.tables, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         check_options(self.fields, self.times)
@@ -96,19 +107,20 @@ class Command:
         inside = [path for path in self._template().values() if path.is_dir()]
         return [*top, *inside, *self._named_folders()]
 
-    def solve(self, mu: Mapping[str, float]) -> Trajectory:
+    def solve(self, mu: Point) -> Trajectory:
         """Run the program at the parameters `mu`, and read its results."""
         return self.solve_with(mu)
 
     def fill(
         self,
         text: str,
-        mu: Mapping[str, float],
+        mu: Point,
         where: str,
         *,
         used: set[str] | None = None,
         marked: bool = False,
         width: int | None = None,
+        load: Callable[[str, Signal], str] | None = None,
     ) -> str:
         """Fill the placeholders in an adapter's own text.
 
@@ -120,8 +132,11 @@ class Command:
             marked: Whether placeholders start with `@`, as in a template's files.
             width: The most characters that the program reads of a number. A value without a
                 format keeps as many digits as fit; one whose format is too long is refused.
+            load: Gives the text for a load, from its name and its `Signal`: the table in the
+                program's own syntax. By default it is the name of a file that each run is given,
+                and that `files` may replace.
         """
-        filler = self._filler(mu, width)
+        filler = self._filler(mu, width, load)
         filled = filler.marked(text, where) if marked else filler.argument(text, where)
         if used is not None:
             used |= filler.used
@@ -140,7 +155,7 @@ class Command:
 
     def solve_with(
         self,
-        mu: Mapping[str, float],
+        mu: Point,
         *,
         files: Mapping[str, Path | bytes] | None = None,
         used: Collection[str] = (),
@@ -158,22 +173,24 @@ class Command:
                 have exited with 0. A `SolverError` or an `InputError` from it fails the run.
         """
         results = self._filler(mu).argument(self.results, "results", exact=False)
+        tables = [self._filler(mu).argument(each, "series", exact=False) for each in self.series]
 
         def read(folder: RunFolder) -> Trajectory:
             if check:
                 check(folder.path)
-            if stale := folder.stale(results):
-                raise InputError(
-                    f"{stale.name} matches results = {results!r}, but is a copy of your own file "
-                    "and the run did not write it. Remove it, or narrow results"
-                )
-            return read_results(folder.path, results, fields=self.fields, times=self.times)
+            _refuse_stale(folder, "results", results)
+            run = read_results(folder.path, results, fields=self.fields, times=self.times)
+            series = _series(folder, tables, run.times[-1])
+            if not series:
+                return run
+            whole = changed(run, series={**run.series, **series})
+            return Resampled(whole, run.errors) if isinstance(run, Resampled) else whole
 
         return self._execute(mu, read, files or {}, used, results)
 
     def run_with(
         self,
-        mu: Mapping[str, float],
+        mu: Point,
         read: Callable[[Path], _T],
         *,
         files: Mapping[str, Path | bytes] | None = None,
@@ -190,20 +207,22 @@ class Command:
         """
         return self._execute(mu, lambda folder: read(folder.path), files or {}, used, self.results)
 
-    def _filler(self, mu: Mapping[str, float], width: int | None = None) -> Filler:
+    def _filler(
+        self, mu: Point, width: int | None = None, load: Callable[[str, Signal], str] | None = None
+    ) -> Filler:
         if "study_dir" in mu:
             raise InputError("a parameter cannot be named 'study_dir', which is a placeholder")
-        return Filler({**mu, "study_dir": str(self.study_dir)}, width)
+        return Filler({**mu, "study_dir": str(self.study_dir)}, width, load)
 
     def _execute(
         self,
-        mu: Mapping[str, float],
+        mu: Point,
         read: Callable[[RunFolder], _T],
         files: Mapping[str, Path | bytes],
         used: Collection[str],
         results: str,
     ) -> _T:
-        fill = self._filler(mu)
+        fill, files = self._filler(mu), {**load_files(mu), **files}
         template = {name: path for name, path in self._template().items() if name not in files}
         contents = {name: fill.file(path) for name, path in template.items() if is_marked(path)}
         steps = [[fill.argument(word, "run") for word in step] for step in self.run]
@@ -215,7 +234,7 @@ class Command:
             )
         copies = template | {name: x for name, x in files.items() if not isinstance(x, bytes)}
 
-        folder = RunFolder([*template, *files, results])
+        folder = RunFolder([*template, *files, results, *self.series])
         try:
             folder.receive(copies, contents)
             for name, content in files.items():
@@ -224,7 +243,7 @@ class Command:
             self._run(steps, {**os.environ, "PWD": str(folder.path), **env}, folder)
             result = read(folder)
         except (InputError, SolverError, OSError) as error:
-            at = ", ".join(f"{name}={number(value)}" for name, value in mu.items())
+            at = ", ".join(f"{name}={number(x) if is_number(x) else x}" for name, x in mu.items())
             raise RunError(f"the run at {at} failed: {error}\n{folder.report()}") from error
         except BaseException:
             folder.remove()
@@ -289,6 +308,31 @@ _START_HINTS: dict[type, str] = {
     PermissionError: " Make it executable (chmod +x), or put its interpreter before it.",
     OSError: " A script needs a #! line, or its interpreter before it.",
 }
+
+
+def _refuse_stale(folder: RunFolder, key: str, pattern: str) -> None:
+    if stale := folder.stale(pattern):
+        raise InputError(
+            f"{stale.name} matches {key} = {pattern!r}, but is a copy of your own file "
+            f"and the run did not write it. Remove it, or narrow {key}"
+        )
+
+
+def _series(folder: RunFolder, patterns: Sequence[str], end: float) -> dict[str, Series]:
+    paths: list[Path] = []
+    for pattern in patterns:
+        _refuse_stale(folder, "series", pattern)
+        whole = folder.path / pattern
+        if not (matches := [whole] if whole.is_file() else sorted(folder.path.glob(pattern))):
+            raise InputError(f"series: the run wrote no file {pattern!r}")
+        paths += matches
+    found: dict[str, Series] = {}
+    for path in dict.fromkeys(paths):
+        series = read_series(path, end)
+        for name in series.keys() & found.keys():
+            raise InputError(f"series: two files give {name!r}. Give them different names")
+        found |= series
+    return found
 
 
 def _write(path: Path, content: bytes) -> None:

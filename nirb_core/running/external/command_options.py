@@ -23,10 +23,19 @@ def steps(run: Any) -> tuple[tuple[str, ...], ...]:
 
 
 def pattern(results: Any) -> str:
-    text = _path(results, "results")
+    return _in_run_folder(results, "results", "u_*.vtu")
+
+
+def tables(series: Any) -> tuple[str, ...]:
+    listed = series if _is_list(series) else [series]
+    return tuple(_in_run_folder(each, "series", "forces.csv") for each in listed)
+
+
+def _in_run_folder(value: Any, key: str, example: str) -> str:
+    text = _path(value, key)
     if Path(text).is_absolute() or "{study_dir}" in text or not Path(text).parts:
         raise InputError(
-            f'results must name files in the run\'s own folder, such as "u_*.vtu", not {text!r}'
+            f'{key} must name files in the run\'s own folder, such as "{example}", not {text!r}'
         )
     return text
 

@@ -2,13 +2,16 @@
 
 import contextlib
 import difflib
+import hashlib
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from nirb_core.data.errors import InputError, NirbWarning, unknown
+from nirb_core.data.parameters import Point
+from nirb_core.data.signal import Signal
 
 MARK = ".template"  # ends the name of a file to fill in; the copy's name goes without it
 
@@ -28,15 +31,40 @@ def number(value: float) -> str:
     return repr(value if isinstance(value, int) else float(value)).removesuffix(".0")
 
 
+def load_file(name: str, _: object = None) -> str:
+    """The file in a run's folder that holds a load. Its name is safe in any syntax."""
+    plain = re.sub(r"[^a-z0-9_]", "", name.lower())[:32]
+    mark = "" if plain == name else "-" + hashlib.sha256(ascii(name).encode()).hexdigest()[:8]
+    return f"nirb-{plain}{mark}.txt"
+
+
+def load_files(mu: Point) -> dict[str, bytes]:
+    """Each load as lines "time value", which C, Fortran and NumPy all read as they are."""
+    return {
+        load_file(name): "".join(
+            f"{number(t)} {number(x)}\n" for t, x in zip(load.times, load.values, strict=True)
+        ).encode()
+        for name, load in mu.items()
+        if isinstance(load, Signal)
+    }
+
+
 class Filler:
     """Replaces placeholders with `values`, and notes which ones it has `used`.
 
-    With `width`, no number takes more characters than that.
+    With `width`, no number takes more characters than that. `load` gives the text for a load, and
+    `{name:duration}` is its last time.
     """
 
-    def __init__(self, values: Mapping[str, float | str], width: int | None = None) -> None:
+    def __init__(
+        self,
+        values: Point,
+        width: int | None = None,
+        load: Callable[[str, Signal], str] | None = None,
+    ) -> None:
         self.values = values
         self.width = width
+        self.load = load or load_file
         self.used: set[str] = set()
 
     def argument(self, text: str, key: str, *, exact: bool = True) -> str:
@@ -77,6 +105,8 @@ class Filler:
     def _value(self, inside: str, where: str, escaped: str, exact: bool) -> str:
         whole = inside in self.values or ":" not in inside
         name, spec = (inside, "") if whole else inside.rsplit(":", 1)
+        if name not in self.values and name.endswith(":duration"):
+            name, spec = name.removesuffix(":duration"), f"duration:{spec}"
         if name not in self.values:
             raise InputError(
                 f"{where}: {unknown('placeholder', name, self.values)} "
@@ -84,6 +114,14 @@ class Filler:
             )
         self.used.add(name)
         value, place = self.values[name], f"{where}: {{{inside}}}"
+        if isinstance(value, Signal):
+            if not spec:
+                return self.load(name, value)
+            if spec.partition(":")[0] != "duration":
+                raise InputError(
+                    f"{place}: {name} is a load: write {{{name}}} or {{{name}:duration}}"
+                )
+            name, value, spec = f"{name}:duration", float(value.times[-1]), spec.partition(":")[2]
         if isinstance(value, str):
             if spec:
                 raise InputError(f"{place}: {name} is text, and takes no format")

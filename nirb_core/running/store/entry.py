@@ -17,8 +17,11 @@ from numpy.typing import NDArray
 
 from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import NirbError
-from nirb_core.data.mesh import Mesh, mesh_arrays, mesh_from_arrays
+from nirb_core.data.mesh import Mesh, mesh_from_arrays
+from nirb_core.data.parameter_json import point_from_json, point_to_json
 from nirb_core.data.parameters import Point
+from nirb_core.data.run_arrays import extras_from_arrays
+from nirb_core.data.signal import Signal
 from nirb_core.data.trajectory import Location, Resampled, Trajectory
 from nirb_core.files.atomic import replacing
 from nirb_core.running.signals import uninterrupted
@@ -79,11 +82,20 @@ class Summary:
         return tuple((key, self.checksums[key]) for key in self.meta["mesh"])
 
     @property
+    def regions_mark(self) -> tuple[object, ...]:
+        return tuple((key, self.checksums[key]) for key in self.meta["regions"])
+
+    @property
+    def mu(self) -> dict[str, Any]:
+        return point_from_json(self.meta["mu"])
+
+    @property
     def values_mark(self) -> tuple[object, ...]:
         sums = sorted((f.location, f.name, self.checksums[f.key]) for f in self.fields)
         whole = len(self.fields) == len(self.meta["fields"])
         sample = self.meta["sample"] if whole else None
-        return self.checksums["times"], self.mesh_mark, *sums, sample
+        extras = [self.checksums[key] for key in self.meta["extras"]]
+        return self.checksums["times"], self.mesh_mark, *sums, *extras, sample
 
 
 def peak_of(u: Floats) -> float:
@@ -100,10 +112,10 @@ def write_entry(
     fields = [("point", *item) for item in run.point_data.items()]
     fields += [("cell", *item) for item in run.cell_data.items()]
     meta = {
-        **entry_format(run.mesh, list(mesh_arrays(run.mesh))),
+        **entry_format(run, mu),
         "name": path.name,
         "solver": solver,
-        "mu": {name: float(value) for name, value in mu.items()},
+        "mu": point_to_json(mu),
         "seconds": None if math.isnan(seconds) else seconds,
         "fields": [(place, name, u.shape[1:]) for place, name, u in fields],
         "peaks": {f"{place}_data.{name}": peak_of(u) for place, name, u in fields},
@@ -113,7 +125,7 @@ def write_entry(
     }
     if isinstance(run, Resampled):
         meta["resampling"] = run.errors
-    extra = {**mesh_arrays(run.mesh), "meta": np.frombuffer(json.dumps(meta).encode(), np.uint8)}
+    extra = {"meta": np.frombuffer(json.dumps(meta).encode(), np.uint8)}
     try:
         with uninterrupted(), replacing(path) as temporary:
             write_npz(temporary, run, extra)
@@ -136,6 +148,7 @@ def read_summary(path: Path, *, verify: bool) -> Summary:
             StoredField(place, name, tuple(shape), name) for place, name, shape in meta["fields"]
         )
         keys = [*meta["mesh"], "times", *(field.key for field in fields)]
+        keys += meta["regions"] + meta["extras"]
         for key in keys if verify else ():
             _verify(file, infos[key])
         checksums = {key: (infos[key].CRC, infos[key].file_size) for key in keys}
@@ -147,7 +160,9 @@ def read_summary(path: Path, *, verify: bool) -> Summary:
 def _check_meta(entry: Summary, file: IO[bytes], infos: dict[str, zipfile.ZipInfo]) -> None:
     """A checksum shows only that the description is as it was written."""
     meta = entry.meta
-    numbers = [entry.seconds, meta["sample"], *meta["mu"].values(), *meta["peaks"].values()]
+    numbers = [entry.seconds, meta["sample"], *meta["peaks"].values()]
+    others = (str, Signal) if meta["format"] >= 3 else ()
+    numbers += [value for value in entry.mu.values() if not isinstance(value, others)]
     described = {"meta", *entry.checksums} == infos.keys() and isinstance(meta["solver"], str)
     if not (described and all(isinstance(number, int | float) for number in numbers)):
         raise ValueError("its description is malformed")
@@ -158,7 +173,23 @@ def _check_meta(entry: Summary, file: IO[bytes], infos: dict[str, zipfile.ZipInf
 
 def read_mesh(entry: Summary) -> Mesh:
     with _opened(entry.path) as (file, infos):
-        return mesh_from_arrays({key: _array(file, infos[key]) for key in entry.meta["mesh"]})
+        keys = entry.meta["mesh"] + entry.meta["regions"]
+        return mesh_from_arrays({key: _array(file, infos[key]) for key in keys})
+
+
+def read_extras(entry: Summary, group: str = "") -> dict[str, Any]:
+    """A run's extras, or one `group` of them, for its `fields` and under their names."""
+    arrays = {}
+    if keys := [key for key in entry.meta["extras"] if key.startswith(group)]:
+        with _opened(entry.path) as (file, infos):
+            arrays = {key: _array(file, infos[key]) for key in keys}
+    extras = extras_from_arrays(arrays, [name for _, name, _ in entry.meta["fields"]])
+    cell_fields = [field for field in entry.fields if field.location == "cell"]
+    owners = {"boundary_data": cell_fields, "steps": entry.fields, "support": entry.fields}
+    for key, fields in owners.items():
+        held = extras[key]
+        extras[key] = {f.name: held[f.stored_as] for f in fields if f.stored_as in held}
+    return extras
 
 
 def read_field(path: Path, location: Location, name: str) -> Floats:

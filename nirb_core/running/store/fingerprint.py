@@ -23,7 +23,7 @@ import numpy as np
 
 from nirb_core.data.designs import DesignPoint
 from nirb_core.running.inputs import digest
-from nirb_core.running.store.migrations import keyed_module, keyed_state
+from nirb_core.running.store.migrations import as_released, keyed_module, keyed_state
 from nirb_core.running.store.origins import is_library, is_own, operands, source_marks, version
 
 _PLAIN = (type(None), bool, int, float, complex, str, type(...), type(NotImplemented))
@@ -37,6 +37,7 @@ _NOTES = (
 )
 
 _before_solving: dict[str, str] = {}
+_released: dict[str, str] = {}
 
 
 class OpaqueError(Exception):
@@ -45,12 +46,19 @@ class OpaqueError(Exception):
 
 def fingerprint(value: object) -> str:
     try:
-        mark = _Walk().mark(value).hex()
+        mark = (walk := _Walk()).mark(value).hex()
+        if walk.met_extras:
+            _released[mark] = _Walk(released=True).mark(value).hex()
     except OpaqueError:
         raise
     except Exception as error:  # the walk calls methods of the user's objects
         raise OpaqueError(f"{type(error).__name__}: {error}") from error
     return _before_solving.get(mark, mark)
+
+
+def released_fingerprint(mark: str) -> str | None:
+    """What earlier releases gave in place of `mark`, if the solver holds regions or extras."""
+    return _released.get(mark)
 
 
 def unchanged_by_solving(value: object, before: str) -> None:
@@ -60,7 +68,8 @@ def unchanged_by_solving(value: object, before: str) -> None:
 
 
 class _Walk:
-    def __init__(self) -> None:
+    def __init__(self, released: bool = False) -> None:
+        self._released, self.met_extras = released, False
         self._marks: dict[int, tuple[object, bytes]] = {}  # holding the value keeps its id its own
         self._is_library = functools.cache(is_library)
 
@@ -168,6 +177,8 @@ class _Walk:
             reduced: Any = reducer(value) if reducer else value.__reduce_ex__(4)
         except Exception as error:
             raise OpaqueError(f"it holds a {kind.__module__}.{kind.__qualname__}") from error
+        if earlier := as_released(value):
+            reduced, self.met_extras = earlier if self._released else reduced, True
         if isinstance(reduced, str):  # a global, known by its name
             return [kind, reduced, getattr(value, "__wrapped__", None)]
         maker, arguments, state, items, pairs = (*reduced, None, None, None)[:5]

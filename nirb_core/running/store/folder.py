@@ -7,9 +7,11 @@ import shutil
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import attrs
 
+from nirb_core.data.checks import is_number
 from nirb_core.data.errors import InputError, NirbError
 from nirb_core.running.store.entry import DamagedError, read_summary
 from nirb_core.running.store.locks import claim
@@ -32,7 +34,7 @@ class Entry:
     """
 
     solver: str
-    mu: dict[str, float]
+    mu: dict[str, Any]
     seconds: float
     bytes: int
     path: Path
@@ -61,13 +63,13 @@ class RunStore:
                 except DamagedError:
                     found.append(Entry(match["solver"], {}, math.nan, size, path, True))
                 else:
-                    solver, mu = run.meta["solver"], run.meta["mu"]
+                    solver, mu = run.meta["solver"], run.mu
                     counts = len(run.times), sum(math.prod(s) for _, s in run.shapes.values())
                     suspect = path.parent != self.folder
                     found.append(
                         Entry(solver, mu, run.seconds, size, path, False, *counts, suspect)
                     )
-        return sorted(found, key=lambda e: (e.solver, e.values, list(e.mu.items())))
+        return sorted(found, key=lambda e: (e.solver, e.values, _order(e.mu)))
 
     def remove(self, entries: Iterable[Entry]) -> None:
         """Delete these runs, and whatever killed trainings have left."""
@@ -143,6 +145,10 @@ def set_aside(entry: Path, for_good: bool = False) -> None:
 
 def being_written(entry: Path) -> bool:
     return any(entry.parent.glob(f".{entry.name}.*.tmp"))
+
+
+def _order(mu: dict[str, Any]) -> list[tuple[str, float, str]]:
+    return [(name, x, "") if is_number(x) else (name, 0, str(x)) for name, x in mu.items()]
 
 
 def _slug(label: str) -> str:

@@ -13,6 +13,7 @@ from typing import Any
 import attrs
 
 from nirb_core.data.parameters import Point
+from nirb_core.data.signal import Signal, digest_of
 from nirb_core.protocols.recipes import Component
 from nirb_core.protocols.registry import installed
 from nirb_core.running.inputs import digest, fixed_inputs, named_inputs
@@ -57,7 +58,14 @@ def component_marks(components: Mapping[str, Component]) -> dict[str, Any]:
 
 
 def run_key(solver: str, inputs: "Inputs", mu: Point) -> str:
-    return _hashed([solver, inputs.key, {name: float(value).hex() for name, value in mu.items()}])
+    return _hashed([solver, inputs.key, {name: _keyed(value) for name, value in mu.items()}])
+
+
+def _keyed(value: Any) -> object:
+    """An integer counts as the equal float, so declaring a parameter whole keeps its runs."""
+    if isinstance(value, Signal):
+        return ["signal", digest_of(value)]
+    return ["choice", value] if isinstance(value, str) else float(value).hex()
 
 
 class Inputs:

@@ -8,38 +8,48 @@ from typing import Any
 
 import attrs
 
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.checks import is_number
+from nirb_core.data.mesh import Mesh, mesh_arrays
+from nirb_core.data.parameters import Point
+from nirb_core.data.run_arrays import extra_arrays
+from nirb_core.data.trajectory import Trajectory
 
 # Entries
 
-FORMAT = 2
+FORMAT = 3
 _CELLS_OF_1 = {
     *("line", "line3", "triangle", "triangle6", "quad", "quad9"),
     *("tetra", "tetra10", "hexahedron", "wedge"),
 }
 
 
-def entry_format(mesh: Mesh, keys: list[str]) -> dict[str, Any]:
-    """The part of `meta` that describes a mesh, whose arrays are `keys`.
+def entry_format(run: Trajectory, mu: Point) -> dict[str, Any]:
+    """The part of `meta` that lists the arrays other than times and fields.
 
-    Format 1 lists the cell types. Format 2 lists the arrays, and adds other cell types, surfaces
-    in space and a file's order of cells. The lowest that will do is written, so that colleagues
-    with an older nirb can share the store.
+    Format 1 lists the cell types. Format 2 lists the mesh's arrays, and adds other cell types,
+    surfaces in space and a file's order of cells. Format 3 adds regions, a run's extras, and
+    parameters that are no numbers. The lowest that will do is written, so that colleagues with an
+    older nirb can share the store; `extras` is in all, and so marks what this release wrote.
     """
+    mesh, arrays = run.mesh, list(mesh_arrays(run.mesh))
+    keys = [key for key in arrays if not key.startswith("regions.")]
+    later = {"regions": arrays[len(keys) :], "extras": list(extra_arrays(run))}
+    if any(later.values()) or not all(map(is_number, mu.values())):
+        return {"format": 3, "mesh": keys, **later}
     plain = mesh.cells.keys() <= _CELLS_OF_1 and mesh.dim == mesh.cell_dim
     if plain and len(keys) == 1 + len(mesh.cells):
-        return {"format": 1, "cells": list(mesh.cells)}
-    return {"format": 2, "mesh": keys}
+        return {"format": 1, "cells": list(mesh.cells), **later}
+    return {"format": 2, "mesh": keys, **later}
 
 
 def migrated(meta: dict[str, Any]) -> dict[str, Any]:
     """An entry's `meta`, with the keys of the newest format."""
     if meta["format"] not in range(1, FORMAT + 1):
         raise ValueError(f"it has format {meta['format']}, from a newer nirb")
-    meta.setdefault("peaks", {})
+    meta["predates_extras"] = "extras" not in meta
     if meta["format"] == 1:
         meta["mesh"] = ["points", *(f"cells.{name}" for name in meta["cells"])]
-    return meta
+    return {"peaks": {}, "regions": [], "extras": []} | meta
 
 
 # Keys. The first release hashed the module of each class and function. Those modules are now mere
@@ -124,7 +134,7 @@ def keyed_module(module: str, qualified_name: str) -> str:
 def keyed_state(kind: type, arguments: Any, state: Any) -> tuple[Any, Any]:
     """What counts of the pickled form of an instance of nirb's class `kind`, or of a subclass."""
     if kind is Mesh:  # the order of a file's cells came later, and changes neither of these
-        return arguments[:2], state
+        return arguments[:2] + arguments[3:], state
     if not (attrs.has(kind) and type(state) is dict):
         return arguments, state
     always = _ATTRIBUTES.get(kind.__name__, "").split()
@@ -134,6 +144,18 @@ def keyed_state(kind: type, arguments: Any, state: Any) -> tuple[Any, Any]:
         if field.name not in always and _is_idle(field, state.get(field.name))
     }
     return arguments, {name: value for name, value in state.items() if name not in idle}
+
+
+def as_released(value: object) -> Any:
+    """The pickled form that a mesh or a run had before readers kept regions and extras.
+
+    None for any other value, and for one that holds none of them.
+    """
+    if type(value) is Mesh and value.regions:
+        return Mesh, (value.points, dict(value.cells))
+    if type(value) is Trajectory and extra_arrays(value):
+        return Trajectory, (value.mesh, value.times, dict(value.point_data), dict(value.cell_data))
+    return None
 
 
 def _is_idle(field: Any, value: object) -> bool:

@@ -15,6 +15,7 @@ from nirb_core.data.errors import NirbError, NirbWarning
 from nirb_core.data.parameters import Point
 from nirb_core.protocols.recipes import Component
 from nirb_core.running.store.entry import DamagedError, Summary, read_summary
+from nirb_core.running.store.fingerprint import released_fingerprint
 from nirb_core.running.store.folder import RunStore, aside
 from nirb_core.running.store.keys import Inputs, run_key, solver_key
 from nirb_core.running.store.selections import (
@@ -92,6 +93,11 @@ class SolverStore:
     def _wider_runs(
         self, mu: Point, place: Callable[[Path], Path], verify: bool
     ) -> Iterator[Summary]:
+        released = released_fingerprint(self._key)
+        if released and (path := place(self._path(released, mu))).exists():
+            with contextlib.suppress(DamagedError):
+                if (entry := read_summary(path, verify=verify)).meta["predates_extras"]:
+                    yield entry
         for key, held in self._other_selections.items():
             if (path := place(self._path(key, mu))).exists():
                 with contextlib.suppress(DamagedError):
