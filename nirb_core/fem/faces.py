@@ -82,6 +82,11 @@ class Faces:
             cells[where] = owners.take(row)
         return corners, cells
 
+    def among(self, faces: Indices, rows: Iterable[Indices]) -> Any:
+        """Which `faces` have the corners of a row of `rows`, whose short rows repeat their last."""
+        keys = [_sum_once(self._keys.take(each.T)) for each in rows]
+        return np.isin(self._keys_of(faces), np.concatenate(keys))
+
     def _lone_by_sorting(self) -> Indices:
         keys = self._all_keys()
         rest = self._numbers(keys[~self._sort_and_pair(keys)[1]])

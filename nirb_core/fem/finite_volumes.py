@@ -50,13 +50,20 @@ def volumes_and_centroids(mesh: Mesh) -> tuple[Floats, Floats]:
     return volumes, centroids
 
 
-def interfaces(mesh: Mesh) -> tuple[Indices, Indices, Floats]:
+def interfaces(mesh: Mesh, walls: bool = False) -> tuple[Indices, Indices, Floats]:
     """Each two cells that meet, whether or not they share points, and the area between them.
 
     Where k shells or curves meet, each pair gets 2 / k of it, which conducts as the junction does.
+    With `walls`, cells do not meet across the faces of a region, such as a baffle's patch.
     """
     faces = faces_of(mesh)
     first, second, counts, lone = faces.pairs()
+    if walls and (named := [r.faces for r in mesh.regions.values() if r.faces is not None]):
+        crossed = np.ones(len(first), dtype=bool)
+        for part in chunks(len(first), 2**20):
+            crossed[part] = ~faces.among(first[part], named)
+        first, second, counts = first[crossed], second[crossed], counts[crossed]
+        lone = lone[~faces.among(lone, named)]
     sizes, cells = 2 / counts, faces.cells()
     for part in chunks(len(first)):
         sizes[part] *= areas(coordinates(mesh.points, faces.corners(first[part])[0]))

@@ -21,14 +21,15 @@ class LinearReconstruction:
     """Fits each cell's gradient to the cells across its faces, weighted by inverse distance.
 
     Where those leave a direction open, as in a corner, their neighbours join them. Along a
-    direction that stays open, as across a single layer of cells, the field is constant.
+    direction that stays open, as across a single layer of cells, the field is constant. No fit
+    reaches across the faces of a region: at a baffle or a change of material the field may jump.
     """
 
     def __init__(self, mesh: Mesh) -> None:
         from scipy import sparse
 
         self._mesh, self._centroids = mesh, volumes_and_centroids(mesh)[1]
-        self._rows, (left, right, areas) = cell_order(mesh), interfaces(mesh)
+        self._rows, (left, right, areas) = cell_order(mesh), interfaces(mesh, walls=True)
         adjacency = sparse.csr_array((areas, (left, right)), shape=(mesh.n_cells,) * 2)
         self._adjacency = adjacency + adjacency.T
 

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import TypeAlias
 
 from nirb_core import Command, InputError, NirbWarning
-from nirb_openfoam_adapter.foam_file import FoamFile, content, included, stored, uncommented
-from nirb_openfoam_adapter.results import is_time, time_folders
+from nirb_openfoam_adapter.dictionary import Dictionary
+from nirb_openfoam_adapter.foam_file import content, included, stored, uncommented
+from nirb_openfoam_adapter.folders import is_time, region_groups, time_folders
 
 Files: TypeAlias = dict[str, Path | bytes]  # name in the case → a file to copy, or its bytes
 
@@ -22,9 +23,6 @@ OUTPUT = re.compile(
     r"|.*\.(log|foam|OpenFOAM|nirb)"
 )
 _INCLUDE = re.compile(rb'#(?:include|sinclude|includeIfPresent)\s*("[^"\n\0]+")')
-_SCRIPTED = re.compile(
-    rb"(?m)^[ \t]*(?:run(?:Application|Parallel) +(?:-s \S+ +)?|(?=\./All))([\w./]+)"
-)
 _MAX_DICTIONARY = 2**18  # larger files are meshes and fields that a program wrote
 
 
@@ -43,7 +41,7 @@ class Case:
     def __init__(
         self,
         folder: Path,
-        control: FoamFile,
+        control: Dictionary,
         edited: Collection[str],
         words: Collection[str],
         depends: Iterable[Path],
@@ -55,8 +53,12 @@ class Case:
         tops = ["system", "constant", self.start, f"{self.start}.orig"]
         found = walk(folder, (top for top in tops if (folder / top).is_dir()))
         if remeshed:
-            stale = re.compile(r"constant/polyMesh/(?!blockMeshDict)")
+            stale = re.compile(self._of_the_old_mesh())
             found = {name: path for name, path in found.items() if not stale.match(name)}
+        # An empty folder counts, but not one whose files went with the old mesh.
+        self._started = (folder / self.start).is_dir() and not (
+            remeshed and stale.match(f"{self.start}/")
+        )
         found |= {os.path.relpath(path, folder): path for path in depends}
         self.sources: dict[str, Path] = {}
         self.texts: dict[str, bytes] = {}
@@ -104,12 +106,19 @@ class Case:
                 files[name] = content(self.sources[f"{name}.gz"])
         return files
 
+    def _of_the_old_mesh(self) -> str:
+        """A pattern for the files that a run by hand has made from the mesh."""
+        regions = [name for names in region_groups(self.folder).values() for name in names]
+        if not regions or "splitMeshRegions" not in self._words:
+            return r"constant/polyMesh/(?!blockMeshDict)"
+        start = re.escape(self.start)
+        restored = f"|{start}/" * (self.folder / f"{self.start}.orig").is_dir()
+        return rf"constant/([^/]+/)?polyMesh/(?!blockMeshDict)|.*/cellToRegion{restored}"
+
     def _originals(self) -> dict[str, str]:
         """Name → the original that takes its place."""
         names, top = {_plain(name) for name in self.sources}, f"{self.start}.orig/"
-        restored = not (self.folder / self.start).is_dir() or any(
-            name.startswith(top) for name in self._edited
-        )
+        restored = not self._started or any(name.startswith(top) for name in self._edited)
         originals = {}
         for name in sorted(names, key=len):
             twin = name.replace(top, f"{self.start}/", 1) if restored else name
@@ -140,31 +149,34 @@ class Case:
         return found
 
 
-def preparations(folder: Path, application: str) -> list[str]:
-    """The programs that the case's Allrun script starts before the solver."""
-    script = content(folder / "Allrun") if stored(folder / "Allrun") else b""
-    before = re.split(rb"getApplication|\b%s\b" % re.escape(application.encode()), script)
-    steps = _SCRIPTED.findall(before[0]) if len(before) > 1 else []
-    return [name for name in dict.fromkeys(map(os.fsdecode, steps)) if name != "decomposePar"]
+def with_includes(folder: Path, names: Iterable[str]) -> set[str]:
+    """The files `names` of a case, and all that they include."""
+    found, left = set(), [folder / name for name in names]
+    while left:
+        if (name := os.path.relpath(path := left.pop(), folder)) not in found and stored(path):
+            found.add(name)
+            texts = _INCLUDE.findall(uncommented(content(path, _MAX_DICTIONARY)))
+            left += [included(os.fsdecode(text), path.parent, folder) for text in texts]
+    return found
 
 
 def _plain(name: str) -> str:
     return posixpath.normpath(name).removesuffix(".gz")
 
 
-def _start(case: Path, control: FoamFile) -> str:
+def _start(case: Path, control: Dictionary) -> str:
     """The name of the time folder that a run starts from."""
     folders = time_folders(case)
     if (case / "0.orig").is_dir():
         folders = dict(sorted({0.0: case / "0", **folders}.items()))
     if not folders:
         return "0"
-    start, end = (control.value(key) or "" for key in ("startTime", "endTime"))
-    rule, first, last = control.value("startFrom"), min(folders), max(folders)
+    start, end = (control.word(key) for key in ("startTime", "endTime"))
+    rule, first, last = control.word("startFrom"), min(folders), max(folders)
     if rule == "startTime" and is_time(start):
         return folders[float(start)].name if float(start) in folders else start
     # Later folders are taken for results, or each run by hand would change the problem.
-    if rule in ("latestTime", None) and first < last and is_time(end) and last < float(end):
+    if rule in ("latestTime", "") and first < last and is_time(end) and last < float(end):
         message = (
             f"{case} starts from latestTime, but nirb starts it from t = {first:g}, not {last:g}. "
             f'To choose, set "{CONTROL}:startFrom" = "startTime", and startTime'

@@ -4,10 +4,12 @@ import difflib
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from nirb_core import InputError
+from nirb_openfoam_adapter.dictionary import Dictionary, Value
 from nirb_openfoam_adapter.foam_file import Entry, FoamFile
 
 # Entries of a controlDict that have defaults, so that a case may lack them.
@@ -16,6 +18,16 @@ _CONTROLS = {
     *("writePrecision", "writeCompression", "timeFormat", "timePrecision", "runTimeModifiable"),
     *("adjustTimeStep", "maxCo", "maxDeltaT", "functions", "libs"),
 }
+_PLAIN = re.compile(r"[-+.\d(][-+.\deE()\s]*")
+_PAIRS = re.compile(r"\(\s*\(.*", re.DOTALL)
+# What may stand round a number: a name, a form and dimensions before it, and a unit after it.
+_ROUND = re.compile(
+    r"(?P<before>(?:(?P<form>uniform|nonuniform|constant|table)\b\s*)?(?:(?:\w+\s*)?\[[^\]]*\]\s*(?=\S))?)"
+    r"(?P<value>.*?)(?P<after>(?<=[\d.)])\s*\[[^\]]*\])?",
+    re.DOTALL,
+)
+# Entries of a field's file that hold a value for each cell or face.
+_FIELDS = ("internalField", "value", "inletValue", "outletValue", "refValue", "refGradient")
 
 
 def settings(table: Any) -> dict[str, str]:
@@ -54,13 +66,27 @@ def _text(value: Any, key: str) -> str:
     raise InputError(f"set: {key} must be a number, text, true, false or a list, not {value!r}")
 
 
-def with_entry(data: bytes, path: str, value: str, name: str) -> bytes:
-    """Give `value` to the entry at `path`, whose keys are joined by dots or slashes."""
-    file = FoamFile(data, name)
+def with_entry(data: bytes, path: str, value: str, name: str, case: Path = Path()) -> bytes:
+    """Give `value` to the entry at `path`, whose keys are joined by dots or slashes.
+
+    `data` is the file `name` of `case`, in which its includes are sought.
+    """
+    file, value = FoamFile(data, name), value.strip().removesuffix(";")
     top = list(file.entries())
-    if entries := _find(top, path):
-        for entry in sorted(entries, key=lambda entry: -entry.start):
-            data = data[: entry.start] + _value(file, entry, value) + data[entry.end :]
+
+    def meaning(data: bytes, keys: tuple[str, ...]) -> Value | None:
+        found = Dictionary(FoamFile(data, name), (case / name).parent, case).find(*keys)
+        return found if isinstance(found, Value) else None
+
+    if entries := sorted(_find(top, path), key=lambda found: -found[1].start):
+        keys, last = entries[0]
+        for _, entry in entries:
+            old = Value(file, entry)
+            if not old.listed and entry.children is None and "$" in old.text:
+                old = meaning(file.data, keys) or old
+            data = data[: entry.start] + _value(name, entry, old, value) + data[entry.end :]
+        if re.search(rb"#(s?include|remove)|\$", file.data[last.end :]) and last.children is None:
+            _check_in_force(meaning(data, keys), value, path, name)
         return data
     if name == "system/controlDict" and path in _CONTROLS:
         return data + os.fsencode(f"\n{path} {value}{'' if value.endswith('}') else ';'}\n")
@@ -72,15 +98,21 @@ def with_entry(data: bytes, path: str, value: str, name: str) -> bytes:
     raise InputError(f"set: {name} has no entry {path!r}.{hint} To add an entry, use replace.")
 
 
-def _find(entries: list[Entry], path: str) -> list[Entry]:
-    found = []
+def _check_in_force(found: Value | None, value: str, path: str, name: str) -> None:
+    if found and not re.search("[$#]|/[/*]", value) and value not in found.text:
+        place = "a later macro" if found.file.name == name else str(found.file.name)
+        raise InputError(f"set: {path!r} in {name} is overridden by {place}: set it there")
+
+
+def _find(entries: list[Entry], path: str) -> Iterator[tuple[tuple[str, ...], Entry]]:
+    """Each entry at `path`, with its keys from the top."""
     for entry in entries:
         for key in {entry.key, entry.key.strip('"')}:
             if path == key:
-                found.append(entry)
+                yield (entry.key,), entry
             elif path.startswith((f"{key}.", f"{key}/")):
-                found += _find(entry.children or [], path[len(key) + 1 :])
-    return found
+                for keys, found in _find(entry.children or [], path[len(key) + 1 :]):
+                    yield (entry.key, *keys), found
 
 
 def _paths(entries: list[Entry]) -> list[str]:
@@ -91,20 +123,43 @@ def _paths(entries: list[Entry]) -> list[str]:
     ]
 
 
-def _value(file: FoamFile, entry: Entry, value: str) -> bytes:
-    """A plain number or vector keeps the dimensions, or the word uniform, that stood before it."""
-    value = value.strip().removesuffix(";")
+def _value(name: str, entry: Entry, old: Value, value: str) -> bytes:
     if (entry.children is not None) != value.startswith("{"):
         wanted = "is a dictionary: give one in braces, or name an entry inside it"
         raise InputError(
-            f"set: {entry.key!r} in {file.name} "
+            f"set: {entry.key!r} in {name} "
             + (wanted if entry.children is not None else "is no dictionary")
         )
-    old = file.data[entry.start : entry.end]
-    before = re.match(rb"(?:\w+\s*)?\[[^\]]*\]\s*(?=\S)|(?:uniform|constant)\s+", old)
-    if re.fullmatch(r"[-+.\d(][-+.\deE()\s]*", value):
-        if before:
-            return before[0] + value.encode()
-        if old.startswith(b"nonuniform"):
-            value = f"uniform {value}"
-    return os.fsencode(value if old else f" {value}")
+    if _PLAIN.fullmatch(value):
+        value = _like(old, value, f"set: {entry.key!r} in {name}")
+    return os.fsencode(value if entry.start < entry.end else f" {value}")
+
+
+def _like(old: Value, value: str, place: str) -> str:
+    """A plain number, vector or table keeps the form, dimensions and unit of the old value."""
+    text = old.file.data[old.entry.start : old.entry.end] if old.listed else old.text
+    if isinstance(text, bytes):
+        unit = re.search(rb"\)(\s*\[[^\]\0]*\])\s*\Z", text[-100:])
+        text = f"uniform 0{os.fsdecode(unit[1]) if unit else ''}"
+    parts = _ROUND.fullmatch(text)
+    assert parts  # every text fits
+    before, form, after = parts["before"], parts["form"], parts["after"] or ""
+    if not before and text.startswith(("$", "#")):
+        if old.entry.key in _FIELDS and "Field" in old.file.header.get("class", "Field"):
+            return f"uniform {value}"
+        if text.startswith("$"):
+            raise InputError(
+                f"{place} is {text}, so nirb cannot tell which dimensions or unit it has. Set the "
+                "entry that the macro names, or use replace"
+            )
+    pairs = _PAIRS.fullmatch(value)
+    if pairs and form == "uniform":
+        raise InputError(
+            f"{place} is uniform, and cannot be a table. Set the whole condition, as in "
+            '"{ type uniformFixedValue; uniformValue table {load}; }"'
+        )
+    if (form == "table") != bool(pairs) and "[" in text:
+        raise InputError(f"{place} has a unit: give the whole value, with its form and its unit")
+    if pairs and (form == "constant" or re.fullmatch(r"[-+.\deE]+", text)):
+        return f"table {value}"
+    return value if form == "table" and not pairs else before + value + after

@@ -3,18 +3,27 @@
 import os
 import shutil
 import tempfile
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from nirb_core import InputError, Mesh, NirbError, Trajectory
+from nirb_core import InputError, Mesh, NirbError, NirbWarning, Trajectory
 from nirb_openfoam_adapter.case import CONTROL, Files
+from nirb_openfoam_adapter.dictionary import Dictionary
+from nirb_openfoam_adapter.domain import Part, read_domain
 from nirb_openfoam_adapter.edits import with_entry
-from nirb_openfoam_adapter.fields import field_class, with_values
-from nirb_openfoam_adapter.foam_file import FoamFile, content, stored
-from nirb_openfoam_adapter.poly_mesh import read_mesh
-from nirb_openfoam_adapter.results import is_time, mesh_files, time_folders
+from nirb_openfoam_adapter.fields import Field, field_class
+from nirb_openfoam_adapter.foam_file import Array, content, stored
+from nirb_openfoam_adapter.folders import is_time, time_folders
+from nirb_openfoam_adapter.poly_mesh import Patch
+from nirb_openfoam_adapter.results import case_regions, meshes_of
+
+_POINTS = (
+    b'FoamFile { version 2.0; format binary; arch "LSB;label=32;scalar=64"; class vectorField; '
+    b"object points; }\n%d\n(%s)\n"
+)
 
 
 def check_free(path: Path, files: Files) -> None:
@@ -62,49 +71,117 @@ def _insert(case: Path, run: Trajectory, names: Mapping[str, str]) -> None:
     if not (folders := time_folders(case)):
         raise InputError("the case has no initial fields, whose boundary conditions it could keep")
     t0, start = max(folders.items())
-    if not (mesh := mesh_files(case, [t0])[t0]) or not _same_cells(read_mesh(mesh), run.mesh):
+    regions = case_regions(case, [], start)
+    domain = read_domain(meshes_of(case, [], regions, [t0])[t0], {})
+    if not _same_cells(domain.mesh, run.mesh):
         raise InputError(
             "the fields are not on the mesh that the case has at these parameters, so they cannot "
             "be its initial values. Write a .vtu or a .pvd file instead"
         )
-    # A field with no initial file is one that the solver derives, as interFoam does with p.
-    fields = {}
-    for ours in run.fields:
-        source = start / names.get(ours, ours)
-        if source.parent == start and stored(source) and (found := field_class(source)):
-            fields[source.name] = FoamFile.read(source), found[1], run[ours]
-    if not fields:
+    steady = len(run.times) == 1 or all(_is_steady(case, region) for region in regions)
+    steps = {len(run.times) - 1: t0} if steady else dict(enumerate(run.times.tolist()))
+    digits = next(n for n in range(6, 18) if _told_apart(list(steps.values()), n))
+    targets = {n: start if t == t0 else case / f"{t:.{digits}g}" for n, t in steps.items()}
+    fields = {
+        region: _fields(case, start / region, part, run, names)
+        for region, part in domain.parts.items()
+    }
+    if not any(fields.values()):
         raise InputError(f"the case starts from none of the fields {', '.join(run.fields)}")
     others = [p for p in start.rglob("*") if p.is_file() and not field_class(p)]
     shared = any(b"internalField" in content(p) for p in others if p.name != "phi")
-    schemes = case / "system/fvSchemes"
-    scheme = FoamFile.read(schemes).value("ddtSchemes", "default") if stored(schemes) else None
-    steady = len(run.times) == 1 or scheme in ("steadyState", "localEuler")
-    steps = [(len(run.times) - 1, t0)] if steady else list(enumerate(run.times.tolist()))
-    digits = next(n for n in range(6, 18) if _told_apart([t for _, t in steps], n))
     # The old flux would not be that of the new velocity; without it, the solver computes it.
-    stale = ["uniform", "polyMesh", "*.orig", *(["phi", "phi.gz"] if "U" in fields else [])]
-    for n, t in steps:
-        folder = start if t == t0 else case / f"{t:.{digits}g}"
-        if t == steps[-1][1] and folder != start:
-            shutil.copytree(start, folder, ignore=shutil.ignore_patterns(*stale))
-        elif folder != start:
-            for other in (p for p in others if p.parent.name not in stale and p.name not in stale):
-                (twin := folder / other.relative_to(start)).parent.mkdir(
-                    parents=True, exist_ok=True
-                )
-                shutil.copyfile(other, twin)
-        folder.mkdir(exist_ok=True)
-        for name in [*(f"{name}.gz" for name in fields), *stale[3:]]:
-            (folder / name).unlink(missing_ok=True)
-        for name, (file, kind, values) in fields.items():
-            (folder / name).write_bytes(with_values(file, values[n], kind, shared))
+    fluxes = ["phi", "phi.gz"] * ("U" in (names.get(name, name) for name in run.fields))
+    _make_folders(start, list(targets.values()), others, fluxes)
+    # The first folder comes last, since the others are made from its files.
+    for n, top in reversed(targets.items()):
+        for region, part in domain.parts.items():
+            (folder := top / region).mkdir(exist_ok=True)
+            for ours, field in fields[region].items():
+                data = field.with_values(*_values(run, n, ours, field, part), shared)
+                (folder / field.path.name).write_bytes(data)
+            for name in [*(f"{field.path.name}.gz" for field in fields[region].values()), *fluxes]:
+                (folder / name).unlink(missing_ok=True)
+            if run.motion is not None and (n or top != start):
+                points = run.motion[n, part.whole.points].astype("<f8")
+                (folder / "polyMesh").mkdir(exist_ok=True)
+                (folder / "polyMesh/points").write_bytes(_POINTS % (len(points), points.tobytes()))
+    _warn_of_initial_values(run, fields, domain.parts)
     if not steady:
         control = content(case / CONTROL)
         rules = {"startFrom": "latestTime", "timeFormat": "general", "timePrecision": str(digits)}
         for key, value in rules.items():
             control = with_entry(control, key, value, CONTROL)
         (case / CONTROL).write_bytes(control)
+
+
+def _is_steady(case: Path, region: str) -> bool:
+    if not stored(path := case / "system" / region / "fvSchemes"):
+        return False
+    return Dictionary.read(path, case).word("ddtSchemes", "default") in (
+        "steadyState",
+        "localEuler",
+    )
+
+
+def _fields(
+    case: Path, folder: Path, part: Part, run: Trajectory, names: Mapping[str, str]
+) -> dict[str, Field]:
+    """A region's initial file for each field of `run`. One that the solver derives has none."""
+    fields = {}
+    for ours in run.fields:
+        path, support = folder / names.get(ours, ours), run.support.get(ours)
+        cells = run.mesh.regions[support].cells if support else None
+        inside = cells is None or np.isin(part.whole.cells, cells).all()
+        if inside and path.parent == folder and stored(path) and (found := field_class(path)):
+            fields[ours] = Field(path, found[1], case)
+    return fields
+
+
+def _make_folders(start: Path, targets: list[Path], others: list[Path], fluxes: list[str]) -> None:
+    """Each time gets the files that fields may include, and the last one all that a start needs."""
+    stale = ["uniform", "polyMesh", "*.orig", *fluxes]
+    for folder in targets:
+        if folder == targets[-1] != start:
+            shutil.copytree(start, folder, ignore=shutil.ignore_patterns(*stale))
+        elif folder != start:
+            folder.mkdir()
+            for other in (p.relative_to(start) for p in others):
+                if not {*other.parts} & {*stale}:
+                    (folder / other).parent.mkdir(parents=True, exist_ok=True)
+                    shutil.copyfile(start / other, folder / other)
+
+
+def _values(
+    run: Trajectory, n: int, name: str, field: Field, part: Part
+) -> tuple[Array, dict[str, tuple[Patch, Array]]]:
+    """A field's values in one region at step `n`, and those on the patches that need them."""
+    known = run.boundary_data.get(name, {})
+    patches = {
+        patch: (part.patches[patch], known[patch][n, part.whole.rows[patch]])
+        for patch in field.computed(part.patches)
+        if patch in known
+    }
+    rows = part.whole.cells if run.fields[name] == "cell" else part.whole.points
+    return run[name][n, rows], patches
+
+
+def _warn_of_initial_values(
+    run: Trajectory, fields: Mapping[str, Mapping[str, Field]], parts: Mapping[str, Part]
+) -> None:
+    stale = [
+        f"{name} on {patch}"
+        for region, own in fields.items()
+        for name, field in own.items()
+        for patch in field.computed(parts[region].patches, stated=True)
+        if run.fields[name] == "cell" and patch not in run.boundary_data.get(name, {})
+    ]
+    if stale:
+        message = (
+            "the model has no values for these patches, so they hold their initial ones until the "
+            f"solver takes a step; do not post-process them: {', '.join(dict.fromkeys(stale))}"
+        )
+        warnings.warn(message, NirbWarning, stacklevel=2)
 
 
 def _told_apart(times: list[float], digits: int) -> bool:

@@ -20,6 +20,7 @@ from nirb_core import InputError
 
 Array: TypeAlias = NDArray[Any]
 
+INCLUDES = ("#include", "#sinclude", "#includeIfPresent")
 COMPONENTS = {"scalar": 1, "vector": 3, "sphericalTensor": 1, "symmTensor": 6, "tensor": 9}
 MAX_DEPTH = 64  # of dictionaries, includes and macros; real cases stay below ten
 
@@ -27,7 +28,10 @@ _COMMENT = rb"//[^\n]*|/\*.*?(?:\*/|\Z)"
 _STRING = rb'"(?:[^"\\]|\\.)*+"'
 _STRING_OR_COMMENT = re.compile(rb"(%s)|%s" % (_STRING, _COMMENT), re.DOTALL)
 _GAP = re.compile(rb"(?:\s+|%s)*+" % _COMMENT, re.DOTALL)
-_KEY = re.compile(rb'%s|\$\{[^{}]*\}|(?:[^\s{};"/]|/(?![/*]))++' % _STRING, re.DOTALL)
+_KEY = re.compile(rb'%s|(?:[^\s{};"/]|/(?![/*]))++' % _STRING, re.DOTALL)
+_DIRECTIVE = re.compile(rb"#\w+")
+_BRACKET = re.compile(rb"[(){}]|%s|%s" % (_STRING, _COMMENT), re.DOTALL)
+_ARGUMENT = re.compile(rb'%s|[^\s(){}";]*' % _STRING, re.DOTALL)
 _IN_VALUE = re.compile(
     rb'[;{}]|%s|%s|"|#\{.*?(?:#\}|\Z)|List<(?P<kind>\w+)>\s*(?P<count>\d{1,18})\s*\('
     % (_STRING, _COMMENT),
@@ -38,6 +42,7 @@ _HEADER = re.compile(
 )
 _HEADER_ENTRY = re.compile(r'\b(format|class|arch)\s+("[^"]*"|[^;]*);')
 _COUNT = re.compile(rb"(\d{0,18})\s*([({])")
+_TYPE = re.compile(rb"List<\w+>")
 _END_OF_LISTS = re.compile(rb"\)\s*\)")
 _BLANKS = bytes.maketrans(b"()", b"  ")
 
@@ -113,19 +118,19 @@ class FoamFile:
     def text(self, entry: Entry) -> str:
         return uncommented(self.data[entry.start : entry.end]).decode(errors="replace").strip()
 
-    def value(self, *keys: str) -> str | None:
-        """The text of an entry, by its keys from the top. Of several, the last counts."""
-        entries, entry = list(self.entries()), None
-        for key in keys:
-            if (entry := next((e for e in reversed(entries) if e.key == key), None)) is None:
-                return None
-            entries = entry.children or []
-        return self.text(entry) if entry else None
-
     def entries(self) -> Iterator[Entry]:
         """The entries at the top, in order. A directive such as `#include "a"` is one too."""
         at = self._next_key(self.body)
         while at < len(self.data):
+            entry, at = self._entry(at, 0)
+            yield entry
+
+    def listed_entries(self) -> Iterator[Entry]:
+        """The entries of a file that is one list of dictionaries, as those of patches and zones."""
+        if not (opening := _COUNT.match(self.data, self._skip(self.body))):
+            raise self.error(self.body, "a list is missing")
+        at = self._next_key(opening.end())
+        while not self.data.startswith(b")", at):
             entry, at = self._entry(at, 0)
             yield entry
 
@@ -155,6 +160,11 @@ class FoamFile:
         if end < 0:
             raise self.error(at, "a list is cut short")
         return self.numbers(at, end, kind, count), end + 1
+
+    def typed_list(self, at: int, kind: str, limit: int) -> tuple[Array, int]:
+        """`list_at`, for an entry's list, before which its type may stand."""
+        named = _TYPE.match(self.data, self._skip(at))
+        return self.list_at(named.end() if named else at, kind, limit)
 
     def numbers(self, start: int, end: int, kind: str, count: int) -> Array:
         """`count` items of `kind` written as text (any number of them, if it is negative)."""
@@ -202,32 +212,50 @@ class FoamFile:
 
     def _entry(self, at: int, depth: int) -> tuple[Entry, int]:
         """The entry at `at`, and where the next one starts."""
-        if depth > MAX_DEPTH or not (word := _KEY.match(self.data, at)):
+        word = _DIRECTIVE.match(self.data, at) or _KEY.match(self.data, at)
+        if depth > MAX_DEPTH or not word:
             raise self.error(at, "a keyword is missing, or dictionaries are nested too deeply")
-        key, start = word[0].decode(errors="replace"), self._skip(word.end())
+        after = self._closed(at + 1) if self.data.startswith(b"${", at) else word.end()
+        key, start = self.data[at:after].decode(errors="replace"), self._skip(after)
+        if key.startswith("#"):
+            end = self._directive_end(key, after)
+            return Entry(key, min(start, end), end), self._next_key(end)
         if self.data.startswith(b"{", start):
             children, at = [], self._next_key(start + 1)
             while not self.data.startswith(b"}", at):
                 child, at = self._entry(at, depth + 1)
                 children.append(child)
             return Entry(key, start, at + 1, children), self._next_key(at + 1)
-        if key.startswith("#"):
-            end = self._directive_end(key, word.end())
-            return Entry(key, min(start, end), end), self._next_key(end)
-        if key.startswith("$") and self.data.startswith(b"}", start):  # "{ $p }"
-            return Entry(key, start, start), start
+        # A macro that stands for a dictionary's entries needs no semicolon: "{ $p }".
+        if key.startswith("$") and (
+            self.data[start : start + 1] in b"}" or b"\n" in self.data[after:start]
+        ):
+            return Entry(key, after, after), self._next_key(after)
         end = self._value_end(start)
         return Entry(key, start, end), self._next_key(end)
 
     def _directive_end(self, key: str, at: int) -> int:
-        """A directive has no semicolon: it takes a name, a bracket, or the rest of its line."""
+        """A directive has no semicolon. It takes a name, brackets, both, or its whole line."""
         if key in ("#else", "#endif"):
             return at
-        argument = (
-            rb"\s*(?:%s|\([^()]*\))|\s*[^\s(]+\s*\((?:[^()]|\([^()]*\))*+\)|[^\n}]*" % _STRING
-        )
-        found = re.compile(rb"[^\n]*" if key.startswith("#if") else argument).match(self.data, at)
-        return found.end() if found else at
+        if key.startswith(("#if", "#elif")):
+            return end if (end := self.data.find(b"\n", at)) >= 0 else len(self.data)
+        end = self._skip(at)
+        while not self.data.startswith(b"{", end) and (name := _ARGUMENT.match(self.data, end)):
+            if not name[0].endswith(b"$") or not self.data.startswith(b"{", name.end()):
+                opening = self._skip(name.end())
+                return self._closed(opening) if self.data.startswith(b"(", opening) else name.end()
+            end = self._closed(name.end())
+        return self._closed(end)
+
+    def _closed(self, start: int) -> int:
+        """Where the bracket that opens at `start` has been closed."""
+        depth = 0
+        for mark in _BRACKET.finditer(self.data, start):
+            depth += (mark[0] in (b"(", b"{")) - (mark[0] in (b")", b"}"))
+            if not depth:
+                return mark.end()
+        raise self.error(start, "a bracket is never closed")
 
     def _value_end(self, start: int) -> int:
         at, depth = start, 0
@@ -237,12 +265,14 @@ class FoamFile:
                 return mark.start()
             depth += (mark[0] == b"{") - (mark[0] == b"}")
             kind = (mark["kind"] or b"").decode()
-            if self.binary and (kind in COMPONENTS or kind == "label"):
+            if self.binary and (kind in COMPONENTS or kind in ("label", "bool")):
                 at = self._binary_end(at, kind, int(mark["count"]))
         raise self.error(start, "an entry has no end: a semicolon is missing, or the file is cut")
 
     def _binary_end(self, at: int, kind: str, count: int) -> int:
-        size = self.dtype("label" if kind == "label" else "scalar").itemsize
+        size = (
+            1 if kind == "bool" else self.dtype("label" if kind == "label" else "scalar").itemsize
+        )
         end = at + count * COMPONENTS.get(kind, 1) * size
         if self.data[end : end + 1] != b")":
             raise self.error(at, f"a binary list of {count} is cut short or damaged")

@@ -12,7 +12,7 @@ import attrs
 
 from nirb_core import Command
 from nirb_openfoam_adapter.case import OUTPUT, Case, Files, walk
-from nirb_openfoam_adapter.results import is_time
+from nirb_openfoam_adapter.folders import is_time
 
 # The files that say how to solve. With the fields, they are all that a mesher does not heed.
 _FOR_SOLVERS = re.compile(
@@ -20,6 +20,7 @@ _FOR_SOLVERS = re.compile(
     r"|system/(controlDict|fvSchemes|fvSolution|fvOptions)"
 )
 _OF_THE_MESH = re.compile(r"/(polyMesh/|(cell|point)Level$|thickness|nSurfaceLayers)")
+_COMPUTED_NAME = re.compile(rb'#s?include\w*\s*(?:\$|"(?:[^"\n]*/)?[^"/\n]*\$[^"/\n]*")')
 _KEPT = 4  # the two levels of two studies
 
 
@@ -47,19 +48,13 @@ def meshed(
     filled = [command.fill(word, mu, "mesh") for word in [*words, *command.env.values()]]
     programs = (shutil.which(step[0], path=command.env.get("PATH")) for step in command.run)
     outside = [*(Path(path) for path in programs if path), *command.inputs(), *case.absolute]
-    text = b" ".join(text for name, text in case.texts.items() if not _for_solvers(name))
-    text += os.fsencode(" ".join(words))
-
-    def heeded(name: str) -> bool:
-        mentions = name, f'"{name.rpartition("/")[2]}"'
-        return not _for_solvers(name) or any(os.fsencode(word) in text for word in mentions)
 
     def mark(names: Collection[str]) -> str:
         stamps = [[name, _stamp(files[name])] for name in sorted(names)]
         state = [filled, list(command.env), stamps, list(map(_stamp, outside))]
         return hashlib.sha256(ascii(state).encode()).hexdigest()
 
-    key, everything = mark(list(filter(heeded, files))), mark(files)
+    key, everything = mark(_heeded(files, case.texts, words)), mark(files)
     with _lock:
         made = _made.pop(key, None)
         if made is None or made.everything not in (None, everything):
@@ -93,6 +88,26 @@ def changed(
 
 def applied(files: Files, changes: Mapping[str, bytes | None]) -> Files:
     return {name: held for name, held in {**files, **changes}.items() if held is not None}
+
+
+def _heeded(files: Files, texts: Mapping[str, bytes], words: Collection[str]) -> set[str]:
+    """The files that a mesher may read: all but the solver's, and those that any of these names."""
+    held = {name: x for name, x in files.items() if isinstance(x, bytes) and name in texts}
+    texts, left = {**texts, **held}, set(filter(_for_solvers, files))
+    new, text = files.keys() - left, os.fsencode(" ".join(words))
+    while text := text + b"\n".join(texts.get(name.removesuffix(".gz"), b"") for name in new):
+        if _COMPUTED_NAME.search(text):
+            return set(files)
+        new = {name for name in left if _is_named(name.removesuffix(".gz"), text)}
+        left, text = left - new, b""
+    return files.keys() - left
+
+
+def _is_named(name: str, text: bytes) -> bool:
+    """A field's short name, such as T, counts only as the end of a path or in quotes."""
+    base = re.escape(os.fsencode(name.rpartition("/")[2]))
+    before = rb"(?<!\w)" if _FOR_SOLVERS.fullmatch(name) and len(base) > 1 else rb"""[/"']"""
+    return bool(re.search(before + base + rb"(?!\w)", text))
 
 
 def _for_solvers(name: str) -> bool:

@@ -1,20 +1,18 @@
 """A polyMesh, which lists faces and the cells on their two sides, as cells with corners."""
 
-import hashlib
-import threading
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TypeAlias
 
 import attrs
 import numpy as np
 
-from nirb_core import InputError, Mesh
-from nirb_openfoam_adapter.foam_file import Array, FoamFile, content
+from nirb_core import InputError, Mesh, Region
+from nirb_openfoam_adapter.foam_file import Array, Entry, FoamFile, stored
+from nirb_openfoam_adapter.folders import MeshFiles
 
-MeshFiles: TypeAlias = tuple[Path, ...]  # one for each of FILES; they may lie in several folders
-
-FILES = ("points", "faces", "owner", "neighbour")
+# Beside a mesh's faces: its patches, and its zones of each kind.
+NAMING = ("boundary", "cellZones", "faceZones", "pointZones")
 # name → (triangles, quadrilaterals, corners of the base, corners above it)
 _SHAPES = {
     "hexahedron": (0, 6, 4, 4),
@@ -22,14 +20,14 @@ _SHAPES = {
     "pyramid": (4, 1, 4, 1),
     "tetra": (4, 0, 3, 1),
 }
-_KEPT = 2  # a study's fine and coarse mesh, which come back with every run
-_meshes: dict[bytes, Mesh] = {}
-_lock = threading.Lock()
 
 
 @attrs.frozen
 class Faces:
-    """Each face once for each `cell` that it bounds; its normal points `outward` or not."""
+    """Each face once for each `cell` that it bounds; its normal points `outward` or not.
+
+    Of a mesh as it is read, those that do come first, under OpenFOAM's numbers.
+    """
 
     corners: Array
     start: Array
@@ -37,22 +35,88 @@ class Faces:
     cell: Array
     outward: Array
 
+    def rows(self, faces: Array) -> Array:
+        """The corners `(faces, most)`, padded with −1."""
+        slots = np.arange(self.size[faces].max())
+        real = slots < self.size[faces, None]
+        return np.where(real, self.corners[self.start[faces, None] + slots * real], -1)
+
     def inward(self, rows: Array, width: int) -> Array:
         """The corners `(*rows.shape, width)` of faces, turned to face inward; they wrap around."""
         turn = np.where(self.outward[rows], -1, 1)[..., None] * np.arange(width)
         return np.asarray(self.corners[self.start[rows, None] + turn % self.size[rows, None]])
 
 
-def read_mesh(files: MeshFiles) -> Mesh:
-    """The mesh, with its points and cells in OpenFOAM's order."""
-    data = list(map(content, files))
-    key = b"".join(hashlib.sha256(part).digest() for part in data)
-    with _lock:
-        mesh = _meshes.pop(key, None) or _mesh(*_parse(files, data))
-        _meshes[key] = mesh
-        if len(_meshes) > _KEPT:
-            del _meshes[next(iter(_meshes))]
-    return mesh
+@attrs.frozen
+class Patch:
+    """Its kind, the groups that it is in, its faces' numbers, and the cell behind each."""
+
+    type: str
+    groups: tuple[str, ...]
+    faces: Array
+    cells: Array
+
+
+@attrs.frozen
+class PolyMesh:
+    """`zones` holds the numbers of the "cells", "faces" or "points" of each (name, that word)."""
+
+    points: Array
+    faces: Faces
+    patches: dict[str, Patch]
+    zones: dict[tuple[str, str], Array]
+
+    @property
+    def n_cells(self) -> int:
+        return int(self.faces.cell.max(initial=-1)) + 1
+
+    def mesh(self) -> Mesh:
+        """With its points and cells in OpenFOAM's order, and its patches and zones as regions."""
+        parts = {(name, "faces"): patch.faces for name, patch in self.patches.items()}
+        regions: dict[str, Region] = {}
+        for (name, part), numbers in [*parts.items(), *self.zones.items()]:
+            members = self.faces.rows(numbers) if part == "faces" else numbers
+            regions[f"{name}_{part}" if name in regions else name] = Region(**{part: members})
+        cells, numbers_of_cells = _cells(self.faces)
+        return Mesh(self.points, cells, numbers_of_cells, regions)
+
+
+def read_poly_mesh(files: MeshFiles) -> PolyMesh:
+    points, faces = _parse(files)
+    folder, owner = files.faces.parent, faces.cell[faces.outward]
+    patches = {
+        name: Patch(kind, groups, numbers, owner[numbers])
+        for name, (kind, groups, numbers) in read_patches(folder, len(owner)).items()
+    }
+    counts = {"cell": faces.cell.max(initial=-1) + 1, "face": len(owner), "point": len(points)}
+    zones = {
+        (name, f"{what}s"): numbers
+        for what, count in counts.items()
+        for name, numbers in _zones(folder / f"{what}Zones", f"{what}Labels", count)
+    }
+    return PolyMesh(points, faces, patches, zones)
+
+
+def read_patches(folder: Path, n_faces: int) -> dict[str, tuple[str, tuple[str, ...], Array]]:
+    """The type, groups and face numbers of each patch that has faces, but those between ranks."""
+    patches = {}
+    for file, name, entries in _dictionaries(folder / "boundary"):
+        texts = {key: file.text(entry) for key, entry in entries.items()}
+        span = [texts.get("startFace", ""), texts.get("nFaces", "")]
+        if not all(re.fullmatch("[0-9]{1,18}", x) for x in span) or sum(map(int, span)) > n_faces:
+            raise InputError(f"{file.name}: the faces of the patch {name!r} are not in the mesh")
+        (start, count), kind = map(int, span), texts.get("type", "patch")
+        groups = texts.get("inGroups", "").rpartition("(")[2].rstrip(")").split()
+        if count and not kind.startswith("processor"):
+            # A wall is in the group "wall", whether or not the file says so.
+            groups += [kind] * (kind != "patch" and kind not in groups)
+            patches[name] = kind, tuple(groups), np.arange(start, start + count)
+    return patches
+
+
+def read_points(path: Path) -> Array:
+    file = FoamFile.read(path)
+    return file.list_at(file.body, "vector")[0]
 
 
 def read_labels(path: Path, limit: int = 1) -> Array:
@@ -60,27 +124,56 @@ def read_labels(path: Path, limit: int = 1) -> Array:
     return file.list_at(file.body, "label", limit)[0][:, 0]
 
 
-def join_meshes(ranks: Sequence[MeshFiles]) -> tuple[Mesh, list[Array], list[Array]]:
-    """One mesh from the ranks' own, and the numbers in it of each rank's points and cells."""
-    parts = [_parse(files, list(map(content, files))) for files in ranks]
-    xyz = np.concatenate([points for points, _ in parts])
-    _, first, twin = np.unique(xyz, axis=0, return_index=True, return_inverse=True)
-    number = np.argsort(np.argsort(first))[twin.ravel()]
-    points = np.split(number, np.cumsum([len(points) for points, _ in parts])[:-1])
-    pieces, cells, n_corners, n_cells = [], [], 0, 0
-    for (_, part), numbers in zip(parts, points, strict=True):
-        moved = {"start": part.start + n_corners, "cell": part.cell + n_cells}
-        piece = attrs.evolve(part, corners=numbers[part.corners], **moved)
-        pieces.append(attrs.astuple(piece, recurse=False))
-        cells.append(n_cells + np.arange(part.cell.max(initial=-1) + 1))
-        n_corners, n_cells = n_corners + len(part.corners), n_cells + len(cells[-1])
+def joined(parts: Sequence[PolyMesh], points: Sequence[Array], cells: Sequence[Array]) -> PolyMesh:
+    """One mesh of several, given the numbers in it of each one's points and cells.
+
+    Patches of one name become one, with the faces of each part in turn. So do zones.
+    """
+    xyz = np.empty((max(numbers.max(initial=-1) for numbers in points) + 1, 3))
+    pieces, n_corners, n_faces = [], 0, 0
+    patches: dict[str, Patch] = {}
+    zones: dict[tuple[str, str], Array] = {}
+    for part, point, cell in zip(parts, points, cells, strict=True):
+        xyz[point], faces = part.points, part.faces
+        moved = point[faces.corners], faces.start + n_corners, faces.size, cell[faces.cell]
+        pieces.append((*moved, faces.outward))
+        numbers = {"points": point, "cells": cell, "faces": n_faces + np.arange(len(faces.cell))}
+        for name, patch in part.patches.items():
+            own, behind = patch.faces + n_faces, cell[patch.cells]
+            if old := patches.get(name):
+                own, behind = np.append(old.faces, own), np.append(old.cells, behind)
+            patches[name] = attrs.evolve(patch, faces=own, cells=behind)
+        for key, members in part.zones.items():
+            zones[key] = np.append(zones.get(key, members[:0]), numbers[key[1]][members])
+        n_corners, n_faces = n_corners + len(faces.corners), n_faces + len(faces.cell)
     faces = Faces(*map(np.concatenate, zip(*pieces, strict=True)))
-    return _mesh(xyz[np.sort(first)], faces), points, cells
+    for key, members in zones.items():
+        if key[1] == "faces":  # one between two ranks is in both
+            rows = np.sort(faces.rows(members), axis=1)
+            zones[key] = members[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
+    return PolyMesh(xyz, faces, patches, zones)
 
 
-def _parse(files: MeshFiles, data: Sequence[bytes]) -> tuple[Array, Faces]:
-    xyz, lists, *sides = map(FoamFile, data, files)
-    points = xyz.list_at(xyz.body, "vector")[0]
+def _dictionaries(path: Path) -> Iterator[tuple[FoamFile, str, dict[str, Entry]]]:
+    if stored(path):
+        file = FoamFile.read(path)
+        for entry in file.listed_entries():
+            yield file, entry.key, {child.key: child for child in entry.children or ()}
+
+
+def _zones(path: Path, key: str, count: int) -> Iterator[tuple[str, Array]]:
+    for file, name, entries in _dictionaries(path):
+        if key not in entries:
+            raise InputError(f"{path}: the zone {name!r} has no {key}")
+        numbers = file.typed_list(entries[key].start, "label", 1)[0][:, 0]
+        if ((numbers < 0) | (numbers >= count)).any():
+            raise InputError(f"{path}: the zone {name!r} is not of this mesh")
+        if len(numbers):
+            yield name, numbers
+
+
+def _parse(files: MeshFiles) -> tuple[Array, Faces]:
+    points, (lists, *sides) = read_points(files.points), map(FoamFile.read, files[1:4])
     starts, corners = lists.faces()
     size = np.diff(starts)
     owner, neighbour = (side.list_at(side.body, "label", len(size))[0][:, 0] for side in sides)
@@ -99,7 +192,8 @@ def _parse(files: MeshFiles, data: Sequence[bytes]) -> tuple[Array, Faces]:
     return points, Faces(corners, starts[face], size[face], cell, np.arange(len(cell)) < len(owner))
 
 
-def _mesh(points: Array, faces: Faces) -> Mesh:
+def _cells(faces: Faces) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The cells of each type, and their numbers."""
     order = np.argsort(faces.cell, kind="stable")
     count = np.bincount(faces.cell)
     first = np.cumsum(count) - count
@@ -121,7 +215,7 @@ def _mesh(points: Array, faces: Faces) -> Mesh:
         width = int(faces.size[rows].max())
         real = real[..., None] & (np.arange(width) < faces.size[rows, None])
         cells["polyhedron"] = np.where(real, faces.inward(rows, width), -1)
-    return Mesh(points, cells, cell_numbers=numbers)
+    return cells, numbers
 
 
 def _corners(faces: Faces, rows: Array, n_base: int, n_top: int) -> tuple[Array, Array]:

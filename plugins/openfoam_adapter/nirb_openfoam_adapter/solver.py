@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 import shutil
-import warnings
+import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -12,34 +12,26 @@ from typing import Any, ClassVar
 
 import attrs
 
-from nirb_core import Command, InputError, NirbWarning, SolverError, Trajectory
-from nirb_openfoam_adapter import edits
-from nirb_openfoam_adapter.case import CONTROL, Case, Files, preparations, walk
+from nirb_core import Command, InputError, Signal, SolverError, Trajectory
+from nirb_openfoam_adapter import edits, steps
+from nirb_openfoam_adapter.case import CONTROL, Case, Files, walk
+from nirb_openfoam_adapter.dictionary import Dictionary
 from nirb_openfoam_adapter.export import check_free, write_case
+from nirb_openfoam_adapter.fields import SYMMETRIC
 from nirb_openfoam_adapter.foam_file import FoamFile, content, stored
+from nirb_openfoam_adapter.installation import project_dir
+from nirb_openfoam_adapter.logs import MARKER, check_logs, check_run
 from nirb_openfoam_adapter.meshing import applied, changed, meshed
-from nirb_openfoam_adapter.results import time_folders
+from nirb_openfoam_adapter.vetting import check_swaps, check_topology, swaps_files
 
 Steps = Sequence[str] | Sequence[Sequence[str]]
 
-_RESULTS = "case.foam"
 # Six digits of text would be noise to a model, and purging would drop steps.
-_WRITING = {
-    "writeFormat": "binary",
-    "writeCompression": "off",
-    "purgeWrite": "0",
-    "runTimeModifiable": "false",
-}
+_WRITING = {"writeFormat": "binary", "writeCompression": "off", "purgeWrite": "0"}
 _INSTALL = (
     "On Debian or Ubuntu, run: sudo apt-get install openfoam. "
     "With another installation, source its etc/bashrc first."
 )
-_STEP = re.compile(rb"\n(Time = |Iteration: ).*\nExecutionTime", re.DOTALL)
-_FATAL = re.compile(rb"FOAM FATAL (?:IO )?ERROR[^\n]*\s+([^\n]*)|sigFpe::sigHandler")
-# Pure numbers that are near 1 or below it. A run that blows up soon passes any bound.
-_MEASURES = (b"Courant Number mean: ", b"continuity errors : sum local = ")
-_DIVERGED = 1e8
-_TAIL = 2**16  # bytes of a log that hold its last steps and any error
 
 
 def _path(value: Any) -> Any:
@@ -55,13 +47,14 @@ class OpenFoam:
     """Runs an edited copy of an OpenFOAM case, and reads its time folders as cell data.
 
     `{name}` or `{name:.12g}` stands for a parameter in the values of `set`, in the new texts of
-    `replace`, and in `mesh`, `run` and `env`.
+    `replace`, and in `mesh`, `run` and `env`. A load is a list of pairs, `((0 1) (5 2))`, and
+    `{name:duration}` its last time.
 
     Args:
         case: The case's folder, from `study_dir`. It is never written to.
         mesh: An argument list, or a list of them, that makes the mesh. It runs once in a process,
-            unless a parameter changes the mesh. Default: `blockMesh`, if the case has no mesh or
-            its blockMeshDict is edited.
+            unless a parameter changes the mesh. Default: `blockMesh`, and the steps that split it
+            into regions, if the case has no mesh or their dictionaries are edited.
         run: The same, for each run. Default: the controlDict's `application`.
         set: `{"FILE:ENTRY": value}`. The keys of a nested entry are joined by dots or slashes.
         replace: `{"FILE": {"old": "new"}}`, for literal text that occurs once.
@@ -70,6 +63,8 @@ class OpenFoam:
         env: Variables to add to the environment.
         depends: Further files, folders or globs that the run needs, from `study_dir`.
         study_dir: Default: the current folder.
+        tensor_order: "vtk" gives a symmetric tensor as xx yy zz xy yz xz, which outputs and
+            files assume, and "openfoam" as xx xy xz yy yz zz.
     """
 
     exports: ClassVar[tuple[str, ...]] = (".foam",)
@@ -86,13 +81,16 @@ class OpenFoam:
     env: Mapping[str, str] = attrs.field(factory=dict)
     depends: Sequence[str] = ()
     study_dir: Path = attrs.field(factory=Path.cwd, converter=_absolute, repr=False)
+    tensor_order: str = "vtk"
 
     def __attrs_post_init__(self) -> None:
+        if self.tensor_order not in ("vtk", "openfoam"):
+            raise InputError(f'tensor_order must be "vtk" or "openfoam", not {self.tensor_order!r}')
         if not isinstance(self.case, str) or not self.case or "\0" in self.case:
             raise InputError(f"case must be the path of a folder, not {self.case!r}")
-        for key, steps in {"mesh": self.mesh, "run": self.run}.items():
-            if isinstance(steps, str):
-                raise InputError(f"{key} must be a list, as in {key} = {steps.split()}")
+        for key, given in {"mesh": self.mesh, "run": self.run}.items():
+            if isinstance(given, str):
+                raise InputError(f"{key} must be a list, as in {key} = {given.split()}")
         self._command(["none"] if self.run is None else self.run)
         try:
             self._command(["none"] if self.mesh in (None, [], ()) else self.mesh)
@@ -111,16 +109,18 @@ class OpenFoam:
         named = [path for command in (mesh, run) if command for path in command.inputs()]
         return sorted({*self._case(control, mesh, run).inputs(), *named})
 
-    def solve(self, mu: Mapping[str, float]) -> Trajectory:
+    def solve(self, mu: Mapping[str, Any]) -> Trajectory:
         """Run the case at the parameters `mu`, and return each time that it wrote."""
         with _naming_the_package():
-            case, run, files = self._prepared(mu, lambda _: None)
+            case, run, files = self._prepared(mu, check_topology)
             files[CONTROL] = _with_writing(files, self.set)
-            files[_RESULTS] = b""
-            check = partial(_check_run, case.start)
-            return _ready(run).solve_with(mu, files=files, used=mu, check=check)
+            check_swaps(case.texts, self._edited)
+            check = partial(check_run, case.start)
+            with _dated(files) if swaps_files(case.texts) else contextlib.nullcontext(files) as own:
+                own = {**own, MARKER: b""}
+                return self._ordered(_ready(run).solve_with(mu, files=own, used=mu, check=check))
 
-    def export(self, path: Path, run: Trajectory, mu: Mapping[str, float]) -> None:
+    def export(self, path: Path, run: Trajectory, mu: Mapping[str, Any]) -> None:
         """Write a case that starts from `run`, with the mesh and the boundary conditions of `mu`.
 
         Args:
@@ -133,18 +133,29 @@ class OpenFoam:
         with _naming_the_package():
             _, command, files = self._prepared(mu, partial(check_free, path))
             # Steps such as setFields may set boundary values too.
-            solver = self._control().value("application")
+            solver = self._application(self._control())
             last = next((n for n, step in enumerate(command.run) if solver in step), -1)
-            steps = [s for s in command.run[:last] if not {"decomposePar", "-parallel"} & {*s}]
-            if steps:
-                files = applied(
-                    files, changed(_ready(self._command(steps)), mu, files, _check_logs)
-                )
+            before = [s for s in command.run[:last] if not {"decomposePar", "-parallel"} & {*s}]
+            if before:
+                command = _ready(self._command(before))
+                files = applied(files, changed(command, mu, files, check_logs))
         names = self.fields if isinstance(self.fields, Mapping) else {}
         names = {ours: re.sub("^(cell|point):", "", theirs) for ours, theirs in names.items()}
-        write_case(
-            path, {n: f for n, f in files.items() if not n.startswith("processor")}, run, names
-        )
+        files = {name: held for name, held in files.items() if not name.startswith("processor")}
+        write_case(path, files, self._ordered(run), names)
+
+    def _ordered(self, run: Trajectory) -> Trajectory:
+        """From nirb's order of a tensor's components to `tensor_order`, or back."""
+        if self.tensor_order == "vtk":
+            return run
+
+        def turned(data: Mapping[str, Any]) -> dict[str, Any]:
+            return {k: u[..., SYMMETRIC] if u.shape[2:] == (6,) else u for k, u in data.items()}
+
+        boundary = {name: turned(patches) for name, patches in run.boundary_data.items()}
+        kept: dict[str, Any] = {k: getattr(run, k) for k in ("series", "motion", "support")}
+        data = turned(run.point_data), turned(run.cell_data)
+        return Trajectory(run.mesh, run.times, *data, boundary_data=boundary, **kept)
 
     @property
     def _folder(self) -> Path:
@@ -160,69 +171,57 @@ class OpenFoam:
         for key, value in self.set.items():
             file, _, entry = key.partition(":")
             if file == name:
-                data = edits.with_entry(data, entry, fill(value, f"set: {key}"), name)
+                data = edits.with_entry(data, entry, fill(value, f"set: {key}"), name, self._folder)
         return data
 
-    def _control(self) -> FoamFile:
+    def _control(self) -> Dictionary:
         """The edited controlDict, as far as it is the same for all parameters."""
         if not stored(path := self._folder / CONTROL):
             raise InputError(f"case: {self._folder} is no OpenFOAM case: it has no {CONTROL}")
         data = self._edit(
             CONTROL, lambda text, _: re.sub(r"@?\{[^{};]+\}", "0", text), content(path)
         )
-        return FoamFile(data, path)
+        return Dictionary(FoamFile(data, path), path.parent, self._folder)
 
-    def _command(self, steps: Any) -> Command:
+    def _application(self, control: Dictionary) -> str:
+        """In openfoam.org's versions from 11 on, one program runs the solver that a case names."""
+        if chosen := self.set.get(f"{CONTROL}:application") or control.word("application"):
+            return str(chosen)
+        if control.find("regionSolvers"):
+            return "foamMultiRun"
+        return "foamRun" if control.find("solver") else ""
+
+    def _command(self, given: Any) -> Command:
         # ["blockMesh", "setFields"] is two programs: neither could be the other's argument.
-        if isinstance(steps, list | tuple) and all(map(_is_program, steps)):
-            steps = [[word] for word in steps]
+        if isinstance(given, list | tuple) and all(map(steps.is_program, given)):
+            given = [[word] for word in given]
         keys = ("fields", "timeout", "env", "depends", "study_dir")
-        return Command(steps, _RESULTS, **{key: getattr(self, key) for key in keys})
+        return Command(given, MARKER, **{key: getattr(self, key) for key in keys})
 
-    def _commands(self, control: FoamFile) -> tuple[Command | None, Command]:
-        application = (control.value("application") or "").strip('"')
-        if self.run is None and not re.fullmatch(r"[\w.+-]+", application):
+    def _commands(self, control: Dictionary) -> tuple[Command | None, Command]:
+        application = self._application(control) if self.run is None else ""
+        if self.run is None and not re.fullmatch(r"[\w.+{}-]+", application):
             raise InputError(f'{control.name} names no application: give run = ["PROGRAM"]')
         run, mesh = self._command(self.run or [application]), self.mesh
-        scripted = any("blockMesh" in step or "Allrun" in " ".join(step) for step in run.run)
-        if mesh is None and not scripted:
-            meshless = not stored(self._folder / "constant/polyMesh/points")
-            if meshless or any("blockMeshDict" in name for name in self._edited):
-                mesh = ["blockMesh"]
+        if mesh is None:
+            mesh = steps.default_mesh(self._folder, self._edited, run.run)
         return self._command(mesh) if mesh else None, run
 
-    def _case(self, control: FoamFile, mesh: Command | None, run: Command) -> Case:
-        steps = [*(mesh.run if mesh else ()), *run.run]
-        words = [word for step in steps for word in step]
+    def _case(self, control: Dictionary, mesh: Command | None, run: Command) -> Case:
+        every = [*(mesh.run if mesh else ()), *run.run]
+        words = [word for step in every for word in step]
         depends = walk(self.study_dir, self.depends).values()
-        return Case(self._folder, control, self._edited, words, depends, steps[0] == ("blockMesh",))
-
-    def _check_steps(self, case: Case, mesh: Command | None, run: Command) -> None:
-        """The default steps are not enough for every case: without setFields, a tank is empty."""
-        words = [word for step in (*(mesh.run if mesh else ()), *run.run) for word in step]
-        scripted = preparations(self._folder, run.run[0][0]) if self.run is None else []
-        missed = ", ".join(name for name in scripted if name not in words and name != "blockMesh")
-        if mesh and self.mesh is None and not any("blockMeshDict" in n for n in case.sources):
-            raise InputError(
-                f"{self._folder} has neither a mesh nor a blockMeshDict: give the key mesh the "
-                "steps that make one" + f". Its Allrun starts {missed}" * bool(missed)
-            )
-        if missed and not stored(self._folder / "constant/polyMesh/points"):
-            message = (
-                f"the case's Allrun starts {missed} before {run.run[0][0]}, and this study does "
-                "not. List the steps that you want in mesh and run"
-            )
-            warnings.warn(message, NirbWarning, stacklevel=2)
+        return Case(self._folder, control, self._edited, words, depends, every[0] == ("blockMesh",))
 
     def _prepared(
-        self, mu: Mapping[str, float], vet: Callable[[Files], None]
+        self, mu: Mapping[str, Any], vet: Callable[[Files], None]
     ) -> tuple[Case, Command, Files]:
         """The case's files at `mu`, with the mesh. `vet` may refuse them before that is made."""
         mesh, run = self._commands(control := self._control())
         case, used = self._case(control, mesh, run), {"study_dir"}
 
         def fill(text: str, where: str) -> str:
-            return run.fill(text.replace("@{", "{"), mu, where, used=used)
+            return run.fill(text.replace("@{", "{"), mu, where, used=used, load=_pairs)
 
         files = case.copy({name: partial(self._edit, name, fill) for name in self._edited})
         for key, command in {"mesh": mesh, "run": run}.items():
@@ -234,21 +233,37 @@ class OpenFoam:
                 f"the parameter {unused[0]!r} never reaches OpenFOAM: write "
                 f'set = {{ "FILE:ENTRY" = "{{{unused[0]}}}" }}, or use it in replace'
             )
-        self._check_steps(case, mesh, run)
+        defaults = self.mesh is None, self.run is None
+        steps.check(case, self._edited, mesh.run if mesh else (), run.run, *defaults)
         vet(files)
         if mesh:
             control_file = files.get(CONTROL) or content(self._folder / CONTROL)
             given = {**files, CONTROL: _with_writing(files, self.set)}
-            files = meshed(_ready(mesh), mu, case, given, _check_logs)
+            files = meshed(_ready(mesh), mu, case, given, check_logs)
             if files[CONTROL] is given[CONTROL]:
                 files[CONTROL] = control_file
         return case, run, files
 
 
-def _is_program(word: object) -> bool:
-    """OpenFOAM's programs are in camel case, unlike those that start another: mpirun, nice."""
-    named = isinstance(word, str) and re.fullmatch(r"[a-z]+[A-Z]\w*", word)
-    return bool(named and shutil.which(str(word)))
+def _pairs(_: str, load: Signal) -> str:
+    rows = zip(load.times.tolist(), load.values.tolist(), strict=True)
+    return "(" + " ".join(f"({t!r} {x!r})" for t, x in rows) + ")"
+
+
+@contextlib.contextmanager
+def _dated(files: Files) -> Iterator[Files]:
+    """The files, all old. OpenFOAM notices that one was swapped only if it is 10 s newer."""
+    with tempfile.TemporaryDirectory(prefix="nirb-") as folder:
+        old = dict(files)
+        for n, (name, held) in enumerate(files.items()):
+            if "/" in name and "polyMesh/" not in name:
+                path = old[name] = Path(folder, str(n))
+                if isinstance(held, bytes):
+                    path.write_bytes(held)
+                else:
+                    shutil.copy(held, path)
+                os.utime(path, (1e9, 1e9))
+        yield old
 
 
 def _with_writing(files: Files, settings: Mapping[str, object]) -> bytes:
@@ -261,9 +276,7 @@ def _with_writing(files: Files, settings: Mapping[str, object]) -> bytes:
 def _ready(command: Command) -> Command:
     """With WM_PROJECT_DIR, which is all that Debian's programs need, and which it does not set."""
     env = {**os.environ, **command.env}
-    folders = (Path(path).parent / "share/openfoam" for path in os.get_exec_path(env))
-    found = next((folder for folder in folders if os.path.isdir(folder / "etc")), None)  # noqa: PTH112
-    if "WM_PROJECT_DIR" in env or found is None:
+    if "WM_PROJECT_DIR" in env or (found := project_dir(env)) is None:
         return command
     return attrs.evolve(command, env={**command.env, "WM_PROJECT_DIR": str(found)})
 
@@ -279,41 +292,8 @@ def _naming_the_package() -> Iterator[None]:
             error.args = (
                 f"{error}\nDebian's OpenFOAM lacks that: list the steps in mesh and run.",
             )
+        if "run as root" in str(error) or "allow-run-as-root" in str(error):
+            error.args = (f"{error}\nOpen MPI refuses root: run nirb as an ordinary user.",)
         if "Floating point exception" in str(error):
             error.args = (f"{error}\nThe solution has probably diverged: try a smaller deltaT.",)
         raise
-
-
-def _logs(folder: Path) -> list[Path]:
-    """nirb's own, and those of a script such as Allrun."""
-    return list(filter(Path.is_file, [folder / "nirb.log", *sorted(folder.glob("log*"))]))
-
-
-def _check_logs(folder: Path) -> None:
-    """A script goes on after a program's error, and a solver after it has diverged."""
-    for log in _logs(folder):
-        with log.open("rb") as file:
-            file.seek(max(0, log.stat().st_size - _TAIL))
-            tail = file.read()
-        if fatal := _FATAL.search(tail):
-            cause = (fatal[1] or b"floating point exception").decode(errors="replace").strip()
-            raise SolverError(f"OpenFOAM exited with 0 after an error in {log.name}: {cause!r}.")
-        for measure in _MEASURES:
-            _, found, rest = tail.rpartition(measure)
-            value = re.match(rb"-?(?:nan|inf|\d+\.?\d*(?:e[-+]\d+)?)", rest)
-            if found and value and not float(value[0]) < _DIVERGED:
-                raise SolverError(f"the solution diverged: {(found + value[0]).decode()}.")
-
-
-def _check_run(start: str, folder: Path) -> None:
-    _check_logs(folder)
-    places = [folder, *filter(Path.is_dir, folder.glob("processor*"))]
-    times = {t for place in places for t in time_folders(place)}
-    # potentialFoam and its like write their result over the initial fields.
-    marker = (folder / _RESULTS).stat().st_mtime_ns
-    fresh = (path.stat().st_mtime_ns > marker for path in folder.glob(f"{start}/*"))
-    stepped = any(_STEP.search(content(log, _TAIL)) for log in _logs(folder))
-    if len(times) < 2 and (stepped or not any(fresh)):
-        raise SolverError(
-            f"it wrote no time after t = {start}: see endTime and writeInterval in {CONTROL}."
-        )
