@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import time
+import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 
@@ -10,7 +11,7 @@ import attrs
 
 from nirb_core.alignment.time_rules import TimeRule, any_times, one_span, time_fault
 from nirb_core.data.arrays import Floats
-from nirb_core.data.errors import NirbError, SolverError
+from nirb_core.data.errors import NirbError, NirbWarning, SolverError
 from nirb_core.data.parameters import Point, show
 from nirb_core.running.consistency import STALE, ConsistentRuns, field_fault, odd_fields
 from nirb_core.running.failures import failed
@@ -53,6 +54,7 @@ class Scheduler:
         self._locks: dict[int, Lock] = {}
         self._vet: Callable[[], None] | None = None
         self._vetted: Summary | None = None
+        self._said: set[str] = set()
 
     def run(self, advance: Callable[[], None], vet: Callable[[], None] | None = None) -> None:
         """`vet` is called once a run is in the `runs`, if more are then still to be started."""
@@ -67,6 +69,7 @@ class Scheduler:
                     set_aside(self.runs.remove(k).path)
                 self._complete(stale, lambda: None, reuse=False)
             self._reject()
+            self._pass_on_warnings(self.runs.entries.values())
         except BaseException:
             self._abandon()
             raise
@@ -187,6 +190,7 @@ class Scheduler:
                     set_aside(suspect.path)
                 raise SolverError(misfit)
             self.runs.add(k, entry, stored=False)
+            self._pass_on_warnings([entry])
             if answer.folder:
                 self._remove_folders()
             return
@@ -204,8 +208,15 @@ class Scheduler:
             success.folder.own()
         if success.run is not None:
             solver, mu = self.solver_store.solver, self.points[k]
-            selection = selection_of(solver)
-            write_entry(self._paths[k], success.run, solver.label, mu, success.seconds, selection)
+            about = success.seconds, selection_of(solver), success.warnings
+            write_entry(self._paths[k], success.run, solver.label, mu, *about)
+
+    def _pass_on_warnings(self, entries: Iterable[Summary]) -> None:
+        """Give those of new and of stored runs alike, each once."""
+        for message in (text for entry in entries for text in entry.meta.get("warnings", ())):
+            if message not in self._said:
+                self._said.add(message)
+                warnings.warn(message, NirbWarning, stacklevel=2)
 
     def _times(self) -> dict[int, Floats]:
         return {k: entry.times for k, entry in self.runs.entries.items()}

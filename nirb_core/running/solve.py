@@ -2,12 +2,17 @@
 
 import logging
 import math
+import threading
 import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import attrs
 
-from nirb_core.data.errors import InputError, SolverError
+from nirb_core.data.errors import InputError, NirbWarning, SolverError
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files.guards import OptionError
@@ -57,6 +62,7 @@ class Success:
     seconds: float
     log: str
     folder: RunFolder | None
+    warnings: tuple[str, ...] = ()
 
 
 def attempt(solver: Component, mu: Point, path: Path | None) -> Success | Failure:
@@ -64,15 +70,19 @@ def attempt(solver: Component, mu: Point, path: Path | None) -> Success | Failur
 
     On this machine a program's folder stays, since the run may yet prove to have ended early.
     """
+    said: list[str] = []
     try:
         with holding() as folders:
             start = time.perf_counter()
-            run = solve_once(solver, mu)
+            with _collecting(said):
+                run = solve_once(solver, mu)
             seconds = math.nan if solver.precomputed else time.perf_counter() - start
             _refuse_huge(run, mu)
             if path:
-                write_entry(path, run, solver.label, mu, seconds, selection_of(solver))
+                write_entry(path, run, solver.label, mu, seconds, selection_of(solver), said)
     except SolverError as error:
+        for message in said:  # one may name the cause
+            warnings.warn(message, NirbWarning, stacklevel=2)
         logger.debug("the solver's traceback", exc_info=True)
         cause = error.__cause__
         if isinstance(error, RunError) and (option := _option_at_fault(error)):
@@ -87,7 +97,26 @@ def attempt(solver: Component, mu: Point, path: Path | None) -> Success | Failur
         folder = None
     elif folder:
         folder.disown()  # it must outlast this worker
-    return Success(None if path else run, seconds, log, folder)
+    return Success(None if path else run, seconds, log, folder, tuple(said))
+
+
+@contextmanager
+def _collecting(said: list[str]) -> Iterator[None]:
+    """Hold back the texts of NirbWarnings, which are stored with the run and given at each use."""
+    if threading.current_thread() is not threading.main_thread():  # catch_warnings is global
+        yield
+        return
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if category is not NirbWarning:
+            usual(message, category, *where, **more)
+        elif str(message) not in said:
+            said.append(str(message))
+
+    with warnings.catch_warnings(action="always", category=NirbWarning):
+        warnings.showwarning = show
+        yield
 
 
 def _refuse_huge(run: Trajectory, mu: Point) -> None:

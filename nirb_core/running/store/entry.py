@@ -5,7 +5,7 @@ import math
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -104,9 +104,18 @@ def peak_of(u: Floats) -> float:
 
 
 def write_entry(
-    path: Path, run: Trajectory, solver: str, mu: Point, seconds: float, selection: object = None
+    path: Path,
+    run: Trajectory,
+    solver: str,
+    mu: Point,
+    seconds: float,
+    selection: object = None,
+    warnings: Sequence[str] = (),
 ) -> None:
-    """Store `run`, atomically. `selection` is the solver's option `fields`."""
+    """Store `run`, atomically. `selection` is the solver's option `fields`.
+
+    `warnings` are those that the solve gave.
+    """
     from nirb_core.files.formats.npz import write_npz
 
     fields = [("point", *item) for item in run.point_data.items()]
@@ -123,6 +132,8 @@ def write_entry(
         # With the archive's checksums, which alone are too short, this tells runs apart.
         "sample": zlib.adler32(b"".join(u[-1].tobytes() for *_, u in fields)),
     }
+    if warnings:
+        meta["warnings"] = list(warnings)
     if isinstance(run, Resampled):
         meta["resampling"] = run.errors
     extra = {"meta": np.frombuffer(json.dumps(meta).encode(), np.uint8)}
@@ -166,6 +177,9 @@ def _check_meta(entry: Summary, file: IO[bytes], infos: dict[str, zipfile.ZipInf
     described = {"meta", *entry.checksums} == infos.keys() and isinstance(meta["solver"], str)
     if not (described and all(isinstance(number, int | float) for number in numbers)):
         raise ValueError("its description is malformed")
+    said = meta.get("warnings", [])
+    if not (isinstance(said, list) and all(isinstance(message, str) for message in said)):
+        raise ValueError("its warnings are malformed")
     for field in entry.fields:
         if _header(file, infos[field.key])[0] != (len(entry.times), *field.shape):
             raise ValueError(f"{field.name!r} does not fit its description")
