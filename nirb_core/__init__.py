@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from nirb_core.data.regions import Region
     from nirb_core.data.signal import Signal
     from nirb_core.data.trajectory import Trajectory
+    from nirb_core.data.vectors import Vectors
     from nirb_core.fem.products import inner_products
     from nirb_core.files.read import read_result
     from nirb_core.files.write import write_result
@@ -72,6 +73,7 @@ _HOMES = {
     "data.products": "InnerProducts",
     "data.reduced": "Basis Coefficients",
     "data.trajectory": "Trajectory",
+    "data.vectors": "Vectors",
     "protocols.components": (
         "BasisBuilder CoarseSolver HFSolver Prolongator Rectifier TimeInterpolator"
     ),
@@ -159,6 +161,7 @@ __all__ = [
     "TimeInterpolator",
     "Trajectory",
     "Validation",
+    "Vectors",
     "Verdict",
     "Windowed",
     "calibrate",

@@ -23,19 +23,23 @@ def seal(array: NDArray[Any]) -> NDArray[Any]:
     return array
 
 
-def frozen(values: ArrayLike, what: str = "an array") -> Floats:
-    """Return `values` as read-only float64, copied unless nobody can write to them."""
+def frozen(values: ArrayLike, what: str = "an array", *, or_complex: bool = False) -> Floats:
+    """Return `values` as read-only float64, copied unless nobody can write to them.
+
+    With `or_complex`, complex values become complex128.
+    """
     if isinstance(values, np.ndarray) and hasattr(values, "mask") and np.any(values.mask):
         raise InputError(f"{what} has masked values, which would be read as data: fill them")
     try:
         array = np.asarray(values)
     except ValueError as error:
         raise InputError(f"{what} is not a regular array: {error}") from error
-    if array.dtype.kind not in "fiub":
+    if array.dtype.kind not in ("fiubc" if or_complex else "fiub"):
         raise InputError(f"{what} must hold real numbers, not {array.dtype}")
     owner = array.base if isinstance(array.base, np.ndarray) else array
     shared = array.flags.writeable or owner.flags.writeable
-    return seal(np.array(array, dtype=np.float64, order="C", copy=True if shared else None))
+    dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+    return seal(np.array(array, dtype=dtype, order="C", copy=True if shared else None))
 
 
 def ranges(starts: Indices, counts: Indices) -> Indices:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices
 from nirb_core.data.errors import import_extra
-from nirb_core.data.mesh import Mesh, cell_order
+from nirb_core.data.mesh import Mesh, cell_order, has_geometry
 from nirb_core.data.polytopes import unpack_polygons, unpack_polyhedra
 
 # Where VTK's name is not meshio's in capitals.
@@ -66,9 +66,10 @@ def xarray_dataset(
     for location, data in ("point", point_data), ("cell", cell_data):
         for name, u in data.items():
             key = free(f"{name}_point") if location == "point" and name in cell_data else name
-            dimensions = [free(word) for word in ("time", location, f"{key}_component")]
+            place = location if has_geometry(mesh) else f"{key}_unknown"
+            dimensions = [free(word) for word in ("time", place, f"{key}_component")]
             variables[key] = dimensions[: u.ndim], u.copy()
-        if data:
+        if data and has_geometry(mesh):
             x, prefix = (mesh.points, "") if location == "point" else (_centres(mesh), "cell_")
             for axis, column in zip("xyz", x.T, strict=False):
                 coordinates[free(prefix + axis)] = free(location), column.copy()

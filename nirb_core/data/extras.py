@@ -33,6 +33,8 @@ def boundary_data_of(
     for name, patches in _items("boundary_data", given, example):
         if name not in cell_data:
             raise InputError(f"boundary_data: {unknown('cell field', name, cell_data)}")
+        if np.iscomplexobj(cell_data[name]):
+            raise InputError(f"boundary_data: {name!r} is complex, and must be real")
         values, (steps, _, *components) = {}, cell_data[name].shape
         for region, array in _items("boundary_data", patches, example):
             what = f"the boundary_data of {name!r} on {region!r}"

@@ -171,6 +171,8 @@ class Mesh:
         """
         if other is self:
             return True
+        if not has_geometry(other):
+            return False
         if self.points.shape != other.points.shape or not same_cells(self, other):
             return False
         # Far from the origin, rounding can exceed a cell: only float32 itself gets that slack.
@@ -188,6 +190,11 @@ class Mesh:
     def __repr__(self) -> str:
         blocks = ", ".join(f"{len(block)} {name}" for name, block in self.cells.items())
         return f"Mesh({self.dim}-D, {self.n_points} points, {blocks})"
+
+
+def has_geometry(mesh: Mesh) -> bool:
+    """False for `Vectors`, which refuse every question about points and cells."""
+    return not isinstance(getattr(type(mesh), "points", None), property)
 
 
 def interleaved(mesh: Mesh) -> bool:
@@ -209,6 +216,8 @@ def with_points(mesh: Mesh, points: ArrayLike) -> Mesh:
 
 def with_regions(mesh: Mesh, regions: Mapping[str, Region]) -> Mesh:
     """The same mesh, sharing its arrays, with these regions in place of its own."""
+    if not regions and not mesh.regions:
+        return mesh
     other = object.__new__(Mesh)
     for name in "points", "cells", "_numbers":
         object.__setattr__(other, name, getattr(mesh, name))
@@ -230,6 +239,8 @@ def with_regions_of(mesh: Mesh, source: Mesh) -> Mesh:
 
 def same_cells(one: Mesh, other: Mesh) -> bool:
     """Whether both have the same cells in the same order, wherever their points are."""
+    if not (has_geometry(one) and has_geometry(other)):
+        return one.matches(other)
     pairs = (one.cells, other.cells), (one._numbers or {}, other._numbers or {})
     return all(
         list(a) == list(b) and all(np.array_equal(a[name], b[name]) for name in a) for a, b in pairs
@@ -241,6 +252,8 @@ def renumbering(source: Mesh, target: Mesh) -> Indices | None:
 
     None unless the two match but for the way in which their cell types are interleaved.
     """
+    if not (has_geometry(source) and has_geometry(target)):
+        return None
     if set(source.cells) != set(target.cells):
         return None
     regrouped = Mesh(source.points, {name: source.cells[name] for name in target.cells})
@@ -253,8 +266,12 @@ def renumbering(source: Mesh, target: Mesh) -> Indices | None:
 def mesh_arrays(mesh: Mesh) -> dict[str, NDArray[Any]]:
     """`points`, each `cells.<type>` and, if the types are interleaved, `cell_numbers.<type>`.
 
-    A region is `regions.<points, cells or faces>.<name>`.
+    A region is `regions.<points, cells or faces>.<name>`. `Vectors` have arrays of their own.
     """
+    from nirb_core.data.vectors import Vectors, vectors_arrays
+
+    if isinstance(mesh, Vectors):
+        return vectors_arrays(mesh)
     cells = {f"cells.{name}": block for name, block in mesh.cells.items()}
     numbers = {f"cell_numbers.{name}": row for name, row in (mesh._numbers or {}).items()}
     regions = {
@@ -267,6 +284,10 @@ def mesh_arrays(mesh: Mesh) -> dict[str, NDArray[Any]]:
 
 def mesh_from_arrays(arrays: Mapping[str, Any]) -> Mesh:
     """The inverse of `mesh_arrays`. Blocks come in the order of the keys; others are not read."""
+    from nirb_core.data.vectors import vectors_from_arrays
+
+    if "vectors" in arrays:
+        return vectors_from_arrays(arrays)
     if "points" not in arrays:
         raise InputError("the mesh has no array 'points'")
     cells, numbers = (

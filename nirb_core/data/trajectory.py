@@ -18,6 +18,7 @@ from nirb_core.data.mesh import Mesh, with_points
 from nirb_core.data.series import Series
 from nirb_core.data.series import increasing_times as increasing_times
 from nirb_core.data.times import time_slack
+from nirb_core.data.vectors import Vectors, check_names, size_of
 
 Location: TypeAlias = Literal["point", "cell"]
 
@@ -27,10 +28,10 @@ class Trajectory:
     """One run: fields on a mesh over time. A stationary solution has one time.
 
     Args:
-        mesh: Where the fields live.
+        mesh: Where the fields live: a `Mesh`, or `Vectors`.
         times: Increasing times `(times,)`.
         point_data: `{name: values}`, each `(times, points)` or `(times, points, components)`.
-            Every value must be finite.
+            Every value must be finite. They may be complex.
         cell_data: The same, with a value for each cell.
         series: The solver's own tables, `{name: (times, values)}`, each at times of its own.
         boundary_data: A cell field's values on the faces of regions, `{field: {region: values}}`,
@@ -115,7 +116,13 @@ class Trajectory:
         grid = pyvista_grid(self.mesh_at(n))
         for arrays, data in (grid.point_data, self.point_data), (grid.cell_data, self.cell_data):
             for name, u in data.items():
-                arrays[name] = np.array(u[n])  # VTK would write into a read-only array
+                real = (
+                    {f"{name}_real": u.real, f"{name}_imag": u.imag}
+                    if np.iscomplexobj(u)
+                    else {name: u}
+                )
+                for key, values in real.items():
+                    arrays[key] = np.array(values[n])  # VTK would write into a read-only array
         grid.field_data["TimeValue"] = [self.times[n]]
         return grid
 
@@ -193,23 +200,37 @@ def _fields(
 ) -> Mapping[str, Floats]:
     if data is not None and not isinstance(data, Mapping):
         raise InputError(f'{location}_data must be a mapping such as {{"u": array}}')
-    fields, n = {}, mesh.n_points if location == "point" else mesh.n_cells
+    if isinstance(mesh, Vectors):
+        if data and location == "cell":
+            raise InputError("Vectors have no cells: give the fields as point_data")
+        check_names(mesh, data or ())
+    fields = {}
     for name, values in (data or {}).items():
         if not isinstance(name, str) or not name:
             raise InputError(f"a field's name must be text, not {name!r}")
-        u = frozen(values, f"field {name!r}")
+        u = frozen(values, f"field {name!r}", or_complex=True)
+        if isinstance(mesh, Vectors):
+            n, places = size_of(mesh, name) or _length(u.shape, len(times)), "unknowns"
+        else:
+            n, places = mesh.n_points if location == "point" else mesh.n_cells, f"{location}s"
         if u.ndim not in (2, 3) or u.shape[:2] != (len(times), n) or not u.size:
             raise InputError(
                 f"field {name!r} has shape {u.shape}; expected ({len(times)}, {n}) or "
-                f"({len(times)}, {n}, components) for {len(times)} times and {n} {location}s"
+                f"({len(times)}, {n}, components) for {len(times)} times and {n} {places}"
                 + _mend(u.shape, len(times), n, mesh)
             )
         # The sum of squares is the quickest test, but may overflow; the extremes cannot.
-        if not (math.isfinite(np.vdot(u, u)) or np.isfinite([u.min(), u.max()]).all()):
+        x = u.view(np.float64)
+        if not (math.isfinite(np.vdot(x, x)) or np.isfinite([x.min(), x.max()]).all()):
             t = next(t for t, step in zip(times, u, strict=True) if not np.isfinite(step).all())
             raise InputError(f"field {name!r} is not finite (NaN or infinity) at t = {t:g}")
         fields[name] = u[:, :, 0] if u.shape[2:] == (1,) else u
     return MappingProxyType(fields)
+
+
+def _length(shape: tuple[int, ...], steps: int) -> int:
+    """The n that an array of this shape was meant to have."""
+    return shape[1] if len(shape) > 1 and shape[0] == steps else max(shape, default=1)
 
 
 def _mend(shape: tuple[int, ...], steps: int, n: int, mesh: Mesh) -> str:
@@ -217,7 +238,7 @@ def _mend(shape: tuple[int, ...], steps: int, n: int, mesh: Mesh) -> str:
     each = math.prod(shape[1:]) if shape[:1] == (steps,) else None
     if each == n:
         return ". Flatten each step: np.reshape(u, (len(times), -1))"
-    if each in (mesh.n_points, mesh.n_cells):
+    if not isinstance(mesh, Vectors) and each in (mesh.n_points, mesh.n_cells):
         other = "point" if each == mesh.n_points else "cell"
         return f". It has a value for each {other}: give it as {other}_data"
     if shape == (n, steps):

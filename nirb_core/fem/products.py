@@ -1,6 +1,7 @@
 """The L² and H¹ inner products of fields on a mesh."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.trajectory import Location
+from nirb_core.data.vectors import Vectors, matrices_of
 from nirb_core.fem.elements import Element
 from nirb_core.fem.finite_volumes import check_location, two_point_products
 from nirb_core.fem.mapping import CHUNK, chunks, coordinates, measures, refuse_cells
@@ -31,12 +33,29 @@ def inner_products(mesh: Mesh, location: Location = "point", components: int = 1
     Returns:
         Two matrices `(n × components, n × components)`, with a point's components adjacent.
     """
-    from scipy import sparse
-
     check_location(location)
     if components < 1:
         raise InputError(f"a field has at least one component, not {components}")
     matrices = _lagrange_products(mesh) if location == "point" else two_point_products(mesh)
+    return _for_components(matrices, components)
+
+
+def field_products(
+    mesh: Mesh, name: str, location: Location, shape: Sequence[int]
+) -> InnerProducts:
+    """Those of the field `name`, whose steps have this `shape`, on a mesh or on `Vectors`."""
+    from scipy import sparse
+
+    if not isinstance(mesh, Vectors):
+        return inner_products(mesh, location, math.prod(shape[1:]))
+    mass, stiffness = matrices_of(mesh, name)
+    mass = sparse.eye_array(shape[0], format="csr") if mass is None else mass
+    return _for_components((mass, mass if stiffness is None else stiffness), math.prod(shape[1:]))
+
+
+def _for_components(matrices: tuple[Matrix, Matrix], components: int) -> InnerProducts:
+    from scipy import sparse
+
     if components == 1:
         return InnerProducts(*matrices)
     identity = sparse.eye_array(components)

@@ -14,7 +14,7 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import InputError, NirbWarning
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import Mesh, has_geometry
 from nirb_core.data.trajectory import Resampled, Trajectory
 from nirb_core.files import suffixes
 from nirb_core.files.guards import MAX_STEPS, OptionError, reading
@@ -190,7 +190,7 @@ def _open(path: Path, fields: Fields) -> tuple[Trajectory | list[Step], bool]:
 def _uses_all_points(mesh: Mesh) -> bool:
     from nirb_core.fem.boundary import used_points
 
-    return len(used_points(mesh)) == mesh.n_points
+    return not has_geometry(mesh) or len(used_points(mesh)) == mesh.n_points
 
 
 def _held(steps: list[Step], times: list[float | None]) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, in_space
 from nirb_core.data.errors import InputError
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import Mesh, has_geometry
 from nirb_core.data.trajectory import Location
 
 _STEPS = 8  # built together, so that the modes are read once for all of them
@@ -36,8 +36,10 @@ class Result(Protocol):
 
 
 class _LazySeries:
-    def __init__(self, shape: tuple[int, ...], build: Callable[[slice], Floats]) -> None:
-        self.shape, self._build = shape, build
+    def __init__(
+        self, shape: tuple[int, ...], build: Callable[[slice], Floats], dtype: type = float
+    ) -> None:
+        self.shape, self._build, self.dtype = shape, build, np.dtype(dtype)
         self._block: dict[int, Floats] = {}
 
     def __getitem__(self, step: int, /) -> Floats:
@@ -62,9 +64,10 @@ class Streamed:
         location: Location,
         shape: tuple[int, ...],
         build: Callable[[slice], Floats],
+        dtype: type = float,
     ) -> None:
         data = self.point_data if location == "point" else self.cell_data
-        data[name] = _LazySeries((len(self.times), *shape), build)
+        data[name] = _LazySeries((len(self.times), *shape), build, dtype)
 
 
 @attrs.frozen(eq=False)
@@ -79,8 +82,12 @@ class Field:
     def components(self) -> int:
         return int(np.prod(self.series.shape[2:]))
 
+    @property
+    def dtype(self) -> str:
+        return "<c16" if np.dtype(getattr(self.series, "dtype", float)).kind == "c" else "<f8"
+
     def step(self, n: int) -> Floats:
-        values = np.ascontiguousarray(self.series[n], dtype="<f8")
+        values = np.ascontiguousarray(self.series[n], dtype=self.dtype)
         if values.shape != tuple(self.series.shape[1:]):
             raise InputError(
                 f"step {n} of field {self.name!r} has shape {values.shape}, "
@@ -95,16 +102,42 @@ class Field:
         return in_space(self.step(n)) if self.components == 2 else self.step(n)
 
 
-def fields_of(result: Result) -> Iterator[Field]:
-    places: list[tuple[Location, Mapping[str, Series], int]] = [
-        ("point", result.point_data, result.mesh.n_points),
-        ("cell", result.cell_data, result.mesh.n_cells),
+@attrs.frozen(eq=False)
+class _Part:
+    """The "real" or the "imag" `part` of a complex series."""
+
+    whole: Series
+    part: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.whole.shape
+
+    def __getitem__(self, step: int, /) -> Any:
+        return getattr(self.whole[step], self.part)
+
+
+def fields_of(result: Result, *, as_complex: bool = False) -> Iterator[Field]:
+    """Unless `as_complex`, a complex field is given as two, `NAME_real` and `NAME_imag`."""
+    places: list[tuple[Location, Mapping[str, Series]]] = [
+        ("point", result.point_data),
+        ("cell", result.cell_data),
     ]
-    for location, data, size in places:
+    for location, data in places:
         for name, series in data.items():
             if any(c < " " or "\ud800" <= c <= "\udfff" for c in name):
                 raise InputError(f"cannot write field {name!r}: its name holds a control character")
-            expected = (len(result.times), size)
+            size = series.shape[1:2]
+            if has_geometry(mesh := result.mesh):
+                size = (mesh.n_points if location == "point" else mesh.n_cells,)
+            expected = (len(result.times), *size)
             if tuple(series.shape[:2]) != expected or len(series.shape) > 3:
                 raise InputError(f"field {name!r} has shape {series.shape}, not {expected}")
-            yield Field(name, location, series)
+            field = Field(name, location, series)
+            if as_complex or field.dtype == "<f8":
+                yield field
+                continue
+            for part in "real", "imag":
+                if (label := f"{name}_{part}") in data:
+                    raise InputError(f"cannot write a part of {name!r}: {label!r} is a field too")
+                yield Field(label, location, _Part(series, part))

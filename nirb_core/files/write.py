@@ -61,11 +61,11 @@ def check_result_path(path: str | PathLike[str]) -> Registration:
 def _in_memory(result: Result) -> Trajectory:
     if isinstance(result, Trajectory):
         return result
-    fields = list(fields_of(result))
+    fields = list(fields_of(result, as_complex=True))
     check_memory(8 * sum(int(np.prod(field.series.shape)) for field in fields))
     data: dict[str, dict[str, Floats]] = {"point": {}, "cell": {}}
     for field in fields:
-        values = np.empty(field.series.shape)
+        values = np.empty(field.series.shape, field.dtype)
         for n in range(len(values)):
             values[n] = field.step(n)
         data[field.location][field.name] = seal(values)

@@ -1,11 +1,12 @@
 """What the runs of one solver must have in common, and how they must differ."""
 
+import math
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from nirb_core.data.errors import NirbWarning, SolverError
-from nirb_core.data.mesh import Mesh, renumbering
+from nirb_core.data.mesh import Mesh, has_geometry, renumbering
 from nirb_core.data.parameters import Point, show
 from nirb_core.data.signal import Signal
 from nirb_core.running.store.entry import Summary, read_mesh
@@ -46,7 +47,8 @@ class ConsistentRuns:
         if self._same_mesh and entry.mesh_mark != first.mesh_mark:
             mesh = read_mesh(entry)
             if not self.mesh.matches(mesh) and renumbering(mesh, self.mesh) is None:
-                other = "other points or cells" if repr(mesh) == repr(self.mesh) else repr(mesh)
+                parts = "points or cells" if has_geometry(mesh) else "matrices"
+                other = f"other {parts}" if repr(mesh) == repr(self.mesh) else repr(mesh)
                 return (
                     f"{self.label}: the mesh must be the same for all parameters, but "
                     f"{show(self.points[self._first])} gave {self.mesh!r} and "
@@ -144,6 +146,13 @@ def field_fault(entry: Summary, right: Summary, other: str) -> str:
 
 def _fields(entry: Summary) -> str:
     return ", ".join(
-        f"{name} ({place} data{''.join(f', {n} components' for n in shape[1:])})"
+        f"{name} ({_form(entry, name, place, shape)})"
         for name, (place, shape) in entry.shapes.items()
     )
+
+
+def _form(entry: Summary, name: str, place: str, shape: tuple[int, ...]) -> str:
+    words = [f"{shape[0]} unknowns" if "vectors" in entry.meta["mesh"] else f"{place} data"]
+    components, whole = math.prod(shape[1:]), name in entry.complex_fields
+    components //= 1 + whole
+    return ", ".join(words + [f"{components} components"] * (components > 1) + ["complex"] * whole)

@@ -72,6 +72,11 @@ class Runs(Sequence[Trajectory]):
         """Each field's location, and the shape of one step of the first run."""
         return self._entries[0].shapes if self._entries else {}
 
+    @property
+    def complex_fields(self) -> frozenset[str]:
+        """The fields that the solver gave as complex. Here they are real: see `in_parts`."""
+        return self._entries[0].complex_fields if self._entries else frozenset()
+
     def times(self, k: int) -> Floats:
         return self._entries[k].times
 

@@ -1,5 +1,6 @@
 """Failed runs, and runs that disagree with the others."""
 
+import math
 import re
 import shutil
 import tempfile
@@ -166,7 +167,7 @@ def test_a_stream_batches_and_finds_the_point_that_fails(runner, tmp_path):
     class Many(Toy):
         def solve_many(self, mus):
             sizes.append(len(mus))
-            return [exact(mu["a"] ** 0.5) for mu in mus]
+            return [exact(math.sqrt(mu["a"])) for mu in mus]
 
     sizes, points = [], design(*range(1290), -1, 4)
     answers = dict(runner.stream(as_component("coarse", Many(tmp_path)), points))

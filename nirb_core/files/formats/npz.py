@@ -41,13 +41,13 @@ def write_npz(
         for key, array in arrays.items():
             with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
                 npy.write_array(entry, np.asarray(array), allow_pickle=False)
-        for field in fields_of(result):
+        for field in fields_of(result, as_complex=True):
             key, shape = f"{field.location}_data.{field.name}", tuple(map(int, field.series.shape))
             with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
-                header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+                header = {"descr": field.dtype, "fortran_order": False, "shape": shape}
                 npy.write_array_header_1_0(entry, header)
                 for n in range(shape[0]):
-                    entry.write(field.step(n).data.cast("B"))
+                    entry.write(field.step(n).view(np.uint8).data.cast("B"))
 
 
 def read_npz(path: str | PathLike[str]) -> Trajectory:
@@ -81,12 +81,12 @@ def read_npz(path: str | PathLike[str]) -> Trajectory:
 def _check_keys(keys: list[str]) -> None:
     for key in keys:
         group, _, name = key.partition(".")
-        named = group in (*_GROUPS, "regions") and name
+        named = (group in (*_GROUPS, "regions") and name) or group == "vectors"
         if not (named or key in ("times", "points") or is_extra(key)):
             name = name or ("<name>" if group in _GROUPS else key)
             known = ["times", "points", "cells.<type>", f"point_data.{name}", f"cell_data.{name}"]
             raise InputError(unknown("key", key, known))
-    for key in ("times", "points", "cells.<type>"):
+    for key in ["times"] if "vectors" in keys else ["times", "points", "cells.<type>"]:
         if not any(held.partition(".")[0] == key.partition(".")[0] for held in keys):
             raise InputError(f"the key {key!r} is missing; the file holds {', '.join(keys)}")
 

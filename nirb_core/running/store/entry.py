@@ -16,6 +16,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from nirb_core.data.arrays import Floats, seal
+from nirb_core.data.complex_values import parts
 from nirb_core.data.errors import NirbError
 from nirb_core.data.mesh import Mesh, mesh_from_arrays
 from nirb_core.data.parameter_json import point_from_json, point_to_json
@@ -35,7 +36,10 @@ class DamagedError(NirbError):
 
 
 class StoredField(NamedTuple):
-    """`shape` is that of one step, and `stored_as` the field's name in the entry."""
+    """`shape` is that of one step, and `stored_as` the field's name in the entry.
+
+    A complex field is read, and has its `shape`, as real `parts`.
+    """
 
     location: Location
     name: str
@@ -70,8 +74,17 @@ class Summary:
 
     @property
     def kinds(self) -> dict[str, tuple[Location, tuple[int, ...]]]:
-        """Each field's location and components: what it keeps from one mesh to another."""
+        """Each field's location and components: what it keeps from one mesh to another.
+
+        `Vectors` keep their lengths too.
+        """
+        if "vectors" in self.meta["mesh"]:
+            return self.shapes
         return {field.name: (field.location, field.shape[1:]) for field in self.fields}
+
+    @property
+    def complex_fields(self) -> frozenset[str]:
+        return frozenset(f.name for f in self.fields if f.stored_as in self.meta["complex"])
 
     @property
     def interleaved(self) -> bool:
@@ -99,7 +112,8 @@ class Summary:
 
 
 def peak_of(u: Floats) -> float:
-    """The largest magnitude, with no copy of `u`."""
+    """The largest magnitude, with no copy of `u`. Of complex values, that of a part."""
+    u = parts(u)
     return float(max(u.max(), -u.min()))
 
 
@@ -118,8 +132,8 @@ def write_entry(
     """
     from nirb_core.files.formats.npz import write_npz
 
-    fields = [("point", *item) for item in run.point_data.items()]
-    fields += [("cell", *item) for item in run.cell_data.items()]
+    fields = [("point", name, parts(u)) for name, u in run.point_data.items()]
+    fields += [("cell", name, parts(u)) for name, u in run.cell_data.items()]
     meta = {
         **entry_format(run, mu),
         "name": path.name,
@@ -181,7 +195,10 @@ def _check_meta(entry: Summary, file: IO[bytes], infos: dict[str, zipfile.ZipInf
     if not (isinstance(said, list) and all(isinstance(message, str) for message in said)):
         raise ValueError("its warnings are malformed")
     for field in entry.fields:
-        if _header(file, infos[field.key])[0] != (len(entry.times), *field.shape):
+        shape, dtype, _ = _header(file, infos[field.key])
+        if dtype.kind == "c":
+            shape = *shape[:2], 2 * math.prod(shape[2:])
+        if shape != (len(entry.times), *field.shape):
             raise ValueError(f"{field.name!r} does not fit its description")
 
 
@@ -209,7 +226,7 @@ def read_extras(entry: Summary, group: str = "") -> dict[str, Any]:
 def read_field(path: Path, location: Location, name: str) -> Floats:
     """The values `(times, n[, components])` that the entry holds under this name."""
     with _opened(path) as (file, infos):
-        return _array(file, infos[f"{location}_data.{name}"])
+        return parts(_array(file, infos[f"{location}_data.{name}"]))
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 
 from nirb_core.data.checks import is_number
+from nirb_core.data.complex_values import complex_fields
 from nirb_core.data.mesh import Mesh, mesh_arrays
 from nirb_core.data.parameters import Point
 from nirb_core.data.run_arrays import extra_arrays
@@ -27,14 +28,15 @@ def entry_format(run: Trajectory, mu: Point) -> dict[str, Any]:
     """The part of `meta` that lists the arrays other than times and fields.
 
     Format 1 lists the cell types. Format 2 lists the mesh's arrays, and adds other cell types,
-    surfaces in space and a file's order of cells. Format 3 adds regions, a run's extras, and
-    parameters that are no numbers. The lowest that will do is written, so that colleagues with an
-    older nirb can share the store; `extras` is in all, and so marks what this release wrote.
+    surfaces in space and a file's order of cells. Format 3 adds regions, a run's extras, vectors,
+    complex values and parameters that are no numbers. The lowest that will do is written, so that
+    colleagues with an older nirb can share the store; `extras` is in all, and marks this release.
     """
     mesh, arrays = run.mesh, list(mesh_arrays(run.mesh))
     keys = [key for key in arrays if not key.startswith("regions.")]
     later = {"regions": arrays[len(keys) :], "extras": list(extra_arrays(run))}
-    if any(later.values()) or not all(map(is_number, mu.values())):
+    later["complex"] = sorted(complex_fields(run))
+    if any(later.values()) or "vectors" in keys or not all(map(is_number, mu.values())):
         return {"format": 3, "mesh": keys, **later}
     plain = mesh.cells.keys() <= _CELLS_OF_1 and mesh.dim == mesh.cell_dim
     if plain and len(keys) == 1 + len(mesh.cells):
@@ -49,7 +51,7 @@ def migrated(meta: dict[str, Any]) -> dict[str, Any]:
     meta["predates_extras"] = "extras" not in meta
     if meta["format"] == 1:
         meta["mesh"] = ["points", *(f"cells.{name}" for name in meta["cells"])]
-    return {"peaks": {}, "regions": [], "extras": []} | meta
+    return {"peaks": {}, "regions": [], "extras": [], "complex": []} | meta
 
 
 # Keys. The first release hashed the module of each class and function. Those modules are now mere
