@@ -1,6 +1,7 @@
 """CalculiX decks as solvers, and their results."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 from nirb_calculix_adapter.frd import read_frd
 from nirb_calculix_adapter.solver import CalculiX
@@ -22,3 +23,8 @@ def nirb_coarse_solvers() -> dict[str, Callable[..., CalculiX]]:
 @hookimpl
 def nirb_result_readers() -> dict[str, Callable[..., Trajectory]]:
     return {".frd": read_frd}
+
+
+@hookimpl
+def nirb_examples() -> dict[str, Path]:
+    return {"plate": Path(__file__).parent / "examples" / "plate"}
