@@ -17,6 +17,8 @@ from nirb_core.data.errors import NirbError
 from nirb_core.files.atomic import replacing
 
 SIGNATURE = "written by nirb"  # in every data file: those without it are never removed
+MOVING = "NirbMotion"  # marks a mesh whose points move with the material
+REGION = "NirbRegion"  # starts the names of the arrays that hold a mesh's regions
 COMPONENTS = "NirbComponents"  # marks a plane vector that was padded for ParaView
 
 

@@ -8,25 +8,26 @@ from contextlib import contextmanager
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nirb_core.data.arrays import Floats, seal
+from nirb_core.data.arrays import Floats, Indices, seal
 from nirb_core.data.errors import InputError, NirbWarning
-from nirb_core.data.mesh import Mesh, has_geometry
+from nirb_core.data.mesh import Mesh, has_geometry, with_points, with_regions
 from nirb_core.data.trajectory import Resampled, Trajectory
 from nirb_core.files import suffixes
 from nirb_core.files.guards import MAX_STEPS, OptionError, reading
 from nirb_core.files.steps import timing
-from nirb_core.files.steps.collect import collect
+from nirb_core.files.steps.collect import MOTION, collect
 from nirb_core.files.steps.layout import lay_out, main_pieces
 from nirb_core.files.steps.names import check_no_gap, matches, step_numbers
 from nirb_core.files.steps.pieces import Key, Step
+from nirb_core.files.steps.regions import regions_of
 from nirb_core.files.steps.repeats import agree, without_restarts
 from nirb_core.files.steps.selection import Fields, check_fields, choose
 from nirb_core.files.steps.timing import Times
-from nirb_core.files.steps.whole import call_reader, keyed_fields, whole_steps
+from nirb_core.files.steps.whole import call_reader, carried_extras, keyed_fields, whole_steps
 
 logger = logging.getLogger(__name__)
 
@@ -75,7 +76,8 @@ def read_mesh_file(path: Path) -> Mesh:
     if isinstance(run, Trajectory):
         return run.mesh
     with reading(path):
-        return lay_out(main_pieces(run[0].load({}))).mesh
+        layout = lay_out(main_pieces(pieces := run[0].load({})))
+        return with_regions(layout.mesh, regions_of(layout, pieces))
 
 
 def split_pattern(path: str | PathLike[str]) -> tuple[Path, str]:
@@ -117,20 +119,31 @@ def read_in_full(
                 timing.check_agreement(run.times, times)
                 chosen = {key: key for key in held} if fields is None else choose(fields, held)
                 values = {ours: held[theirs] for ours, theirs in chosen.items()}
-                return Reading(_trajectory(run.mesh, run.times, values), [], {})
+                extras = carried_extras([(run, n) for n in range(len(run.times))], chosen, run.mesh)
+                run = _trajectory(run.mesh, run.times, values, {**extras, "motion": run.motion})
+                return Reading(run, [], {})
         else:
             steps += whole_steps(folder / name, run, timed)
     if len(steps) > MAX_STEPS:
         raise InputError(f"{where} has {len(steps):,} steps; the limit is {MAX_STEPS:,}")
-    mesh, held_times, values, left_out, errors = collect(steps, fields)
+    mesh, held_times, values, chosen, support, left_out, errors = collect(steps, fields)
     with _about(where):
         # Gmsh and CGNS give 0 for no time.
         if all(t is None for t in held_times) or (len(steps) > 1 and not any(held_times)):
             t = _supplied(where, names, steps, times, number_steps)
         else:
-            t, values = _in_time_order(steps, _held(steps, held_times), values)
+            t = _held(steps, held_times)
+            order = _in_time_order(steps, t, values)
+            t, steps = t[order], [steps[n] for n in order]
             timing.check_agreement(t, times)
-        run = _trajectory(mesh, t, values)
+        origins = [step.origin for step in steps if step.origin]
+        more: dict[str, Any] = {"support": support}
+        if len(origins) == len(steps):
+            more = carried_extras(origins, chosen, mesh)
+        if MOTION in values:
+            more["motion"] = seal(values.pop(MOTION))
+            mesh = with_points(mesh, more["motion"][0])
+        run = _trajectory(mesh, t, values, more)
     if errors:
         run = Resampled(run, {name: both for (_, name), both in errors.items()})
     for (_, name), (error, _) in errors.items():
@@ -144,10 +157,11 @@ def read_in_full(
     return Reading(run, left_out, {name: l2 for (_, name), (l2, _) in errors.items()})
 
 
-def _in_time_order(
-    steps: list[Step], t: Floats, values: dict[Key, Floats]
-) -> tuple[Floats, dict[Key, Floats]]:
-    """Two files may hold one time, as a run and its restart do, if their values agree."""
+def _in_time_order(steps: list[Step], t: Floats, values: dict[Key, Floats]) -> Indices:
+    """The steps to keep, in the order into which this puts the `values`.
+
+    Two files may hold one time, as a run and its restart do, if their values agree.
+    """
     order = np.argsort(t, kind="stable")
     for a, b in pairwise(order):
         if t[a] == t[b] and not agree(*([u[n] for u in values.values()] for n in (a, b))):
@@ -159,7 +173,7 @@ def _in_time_order(
     if not np.array_equal(order, np.arange(len(t))):
         for key in values:
             values[key] = values[key][order]
-    return t[order], values
+    return order
 
 
 def _open(path: Path, fields: Fields) -> tuple[Trajectory | list[Step], bool]:
@@ -225,12 +239,14 @@ def _supplied(
     return timing.given_times(times, len(steps))
 
 
-def _trajectory(mesh: Mesh, times: Floats, values: dict[Key, Floats]) -> Trajectory:
+def _trajectory(
+    mesh: Mesh, times: Floats, values: dict[Key, Floats], extras: dict[str, Any]
+) -> Trajectory:
     point_data, cell_data = (
         {name: seal(array) for (place, name), array in values.items() if place == location}
         for location in ("point", "cell")
     )
-    return Trajectory(mesh, times, point_data, cell_data)
+    return Trajectory(mesh, times, point_data, cell_data, **extras)
 
 
 @contextmanager

@@ -33,6 +33,8 @@ class Result(Protocol):
     def point_data(self) -> Mapping[str, Series]: ...
     @property
     def cell_data(self) -> Mapping[str, Series]: ...
+    @property
+    def motion(self) -> Series | None: ...
 
 
 class _LazySeries:
@@ -49,14 +51,23 @@ class _LazySeries:
         return self._block[step]
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False)
 class Streamed:
-    """A result whose steps are built a few at a time, as a writer asks for them."""
+    """A result whose steps are built a few at a time, as a writer asks for them.
+
+    `extras` are the keyword arguments of a `Trajectory` but `motion`.
+    """
 
     mesh: Mesh
     times: Floats
     point_data: dict[str, _LazySeries] = attrs.field(factory=dict)
     cell_data: dict[str, _LazySeries] = attrs.field(factory=dict)
+    extras: dict[str, Any] = attrs.field(factory=dict)
+    motion: _LazySeries | None = None
+
+    def move(self, dim: int, build: Callable[[slice], Floats]) -> None:
+        """Let the mesh move: `build` gives the points `(steps, n, dim)` of some steps."""
+        self.motion = _LazySeries((len(self.times), self.mesh.n_points, dim), build)
 
     def add(
         self,
@@ -100,6 +111,12 @@ class Field:
     def padded_step(self, n: int) -> Floats:
         """The step as ParaView wants it: only three components make a vector there."""
         return in_space(self.step(n)) if self.components == 2 else self.step(n)
+
+
+def motion_of(result: Result) -> Field | None:
+    """The points of each step, if they move. A user's own kind of result may not say."""
+    motion = getattr(result, "motion", None)
+    return None if motion is None else Field("motion", "point", motion)
 
 
 @attrs.frozen(eq=False)

@@ -12,7 +12,7 @@ from nirb_core.data.trajectory import Trajectory
 from nirb_core.files import suffixes
 from nirb_core.files.atomic import check_writable
 from nirb_core.files.guards import check_memory
-from nirb_core.files.result import Result, fields_of
+from nirb_core.files.result import Field, Result, fields_of, motion_of
 from nirb_core.protocols.registry import Registration
 
 # Data files take the name of their index and a little more; file systems allow 255 bytes.
@@ -61,12 +61,18 @@ def check_result_path(path: str | PathLike[str]) -> Registration:
 def _in_memory(result: Result) -> Trajectory:
     if isinstance(result, Trajectory):
         return result
-    fields = list(fields_of(result, as_complex=True))
-    check_memory(8 * sum(int(np.prod(field.series.shape)) for field in fields))
-    data: dict[str, dict[str, Floats]] = {"point": {}, "cell": {}}
-    for field in fields:
-        values = np.empty(field.series.shape, field.dtype)
-        for n in range(len(values)):
-            values[n] = field.step(n)
-        data[field.location][field.name] = seal(values)
-    return Trajectory(result.mesh, result.times, data["point"], data["cell"])
+    fields, motion = list(fields_of(result, as_complex=True)), motion_of(result)
+    check_memory(8 * sum(int(np.prod(field.series.shape)) for field in (*fields, motion) if field))
+    point_data, cell_data = (
+        {field.name: _whole(field) for field in fields if field.location == location}
+        for location in ("point", "cell")
+    )
+    extras = getattr(result, "extras", {}) | {"motion": motion and _whole(motion)}
+    return Trajectory(result.mesh, result.times, point_data, cell_data, **extras)
+
+
+def _whole(field: Field) -> Floats:
+    values = np.empty(field.series.shape, field.dtype)
+    for n in range(len(values)):
+        values[n] = field.step(n)
+    return seal(values)

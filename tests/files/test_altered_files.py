@@ -77,7 +77,8 @@ FILES = [
     SAMPLES / "vtk/vtu_appended_raw_zlib/u_1.vtu",
     SAMPLES / "vtk_forms/ensight/foam_binary.case",
     *(SAMPLES / "vtk_forms/polyhedra" / n for n in ("internal.vtu", "foam_polyhedral_40.vtk")),
-    SAMPLES / "vtk_forms/three_steps.vtu",
+    *(SAMPLES / "vtk_forms" / n for n in ("three_steps.vtu", "hex20.e", "flow_00002.cgns")),
+    RESULTS / "groups_parts_4.1.msh",
     SAMPLES / "dolfinx/xdmf/u.xdmf",
     SAMPLES.parent / "fixtures/store-2/polyhedron.npz",
 ]

@@ -98,7 +98,7 @@ def test_times_in_files_set_the_order_and_the_option_must_agree(tmp_path):
         ((0, 0, "nan.vtu"), r"u\.pvd: it lists t = 0 twice"),
         ((0, 1, "nan.vtu"), "two different fields 'u'"),
         ((1, 0, "nan.vtu"), r"nan\.vtu: field 'u' is not finite"),
-        ((1, 0, "moved.vtu"), r"moved\.vtu: the mesh changes"),
+        ((1, 0, "moved.vtu"), r"moved\.vtu: the domain moves in time and its cells change"),
         ((1, 0, "vector.vtu"), r"vector\.vtu: field 'u' has 3 components"),
         (("nan", 0, "a.vtu"), r"a\.vtu is nan"),
     ],
@@ -106,7 +106,7 @@ def test_times_in_files_set_the_order_and_the_option_must_agree(tmp_path):
 def test_faults_in_a_series_name_the_file(second, message, tmp_path):
     save(tmp_path / "a.vtu")
     save(tmp_path / "nan.vtu", np.nan)
-    save(tmp_path / "moved.vtu", points=POINTS * 1.001)
+    save(tmp_path / "moved.vtu", points=POINTS * 1.001, cells=[("triangle", TRIANGLES[0][1][::-1])])
     save(tmp_path / "vector.vtu", u=POINTS)
     with pytest.raises(InputError, match=message):
         read_result(save_pvd(tmp_path / "u.pvd", (0, 0, "a.vtu"), second))
@@ -211,9 +211,12 @@ def test_wedges_of_either_convention_come_out_upright(order, tmp_path):
     assert_array_equal(run.mesh.cells["wedge"], [range(6)])
 
 
-def test_cubic_cells_are_refused_by_name(tmp_path):
-    with pytest.raises(InputError, match=r"u\.vtu: 4-node Lagrange curve cells are not supported"):
-        read_result(save(tmp_path / "u.vtu", cells=[("VTK_LAGRANGE_CURVE", [[0, 1, 2, 3]])]))
+def test_unknown_cells_are_refused_by_name(tmp_path):
+    path = save(tmp_path / "u.vtu", cells=[("line", [[0, 1]])])
+    meshio.read(path).write(path, binary=False)
+    path.write_text(path.read_text().replace('"types" format="ascii">\n3', '"types">\n41'))
+    with pytest.raises(InputError, match=r"u\.vtu: 2-node VTK type 41 cells are not supported"):
+        read_result(path)
 
 
 @pytest.mark.parametrize("depth", [1, 3])

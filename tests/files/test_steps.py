@@ -62,22 +62,28 @@ def test_pieces_that_disagree_at_a_later_step(tmp_path):
         assert nirb.read_result(save_pvd(tmp_path, *steps)).mesh.n_points == 6
 
 
-@pytest.mark.parametrize(
-    ("cells", "motion"),
-    [(4, lambda x: x * [1.001, 1]), (4, lambda x: x + 0.002), (7, lambda x: x * [1, 1.01])],
-)
-def test_a_domain_that_moves_is_refused(cells, motion, tmp_path):
-    first, second = (Mesh.grid(*[np.linspace(0, 1, n + 1)] * 2) for n in (4, cells))
+def test_a_domain_that_moves_and_is_remeshed_is_refused(tmp_path):
+    first, second = (Mesh.grid(*[np.linspace(0, 1, n + 1)] * 2) for n in (4, 7))
     with pytest.raises(InputError, match=r"u_1\.npz: .*the domain moves in time"):
-        read_steps(tmp_path, [first, Mesh(motion(second.points), second.cells)], lambda x, _: x)
+        read_steps(tmp_path, [first, Mesh(second.points * [1, 1.01], second.cells)], lambda x, _: x)
 
 
-def test_a_hole_that_moves_in_a_fixed_box_is_refused(tmp_path):
-    x = np.linspace(0, 1, 4)
-    grids = Mesh.grid(x, x), Mesh.grid(x + np.array([0, 0.01, 0.01, 0]), x)
-    meshes = [Mesh(m.points, {"quad": np.delete(m.cells["quad"], 4, axis=0)}) for m in grids]
-    with pytest.raises(InputError, match="the domain moves in time"):
-        read_steps(tmp_path, meshes, lambda x, _: x)
+@pytest.mark.parametrize(
+    "moved",
+    [
+        *(lambda x: x * [1.001, 1], lambda x: x + 0.002),
+        lambda x: x + 0.01 * (np.abs(x - 0.5) < 0.2).all(axis=1, keepdims=True),  # the hole alone
+        lambda x: np.c_[x, x[:, 0] * x[:, 1]],
+    ],
+)
+def test_a_domain_that_moves_with_its_cells_is_motion(moved, tmp_path):
+    grid = Mesh.grid(*[np.linspace(0, 1, 4)] * 2)
+    cells = {"quad": np.delete(grid.cells["quad"], 4, axis=0)}
+    meshes = [Mesh(grid.points, cells), Mesh(moved(grid.points), cells)]
+    run = nirb.read_result(save_pvd(tmp_path, (2, 0, meshes[1], 7), (1, 0, meshes[0], 5)))
+    assert_array_equal(run["u"][:, 0], [5, 7])
+    for n, mesh in enumerate(meshes):
+        assert_array_equal(run.mesh_at(n).points, mesh.points)
 
 
 @pytest.mark.parametrize(

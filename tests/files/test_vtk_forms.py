@@ -255,9 +255,9 @@ def test_a_cut_file_is_refused_or_reads_the_same(entry, name, tmp_path, capfd):
 
 
 def test_a_missing_vtk_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "vtkmodules.vtkIOExodus", None)
+    monkeypatch.setitem(sys.modules, "vtkmodules", None)
     with pytest.raises(NirbError, match="needs the 'vtk' extra"):
-        read_result(FORMS / "hex20.e")
+        read_result(FORMS / "flow_00002.cgns")
 
 
 def test_a_file_that_another_process_holds(tmp_path):

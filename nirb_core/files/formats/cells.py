@@ -1,14 +1,15 @@
-"""What each file format calls the cell types, including those that we can only name."""
+"""What each file format calls the cell types, with those of degree 3 to 5."""
 
 from nirb_core.data.mesh import CELL_TYPES
 
-# name → (dimension, nodes). Any of them can be dropped as a boundary cell.
+# name → (dimension, nodes).
 SHAPES = CELL_TYPES | {
-    "line4": (1, 4),
-    "triangle10": (2, 10),
-    "quad16": (2, 16),
-    "tetra20": (3, 20),
-    "hexahedron64": (3, 64),
+    **{f"line{n}": (1, n) for n in (4, 5, 6)},
+    **{f"triangle{n}": (2, n) for n in (10, 15, 21)},
+    **{f"quad{n}": (2, n) for n in (16, 25, 36)},
+    **{f"tetra{n}": (3, n) for n in (20, 35, 56)},
+    **{f"wedge{n}": (3, n) for n in (40, 75, 126)},
+    **{f"hexahedron{n}": (3, n) for n in (64, 125, 216)},
 }
 
 VTK_CODES = {

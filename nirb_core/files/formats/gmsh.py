@@ -8,15 +8,15 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from nirb_core.data.errors import InputError
 from nirb_core.files.formats.cells import SHAPES
-from nirb_core.files.formats.views import View, at_points, view_steps
+from nirb_core.files.formats.views import OffMesh, View, at_points, view_steps
 from nirb_core.files.guards import check_memory, reading
-from nirb_core.files.steps.pieces import Array, Block, Grid, Step, numbers
+from nirb_core.files.steps.pieces import Array, Block, Grid, Group, Step, numbers
 
 _CELLS = dict(
     enumerate(
@@ -27,7 +27,12 @@ _CELLS = dict(
         ),
         start=1,
     )
-) | {21: "triangle10", 26: "line4", 29: "tetra20", 36: "quad16", 92: "hexahedron64"}
+) | {
+    **{26: "line4", 27: "line5", 28: "line6", 21: "triangle10", 23: "triangle15", 25: "triangle21"},
+    **{36: "quad16", 37: "quad25", 38: "quad36", 29: "tetra20", 30: "tetra35", 31: "tetra56"},
+    **{90: "wedge40", 91: "wedge75", 106: "wedge126"},
+    **{92: "hexahedron64", 93: "hexahedron125", 94: "hexahedron216"},
+}
 _HEXAHEDRON = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26]
 _WEDGE = [*range(7), 9, 7, 12, 14, 13, 8, 10, 11, 15, 17, 16]
 _PYRAMID = [*range(6), 8, 10, 6, 7, 9, 11, 12, 13]
@@ -41,6 +46,11 @@ _ORDERS = {
     "pyramid13": _PYRAMID[:13],
     "pyramid14": _PYRAMID,
 }
+_MESH_SECTIONS = (
+    *("Nodes", "ParametricNodes", "Elements"),
+    *("PhysicalNames", "Entities", "PartitionedEntities"),
+)
+_DIMENSIONS = ("point", "curve", "surface", "volume")
 _OPENING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _ROUND_OFF = 1e-12  # of a field's size, between the nodes of one cell
 
@@ -65,7 +75,7 @@ def gmsh_steps(path: Path, fields: list[str] | None = None) -> list[Step]:
         texts: dict[str, bytes] = {}
         mesh, views, nodal, schemes = None, [], [], {}
         for section, text in _sections(path.read_bytes()):
-            if section in ("Nodes", "ParametricNodes", "Elements"):
+            if section in _MESH_SECTIONS:
                 if texts.get(section) != text:  # each appended view may repeat the mesh
                     texts[section], mesh = text, None
             elif section == "InterpolationScheme":
@@ -126,6 +136,11 @@ def is_nodal_basis(coefficients: Array, exponents: Array) -> bool:
     return bool(np.allclose(coefficients.sum(axis=0), ~exponents.any(axis=1), atol=1e-6))
 
 
+# For each cell type, rows of the element's place in the file, its tag and its nodes' tags; and the
+# parts of the physical groups, each a dimension, a tag and such places.
+_Elements: TypeAlias = tuple[dict[str, Array], list[tuple[int, int, Array]]]
+
+
 class _Form(NamedTuple):
     version: int
     byte_order: str  # empty for text
@@ -179,9 +194,14 @@ class _Stream:
 class _Tags:
     """Where each tag stands in `known`: tags can have gaps, and any order."""
 
-    def __init__(self, known: Array) -> None:
-        self.order = np.argsort(known, kind="stable")
-        self.sorted = known[self.order]
+    def __init__(self, known: Array, rows: Array | None = None) -> None:
+        order = np.argsort(known, kind="stable")
+        self.sorted, self.order = known[order], order if rows is None else rows[order]
+
+    def holds(self, tags: Array) -> Array:
+        """A view may reach beyond the physical groups, which are all that Gmsh saves of a mesh."""
+        places = np.searchsorted(self.sorted, tags).clip(max=len(self.sorted) - 1)
+        return np.asarray(self.sorted[places] == tags)
 
     def rows(self, tags: Array) -> Array:
         places = np.searchsorted(self.sorted, tags).clip(max=len(self.sorted) - 1)
@@ -232,21 +252,54 @@ def _mesh(form: _Form, texts: dict[str, bytes]) -> _Mesh:
         raise InputError("its values come without a mesh: save them with PostProcessing.SaveMesh")
     if form.version == 2:
         tags, points = _nodes_2(form, nodes, parametric="Nodes" not in texts)
-        tables = _elements_2(form, texts["Elements"])
+        tables, physical = _elements_2(form, texts["Elements"])
     else:
         tags, points = _nodes_4(_Stream(form, nodes))
-        tables = _elements_4(_Stream(form, texts["Elements"], np.int64))
+        tables, physical = _elements_4(
+            _Stream(form, texts["Elements"], np.int64), _entities(form, texts)
+        )
     if not tables:
         raise InputError("it holds no cells")
     node_tags, blocks = _Tags(tags.ravel()), []
     cell_tags = np.empty(sum(map(len, tables.values())), np.int64)
+    kept = np.arange(len(cell_tags))
     for name, table in tables.items():
         cell_tags[table[:, 0]] = table[:, 1]
-        # Version 2 repeats an element for each physical group that it is in.
-        table = table[np.sort(np.unique(table[:, 2:], axis=0, return_index=True)[1])]
+        # Version 2 repeats an element, under a new tag, for each physical group that it is in.
+        _, first, copies = np.unique(table[:, 2:], True, True, axis=0)
+        kept[table[:, 0]] = table[first[copies.ravel()], 0]
+        table = table[np.sort(first)]
         cells = reordered(name, node_tags.rows(table[:, 2:]))
         blocks.append(Block(name, SHAPES[name][0], cells, table[:, 0]))
-    return _Mesh(Grid(points, blocks, len(cell_tags)), node_tags, _Tags(cell_tags))
+    listed = re.findall(rb'(\d)\s+(\d+)\s+"(.*)"', texts.get("PhysicalNames", b""))
+    names = {(int(dim), int(tag)): name.decode(errors="replace") for dim, tag, name in listed}
+    unnamed = {(dim, tag) for dim, tag, _ in physical} - names.keys()
+    for dim, tag in unnamed:  # each dimension has its own numbers
+        alone = not any((other, tag) in unnamed for other in range(4) if other != dim)
+        names[dim, tag] = str(tag) if alone else f"{_DIMENSIONS[dim]}_{tag}"
+    groups = [Group(names[dim, tag], "cell", kept[rows]) for dim, tag, rows in physical]
+    return _Mesh(Grid(points, blocks, len(kept), groups), node_tags, _Tags(cell_tags, kept))
+
+
+def _entities(form: _Form, texts: dict[str, bytes]) -> dict[tuple[int, int], list[int]]:
+    """The physical tags of each entity, by its dimension and its tag."""
+    found = {}
+    for section in texts.keys() & {"Entities", "PartitionedEntities"}:
+        stream, partitioned = _Stream(form, texts[section]), section != "Entities"
+        if partitioned:
+            stream.integers("int", 2 * stream.integers("size", 2)[1])  # the ghost entities
+        for dim, count in enumerate(stream.integers("size", 4)):
+            for _ in range(count):
+                tag, *parent = stream.integers("int", 3 if partitioned else 1)
+                if partitioned:
+                    stream.integers("int", stream.integers("size", 1)[0])
+                stream.records(1, ("real", 6 if dim else 3))
+                tags = stream.integers("int", stream.integers("size", 1)[0])
+                # A border between partitions has the tags of the entity that it cuts.
+                found[dim, tag] = [abs(n) for n in tags if parent[:1] in ([], [dim])]
+                if dim:
+                    stream.integers("int", stream.integers("size", 1)[0])
+    return found
 
 
 def _nodes_2(form: _Form, text: bytes, parametric: bool) -> Sequence[Array]:
@@ -271,11 +324,10 @@ def _nodes_4(stream: _Stream) -> Sequence[Array]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_2(form: _Form, text: bytes) -> dict[str, Array]:
-    """For each cell type, rows of the element's place in the file, its tag and its nodes' tags."""
+def _elements_2(form: _Form, text: bytes) -> _Elements:
     declared, _, text = text.lstrip().partition(b"\n")
     flat = _Stream(form, text, np.int64).rest()
-    found: dict[str, list[tuple[int, int, int]]] = {}
+    found: dict[str, list[tuple[int, int, int, int]]] = {}
     values, position, row = flat.data, 0, 0
     while position < len(values):
         if form.byte_order:  # type, count, number of labels; then each one's tag, labels and nodes
@@ -288,35 +340,42 @@ def _elements_2(form: _Form, text: bytes) -> dict[str, Array]:
         if labels < 0 or position + count * width > len(values):
             break
         for _cell in range(count):
-            found.setdefault(name, []).append((row, position, position + skip))
+            group = values[position + skip - labels] if labels else 0
+            found.setdefault(name, []).append((row, position, position + skip, group))
             position, row = position + width, row + 1
     if row != int(declared) or position != len(values):
         raise InputError(f"it is damaged: it declares {int(declared)} elements, but holds {row}")
-    tables = {}
+    tables, physical = {}, []
     for name, places in found.items():
-        rows, tags, starts = np.array(places).T
+        rows, tags, starts, groups = np.array(places).T
         nodes = flat[starts[:, None] + np.arange(SHAPES[name][1])]
         tables[name] = np.column_stack([rows, flat[tags], nodes])
-    return tables
+        for tag in filter(None, np.unique(groups).tolist()):
+            physical.append((SHAPES[name][0], abs(tag), rows[groups == tag]))
+    return tables, physical
 
 
-def _elements_4(stream: _Stream) -> dict[str, Array]:
+def _elements_4(stream: _Stream, entities: dict[tuple[int, int], list[int]]) -> _Elements:
     found: dict[str, list[Array]] = {}
-    row = 0
+    row, physical = 0, []
     for _ in range(stream.integers("size", 4)[0]):
-        name, (count,) = _cell_name(stream.integers("int", 3)[2]), stream.integers("size", 1)
+        (dim, entity, code), (count,) = stream.integers("int", 3), stream.integers("size", 1)
+        name = _cell_name(code)
         (table,) = stream.records(count, ("size", 1 + SHAPES[name][1]))
         if count:
             found.setdefault(name, []).append(np.column_stack([row + np.arange(count), table]))
+        physical += [(dim, tag, row + np.arange(count)) for tag in entities.get((dim, entity), ())]
         row += count
     if not stream.ended:
         raise InputError("it is damaged: it holds more elements than it declares")
-    return {name: np.concatenate(tables) for name, tables in found.items()}
+    return {name: np.concatenate(tables) for name, tables in found.items()}, physical
 
 
 def _cell_name(code: int) -> str:
     if code not in _CELLS:
-        raise InputError(f"cells of Gmsh type {code} are not supported: use order 1 or 2")
+        raise InputError(
+            f"cells of Gmsh type {code} are not supported: use complete cells of order 5 at most"
+        )
     return _CELLS[code]
 
 
@@ -333,7 +392,9 @@ def _view(
 
     def read(tags: _Tags) -> tuple[Array, Array]:
         given, values = _Stream(form, body).records(count, ("int", 1), ("real", components))
-        return tags.rows(given.ravel()), values
+        if not (saved := tags.holds(given.ravel())).any() and count:
+            raise OffMesh(f"{name!r} uses the tag {given[0, 0]}, which its mesh does not define")
+        return tags.rows(given.ravel()[saved]), values[saved]
 
     if section == "NodeData":
         return View(mesh.grid, ("point", name), time, number, partial(read, mesh.nodes))
@@ -381,7 +442,8 @@ def _nodal_parts(
     parts = []
     for size, own in runs.items():
         heads, values = (np.concatenate(column) for column in zip(*own, strict=True))
-        rows = mesh.elements.rows(heads[:, 0])
+        saved = mesh.elements.holds(heads[:, 0])
+        rows, values = mesh.elements.rows(heads[saved, 0]), values[saved]
         for block in mesh.grid.blocks:
             if block.dim == mesh.grid.dim and (mine := np.isin(rows, block.rows)).any():
                 if size != block.nodes.shape[1]:

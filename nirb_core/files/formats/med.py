@@ -15,7 +15,7 @@ from nirb_core.data.polytopes import pack_polygons, pack_polyhedra
 from nirb_core.files.formats.views import View, at_points, view_steps, warn
 from nirb_core.files.guards import check_memory, reading
 from nirb_core.files.hdf5 import open_hdf5
-from nirb_core.files.steps.pieces import Array, Block, Grid, Step
+from nirb_core.files.steps.pieces import Array, Block, Grid, Group, Step
 
 # In the order in which MED numbers a mesh's cells.
 _CELLS = {
@@ -36,6 +36,7 @@ _ORDERS = {
     ],
 }
 _NO_STEP = -1
+_GROUP_NAME_BYTES = 80
 _WHOLE = "MED_NO_PROFILE_INTERNAL"
 
 
@@ -89,13 +90,37 @@ def _grid(file: Any, name: str, number: int, iteration: int) -> Grid:
     cells: Any = next((step["MAI"] for step in latest if len(step.get("MAI", ()))), {})
     for code in set(cells) - set(_CELLS):
         raise InputError(f"cells of MED type {code} are not supported")
-    blocks, count = [], 0
+    blocks, count, families = [], 0, _families(file, name)
+    points_held: Any = next((step["NOE"] for step in latest if "NOE/FAM" in step), {})
+    groups = _groups(families, points_held, "point", np.arange(len(points)))
     for code, kind in _CELLS.items():
         if code in cells:
             nodes = _nodes(kind, cells[code])
             blocks.append(Block(kind, CELL_TYPES[kind][0], nodes, count + np.arange(len(nodes))))
+            groups += _groups(families, cells[code], "cell", blocks[-1].rows)
             count += len(nodes)
-    return Grid(points, blocks, count)
+    return Grid(points, blocks, count, groups)
+
+
+def _families(file: Any, mesh: str) -> dict[int, list[str]]:
+    """The names of the groups that the members of each family are in."""
+    found = {}
+    for kind in "NOEUD", "ELEME":
+        for family in file.get(f"FAS/{mesh}/{kind}", {}).values():
+            if "GRO/NOM" in family:
+                rows = _array(family["GRO/NOM"]).reshape(-1, _GROUP_NAME_BYTES)
+                names = (row.tobytes().partition(b"\0")[0].decode(errors="replace") for row in rows)
+                found[int(family.attrs["NUM"])] = [name.strip() for name in names]
+    return found
+
+
+def _groups(families: dict[int, list[str]], members: Any, place: Any, rows: Array) -> list[Group]:
+    numbers = _array(members["FAM"]) if "FAM" in members else np.empty(0, int)
+    return [
+        Group(name, place, rows[numbers == number])
+        for number in np.unique(numbers).tolist()
+        for name in families.get(number, ())
+    ]
 
 
 def _nodes(kind: str, group: Any) -> Array:

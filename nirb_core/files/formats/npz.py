@@ -6,8 +6,10 @@
 import math
 import zipfile
 from collections.abc import Mapping
+from itertools import product
 from os import PathLike
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -16,12 +18,13 @@ from numpy.typing import NDArray
 
 from nirb_core.data.arrays import seal
 from nirb_core.data.errors import InputError, unknown
+from nirb_core.data.extras import EXTRAS
 from nirb_core.data.mesh import mesh_arrays, mesh_from_arrays
 from nirb_core.data.run_arrays import extra_arrays, extras_from_arrays, is_extra
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files.atomic import replacing
 from nirb_core.files.guards import check_memory, reading
-from nirb_core.files.result import Result, fields_of
+from nirb_core.files.result import Result, fields_of, motion_of
 
 _GROUPS = ("cells", "cell_numbers", "point_data", "cell_data")
 
@@ -36,13 +39,21 @@ def write_npz(
 ) -> None:
     """Write an uncompressed archive, a step at a time, with the `extra` arrays. Not atomic."""
     arrays = {"times": result.times, **mesh_arrays(result.mesh), **extra}
-    arrays |= extra_arrays(result) if isinstance(result, Trajectory) else {}
+    held: Any = result
+    if not isinstance(result, Trajectory):
+        given: dict[str, Any] = {name: {} for name in EXTRAS} | getattr(result, "extras", {})
+        held = SimpleNamespace(**given | {"motion": None})
+    arrays |= extra_arrays(held)
+    fields = fields_of(result, as_complex=True)
+    streamed = {f"{field.location}_data.{field.name}": field for field in fields}
+    if "motion" not in arrays and (motion := motion_of(result)):
+        streamed["motion"] = motion
     with zipfile.ZipFile(file, "w") as archive:
         for key, array in arrays.items():
             with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
                 npy.write_array(entry, np.asarray(array), allow_pickle=False)
-        for field in fields_of(result, as_complex=True):
-            key, shape = f"{field.location}_data.{field.name}", tuple(map(int, field.series.shape))
+        for key, field in streamed.items():
+            shape = tuple(map(int, field.series.shape))
             with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
                 header = {"descr": field.dtype, "fortran_order": False, "shape": shape}
                 npy.write_array_header_1_0(entry, header)
@@ -50,8 +61,11 @@ def write_npz(
                     entry.write(field.step(n).view(np.uint8).data.cast("B"))
 
 
-def read_npz(path: str | PathLike[str]) -> Trajectory:
-    """Read an archive as it stands, checksums verified. An entry named `meta` is ignored."""
+def read_npz(path: str | PathLike[str], fields: list[str] | None = None) -> Trajectory:
+    """Read an archive as it stands, checksums verified. An entry named `meta` is ignored.
+
+    With `fields`, the other fields are not read.
+    """
     with reading(Path(path)), zipfile.ZipFile(path) as archive:
         # No checksum covers the directory, where one wrong length hides the entries after it.
         if any(b"PK\x01\x02" in info.comment + info.extra for info in archive.infolist()):
@@ -59,6 +73,10 @@ def read_npz(path: str | PathLike[str]) -> Trajectory:
         entries = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         entries.pop("meta", None)
         _check_keys(list(entries))
+        every = [key.partition(".")[2] for key in entries if key.startswith(_GROUPS[2:])]
+        others = set(every) - set(fields or every)
+        for name, group in product(others, _GROUPS[2:]):
+            entries.pop(f"{group}.{name}", None)
         check_memory(sum(info.file_size for info in entries.values()))
         arrays = {key: _array(archive, key, info) for key, info in entries.items()}
         cells, numbers, point_data, cell_data = (
@@ -74,7 +92,9 @@ def read_npz(path: str | PathLike[str]) -> Trajectory:
         for name, values in cell_data.items():
             if not kept.all() and values.shape[1:2] == kept.shape:
                 cell_data[name] = seal(np.compress(kept, values, axis=1))
-        extras = extras_from_arrays(arrays, cell_data)
+        extras = extras_from_arrays(arrays, every)
+        for name, group in product(others, ("boundary_data", "steps", "support")):
+            extras[group].pop(name, None)
         return Trajectory(mesh, arrays["times"], point_data, cell_data, **extras)
 
 

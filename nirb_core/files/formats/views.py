@@ -14,6 +14,10 @@ from nirb_core.files.steps.pieces import Array, Grid, Grids, Key, Piece, Step
 _JUMP = 1e-6  # of the field's size: text files keep six digits or more
 
 
+class OffMesh(InputError):
+    """A view with no value on the mesh. That is no fault if others have some."""
+
+
 class View(NamedTuple):
     """A field at one step, or a partition's share of it.
 
@@ -44,17 +48,26 @@ def view_steps(path: Path, views: Sequence[View], fields: list[str] | None) -> l
 
 def _load(views: list[View], _: Grids) -> list[Piece]:
     data: dict[Grid, dict[Key, Array]] = {}
+    known: dict[Grid, dict[Key, Array]] = {}
+    fault = None
     for grid, key, time, _number, read in views:
-        rows, given = read()
+        try:
+            rows, given = read()
+        except OffMesh as error:
+            fault = error
+            continue
         if not len(rows):
             continue
-        size = len(grid.points) if key[0] == "point" else grid.n_cells
+        size = grid.size(key[0])
         values = data.setdefault(grid, {}).setdefault(key, np.full((size, given.shape[1]), np.nan))
         earlier = values[rows]
         if np.isfinite(earlier).all() and not np.array_equal(earlier, given):
             raise InputError(f"it holds {key[1]!r} twice at t = {time or 0:g}")
         values[rows] = given
-    return [Piece(grid, own) for grid, own in data.items()]
+        known.setdefault(grid, {}).setdefault(key, np.zeros(size, bool))[rows] = True
+    if fault and not data:
+        raise fault
+    return [Piece(grid, own, known=known[grid]) for grid, own in data.items()]
 
 
 def at_points(path: Path, name: str, parts: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -13,6 +13,4 @@ def vtkhdf_steps(path: Path) -> list[Step]:
     with open_hdf5(path) as file:
         if "VTKHDF" not in file:
             raise InputError("it is HDF5, but not VTKHDF: if an .xdmf file describes it, name that")
-    return through_vtk.reader_steps(
-        path, through_vtk.new_reader("HDF.vtkHDFReader", path, "VTKHDF")
-    )
+    return through_vtk.Reader("HDF.vtkHDFReader", path, "VTKHDF", by_index=True).steps()

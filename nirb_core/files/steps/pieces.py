@@ -1,9 +1,9 @@
 """What every format's reader yields: steps made of pieces, still as the file has them."""
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from nirb_core.data.arrays import Indices
 from nirb_core.data.errors import InputError
-from nirb_core.data.trajectory import Location
+from nirb_core.data.trajectory import Location, Trajectory
+from nirb_core.files.publish import REGION
 
 Array: TypeAlias = NDArray[Any]
 Key: TypeAlias = tuple[Location, str]
 
-_TIME_NAMES = ("TimeValue", "TIME")  # ParaView's and VisIt's
+TIME_NAMES = ("TimeValue", "TIME")  # ParaView's and VisIt's
 _LAST = 1_987_654_321  # a number that ends no real array
 
 
@@ -29,6 +30,14 @@ class Block(NamedTuple):
     rows: Indices
 
 
+class Group(NamedTuple):
+    """Named rows of a grid's points, or of its cells of any dimension; or faces `(m, corners)`."""
+
+    name: str
+    place: Literal["point", "cell", "face"]
+    rows: Array
+
+
 @attrs.frozen(eq=False, repr=False)
 class Grid:
     """A piece's points `(n, 1 to 3)` and its cells, of all dimensions."""
@@ -36,6 +45,10 @@ class Grid:
     points: Array
     blocks: list[Block]
     n_cells: int
+    groups: Sequence[Group] = ()
+
+    def size(self, location: Location) -> int:
+        return len(self.points) if location == "point" else self.n_cells
 
     @property
     def dim(self) -> int:
@@ -43,7 +56,12 @@ class Grid:
 
     def equals(self, other: "Grid") -> bool:
         return other is self or (
-            np.array_equal(self.points, other.points)
+            np.array_equal(self.points, other.points) and self.same_cells(other)
+        )
+
+    def same_cells(self, other: "Grid") -> bool:
+        return other is self or (
+            self.points.shape == other.points.shape
             and len(self.blocks) == len(other.blocks)
             and all(
                 a.name == b.name and all(map(np.array_equal, a[2:], b[2:]))
@@ -56,18 +74,26 @@ class Grid:
 class Piece:
     """A grid with its arrays `(n[, components])`, and the time that its file gives, if any.
 
-    `unread` names the arrays that can be no fields, such as those of text.
+    Attributes:
+        unread: The arrays that can be no fields, such as those of text.
+        known: For an array that the file gives on a part of the grid, `(n,)` true there.
+        names: Those of the piece, and of the blocks that hold it.
+        boundary: Reads the patches that go with the piece. Few steps need them.
+        moving: Whether the file says that its points move.
     """
 
     grid: Grid
     data: dict[Key, Array]
     time: float | None = None
     unread: tuple[str, ...] = ()
+    known: dict[Key, Array] = attrs.field(factory=dict)
+    names: tuple[str, ...] = ()
+    boundary: Callable[[], list["Piece"]] | None = None
+    moving: bool = False
 
     def __attrs_post_init__(self) -> None:
         for (location, name), values in self.data.items():
-            size = len(self.grid.points) if location == "point" else self.grid.n_cells
-            if len(values) != size:
+            if len(values) != (size := self.grid.size(location)):
                 raise InputError(f"{name!r} has {len(values)} values for {size} {location}s")
             if values.dtype.kind not in "fiub":
                 raise InputError(f"{name!r} must hold real numbers, not {values.dtype}")
@@ -85,6 +111,18 @@ class Step:
     load: Callable[[Grids], list[Piece]]
     time: float | None = None
     number: int | None = None  # where the file counts its steps
+    appended: bool = False  # if its file can hold steps only in the order of their solving
+    origin: tuple[Trajectory, int] | None = None  # if it is a step of a run that was read whole
+
+
+def saved_groups(arrays: dict[str, Array]) -> list[Group]:
+    """The regions that nirb has written, from arrays named "NirbRegion.<part>.<name>"."""
+    groups = []
+    for key, rows in arrays.items():
+        if found := re.fullmatch(rf"{REGION}\.(point|cell|face)s\.(.+)", key):
+            place: Any = found[1]
+            groups.append(Group(found[2], place, rows if place == "face" else rows.ravel()))
+    return groups
 
 
 def in_order(values: Array) -> list[int]:
@@ -94,15 +132,21 @@ def in_order(values: Array) -> list[int]:
 
 def time_in(field_data: dict[str, Array]) -> float | None:
     """The time among a VTK file's own arrays."""
-    for name in _TIME_NAMES:
+    for name in TIME_NAMES:
         if name in field_data and field_data[name].size == 1:
             # Through its shortest decimal, so that a float32 0.1 becomes 0.1.
             return float(str(field_data[name].flat[0]))
     return None
 
 
+def as_typed(time: float) -> float:
+    """0.1, where single precision has made it 0.10000000149."""
+    short = float(f"{time:.6g}")
+    return short if abs(short) < 1e38 and float(np.float32(short)) == time else time
+
+
 def besides_time(field_data: dict[str, Array]) -> list[str]:
-    return [name for name in field_data if name not in _TIME_NAMES]
+    return [name for name in field_data if name not in TIME_NAMES and not name.startswith("Nirb")]
 
 
 def numbers(text: str | bytes, dtype: Any = np.float64) -> Array:
@@ -121,7 +165,10 @@ def number(text: str | bytes) -> float:
 
 
 def with_c_exponents(text: str) -> str:
-    """Fortran's `1D-3` and `1.0-100` as `1e-3` and `1.0e-100`."""
+    """Fortran's `1D-3` and `1.0-100`, and Windows's `1.#QNAN` and `-nan(ind)`, as C reads them."""
+    if "#" in text or re.search("[nN]", text):
+        text = re.sub(r"1\.#INF\S*", "inf", text)
+        text = re.sub(r"(?i)[-+]?(?:1\.#(?:[QS]NAN|IND)\S*|nan(?:\(\w*\)|[qs])?)", "nan", text)
     text = re.sub(r"(?<=[\d.])[dDqQ](?=[-+]?\d)", "e", text)
     return re.sub(r"(\.\d*)([-+]\d{3})(?!\S)", r"\1e\2", text)
 

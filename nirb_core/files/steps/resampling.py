@@ -5,30 +5,56 @@ from itertools import groupby
 
 import numpy as np
 
-from nirb_core.data.arrays import Floats
+from nirb_core.data.arrays import Floats, in_space
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh, same_cells
 from nirb_core.fem import domains
 from nirb_core.fem.boundary import Boundary, bounds
+from nirb_core.fem.faces import area_vectors, faces_of
 from nirb_core.fem.finite_volumes import volumes_and_centroids
 from nirb_core.fem.products import inner_products
 from nirb_core.fem.transfer import transfer
 from nirb_core.files.guards import OptionError, check_memory
 from nirb_core.files.steps.common_mesh import common_mesh
 from nirb_core.files.steps.pieces import Key
+from nirb_core.files.steps.resampled_regions import with_regions_from
 from nirb_core.method.norms import floored_seminorm
 
 _STILL = 1e-5  # of the domain's size: coordinates written with six digits move that much
+
+
+def boundary_moves(mesh: Mesh, positions: Sequence[Floats]) -> bool:
+    """Whether, at any of these positions of its points, a boundary face has left its own plane.
+
+    On a curve or a surface in space, every motion counts.
+    """
+    x, dim = in_space(mesh.points), mesh.cell_dim
+    # Below this, `Mesh.matches` takes two meshes for one.
+    slack = 2e-7 * np.ptp(x, axis=0).max() + 2.0**-23 * np.abs(x).max()
+    faces = faces_of(mesh)
+    corners = faces.corners(faces.lone())[0]
+    normals = np.ones((len(corners), 1)) * [1, 0, 0]
+    if dim == 2:
+        normals = np.cross(x[corners[:, 1]] - x[corners[:, 0]], [0, 0, 1])
+    elif dim == 3:
+        normals = area_vectors(x[corners].T).T
+    for shift in (in_space(points) - x for points in positions):
+        if np.abs(shift[:, dim * (mesh.dim == dim) :]).max(initial=0) > slack:
+            return True
+        across = np.abs(np.einsum("fcd,fd->fc", shift[corners], normals)).max(axis=1)
+        if (across > slack * np.linalg.norm(normals, axis=1)).any():
+            return True
+    return False
 
 
 def check_still(first: Mesh, mesh: Mesh, step: int) -> None:
     """Refuse a step whose mesh covers another domain than the first step's."""
     if motion := _motion(first, mesh):
         raise OptionError(
-            f"the mesh changes between steps because the domain moves in time: {motion}. Step 0 "
+            f"the domain moves in time and its cells change too: {motion}. Step 0 "
             f"spans {domains.show_box(bounds(first))}, and step {step} spans "
-            f"{domains.show_box(bounds(mesh))}. nirb needs a domain that stands still: "
-            "save the fields on the undeformed mesh, with the displacement as one more field"
+            f"{domains.show_box(bounds(mesh))}. A domain that moves must keep its cells: "
+            "turn remeshing off"
         )
 
 
@@ -83,6 +109,7 @@ def resample(
     """
     stretches = [list(steps) for _, steps in groupby(range(len(meshes)), lambda n: id(meshes[n]))]
     target = common_mesh([meshes[steps[0]] for steps in stretches])
+    target = with_regions_from(target, max(meshes, key=lambda m: (bool(m.regions), m.n_cells)))
     sizes = {"point": target.n_points, "cell": target.n_cells}
     shapes = {key: (len(meshes), sizes[key[0]], u[0].shape[1]) for key, u in values.items()}
     check_memory(8 * sum(int(np.prod(shape)) for shape in shapes.values()))

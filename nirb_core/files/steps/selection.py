@@ -37,7 +37,7 @@ def check_fields(fields: object) -> None:
 
 def is_label(name: str, integer: bool) -> bool:
     plain = name.lower().replace("_", "")
-    return integer or plain in _LABELS or name.startswith(("vtk", "gmsh:", "medit:"))
+    return not name or integer or plain in _LABELS or name.startswith(("vtk", "gmsh:", "medit:"))
 
 
 def choose(fields: Sequence[str] | Mapping[str, str], held: Collection[Key]) -> dict[Key, Key]:

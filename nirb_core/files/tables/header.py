@@ -13,6 +13,7 @@ from typing import NamedTuple
 from nirb_core.data.errors import InputError, NirbWarning
 
 MAX_TITLE_LINES = 200  # each is tried as the header, with each delimiter
+_SEARCHED = 2000  # further lines, in which a header that comes too late is recognised
 # As in "mu [m2/s]", "power (W)" and "t / s".
 _UNIT = re.compile(
     r"(?<=.)(?:\[[^]]{0,40}\]|\((?:[^()]|\([^()]*\)){0,40}\)|\{[^}]{0,40}\}| / [^,;|\t]{1,40})$"
@@ -63,7 +64,15 @@ def find_header(path: Path, lines: Sequence[str], wanted: Sequence[str]) -> Head
     best = max(
         headers.values(), key=lambda h: (found(h), h.delimiter != " ", -h.start, len(h.names))
     )
-    if not found(best):  # only to word the error
+    if found(best) < len(keys):  # only to word the error
+        worded = (n for n in islice(filled, _SEARCHED) if any(k in _key(lines[n]) for k in keys))
+        later = (_header(lines, n, mark) for n in worded for mark in delimiters)
+        if late := next((header for header in later if found(header) > found(best)), None):
+            raise InputError(
+                f"{path}: its header seems to be on line {late.start + 1}, but a table may have "
+                f"at most {MAX_TITLE_LINES} lines of text above its header: remove some"
+            )
+    if not found(best):
         plausible = (h for h in headers.values() if h.delimiter != " " or len(delimiters) == 1)
         return max(plausible, key=lambda h: (_resemblance(h, keys), -h.start, len(h.names)))
     # A title can list the names too; the header is then the line under it.

@@ -37,6 +37,41 @@ def save(name, kind, **options):
     gmsh.view.remove(view)
 
 
+def save_groups():
+    """Two squares with physical groups, and one cubic tetrahedron."""
+    for name, version, binary, parts in [
+        ("groups_2.2", 2.2, 0, 1),
+        ("groups_4.1", 4.1, 1, 1),
+        ("groups_parts_4.1", 4.1, 0, 2),
+    ]:
+        gmsh.clear()
+        geo = gmsh.model.geo
+        for x, y in (0, 0), (1, 0), (2, 0), (2, 1), (1, 1), (0, 1):
+            geo.addPoint(x, y, 0, 1)
+        for ends in (1, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 1), (2, 5):
+            geo.addLine(*ends)
+        for loop in [1, 7, 5, 6], [2, 3, 4, -7]:
+            geo.addPlaneSurface([geo.addCurveLoop(loop)])
+        geo.synchronize()
+        for group in (
+            (2, [1, 2], 1, "all"),
+            (2, [2], 7),
+            (1, [7], 7),
+            (1, [6], 1, "inlet"),
+            (0, [4], 9),
+        ):
+            gmsh.model.addPhysicalGroup(*group)
+        gmsh.model.mesh.generate(2)
+        gmsh.model.mesh.partition(parts)
+        save(f"{name}.msh", "NodeData", MshFileVersion=version, Binary=binary)
+    gmsh.clear()
+    volume = gmsh.model.addDiscreteEntity(3)
+    gmsh.model.mesh.addNodes(3, volume, [1, 2, 3, 4], np.ravel(CORNERS[4]))
+    gmsh.model.mesh.addElementsByType(volume, 4, [1], [1, 2, 3, 4])
+    gmsh.model.mesh.setOrder(3)
+    save("cubic_4.1.msh", "NodeData")
+
+
 def save_med(name):
     """Gmsh's mesh, in its idea of MED's node order, and MEDCoupling's field."""
     gmsh.write(name)
@@ -79,6 +114,9 @@ gmsh.model.mesh.generate(2)
 save("parametric_2.2.msh", "NodeData", MshFileVersion=2.2, Binary=1, SaveParametric=1)
 gmsh.model.mesh.partition(2)
 save("partitioned_4.1.msh", "NodeData", MshFileVersion=4.1, Binary=1)
+gmsh.option.setNumber("Mesh.SaveParametric", 0)
+gmsh.option.setNumber("Mesh.MeshSizeMin", 0)
+save_groups()
 
 # Two unit cubes, the second a polyhedron in cubes.med, with (u, -u) on each kind of support.
 grid = mc.MEDCouplingCMesh("cubes")

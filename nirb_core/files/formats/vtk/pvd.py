@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 
 from nirb_core.data.arrays import in_space
 from nirb_core.data.mesh import Mesh
+from nirb_core.data.regions import parts_of
 from nirb_core.files.formats.vtk.cells import vtk_arrays
-from nirb_core.files.publish import COMPONENTS, SIGNATURE, publish
-from nirb_core.files.result import Field, Result, fields_of
+from nirb_core.files.publish import COMPONENTS, MOVING, REGION, SIGNATURE, publish
+from nirb_core.files.result import Field, Result, fields_of, motion_of
 
 _HEAD = f'<?xml version="1.0"?>\n<!-- {SIGNATURE} -->\n'.encode()
 _TYPES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
@@ -31,8 +32,13 @@ def write_pvd(path: Path, result: Result) -> None:
 
     def write_steps(stage: Path) -> None:
         (stage / folder).mkdir()
-        mesh = b"".join(_mesh(result.mesh))
+        cells, motion = b"".join(_cells(result.mesh)), motion_of(result)
         for n, name in enumerate(names):
+            if motion or not n:
+                points = in_space(motion.step(n) if motion else result.mesh.points)
+                mesh = b"".join(
+                    [b"<Points>\n", *_array("Points", points, level=1), b"</Points>\n", cells]
+                )
             with (stage / name).open("wb") as file:
                 file.writelines(_step(result, fields, n, mesh))
 
@@ -81,6 +87,14 @@ def _step(result: Result, fields: list[Field], n: int, mesh: bytes) -> Iterator[
     )
     yield b"<FieldData>\n"
     yield from _array("TimeValue", np.array([result.times[n]], "<f8"), ' NumberOfTuples="1"')
+    if motion_of(result):
+        yield from _array(MOVING, np.ones(1, "u1"), ' NumberOfTuples="1"')
+    for name, region in result.mesh.regions.items() if n == 0 else ():
+        for part, rows in parts_of(region).items():
+            if len(rows):
+                yield from _array(
+                    f"{REGION}.{part}.{name}", rows, f' NumberOfTuples="{len(rows)}"', 1
+                )
     yield b"</FieldData>\n"
     sizes = result.mesh.n_points, result.mesh.n_cells
     yield b'<Piece NumberOfPoints="%d" NumberOfCells="%d">\n' % sizes
@@ -95,11 +109,9 @@ def _step(result: Result, fields: list[Field], n: int, mesh: bytes) -> Iterator[
     yield b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
 
 
-def _mesh(mesh: Mesh) -> Iterator[bytes]:
-    """The part that every step repeats, and so the only one worth compressing."""
-    yield b"<Points>\n"
-    yield from _array("Points", in_space(mesh.points), level=1)
-    yield b"</Points>\n<Cells>\n"
+def _cells(mesh: Mesh) -> Iterator[bytes]:
+    """Only the mesh, which every step repeats, is worth compressing."""
+    yield b"<Cells>\n"
     for name, array in vtk_arrays(mesh).items():
         yield from _array(name, array, level=1)
     yield b"</Cells>\n"

@@ -14,15 +14,18 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+import attrs
 import numpy as np
 
 from nirb_core.data.errors import InputError
 from nirb_core.data.trajectory import Location
 from nirb_core.files.formats import through_vtk
-from nirb_core.files.formats.vtk.cells import listed_faces, streamed_faces, vtk_grid
+from nirb_core.files.formats.cells import VTK_CODES
+from nirb_core.files.formats.vtk.cells import POLYHEDRON, listed_faces, streamed_faces, vtk_grid
 from nirb_core.files.guards import MAX_INDEX_BYTES, check_memory
-from nirb_core.files.publish import COMPONENTS
+from nirb_core.files.publish import COMPONENTS, MOVING
 from nirb_core.files.steps.pieces import (
+    TIME_NAMES,
     Array,
     Grid,
     Grids,
@@ -31,6 +34,7 @@ from nirb_core.files.steps.pieces import (
     Step,
     besides_time,
     numbers,
+    saved_groups,
     time_in,
     with_c_exponents,
 )
@@ -80,14 +84,44 @@ def read_vtk_xml(path: Path, grids: Grids) -> list[Piece]:
     return _pieces(root, _Decoder(root, appended), 0, grids)
 
 
+def read_index(path: Path) -> tuple[Element, float | None]:
+    """The XML of a file that lists others, and the time among its own arrays."""
+    root, appended = _parse(path)
+    arrays = [e for e in root.iterfind(".//FieldData/DataArray") if e.get("Name") in TIME_NAMES]
+    if not arrays:
+        return root, None
+    if root.get("compressor", "") not in _COMPRESSORS:  # its pieces may tell the time
+        arrays = list(filter(_is_text_of_numbers, arrays))
+    return root, time_in(_Decoder(root, appended).arrays(arrays))
+
+
+def read_patch(path: Path) -> list[Piece]:
+    """The points and polygons of a .vtp file, and nothing else. It seldom needs vtk."""
+    root, appended = _parse(path)
+    if root.get("compressor", "") not in _COMPRESSORS:
+        return read_vtk_xml(path, {})
+    decoder, pieces = _Decoder(root, appended), []
+    for piece in root.iterfind("PolyData/Piece"):
+        if int(piece.get("NumberOfPolys", 0)):
+            cells = decoder.arrays(piece.findall("Polys/DataArray"))
+            nodes, ends = cells["connectivity"].ravel(), cells["offsets"].ravel()
+            points = decoder.array(piece.findall("Points/DataArray")[0])
+            types = np.full(len(ends), VTK_CODES["polygon"])
+            pieces.append(Piece(vtk_grid(points, nodes, ends, types), {}))
+    return pieces
+
+
 def _through_vtk(path: Path, root: Element, appended: bytes, reason: str) -> list[Piece]:
     """vtk gets one piece at a time, with its numbers checked and written as C writes them.
 
-    It would take 0.5D-03 for 0.5, pass over surplus values, and let one piece overwrite another.
+    It would take 0.5D-03 for 0.5, pass over surplus values, let one piece overwrite another,
+    and look for the whole grid in a file that holds a part.
     """
     kind = root.get("type", "")
     grid = root.find(kind) if kind.isalpha() else None
-    if grid is None or not (_mend_exponents(grid) | (len(grid.findall("Piece")) > 1)):
+    whole = "" if grid is None else grid.get("WholeExtent", "")
+    extents = [piece.get("Extent", whole).split() for piece in root.iterfind("*/Piece")]
+    if grid is None or not (_mend_exponents(grid) | (extents != [whole.split()])):
         return _counted(root, through_vtk.read_xml(path, kind, reason))
     pieces = []
     for data in root.iterfind("AppendedData"):
@@ -150,7 +184,11 @@ def _pieces(root: Element, decoder: "_Decoder", step: int, grids: Grids) -> list
         mesh = {name: e for e in held(piece, "Cells") if (name := e.get("Name")) in _CELL_ARRAYS}
         mesh["points"] = held(piece, "Points")[0]
         if (text := tuple(map(decoder.text, mesh.values()))) not in grids:
-            arrays = {name: decoder.array(element).ravel() for name, element in mesh.items()}
+            arrays = {
+                name: decoder.array(e).ravel() for name, e in mesh.items() if "face" not in name
+            }
+            if POLYHEDRON in arrays["types"]:  # else their arrays may hold anything
+                arrays |= {name: decoder.array(mesh[name]).ravel() for name in mesh.keys() - arrays}
             grids[text] = _grid(arrays, int(piece.attrib["NumberOfPoints"]))
         if grids[text].n_cells != int(piece.attrib["NumberOfCells"]):
             raise InputError(f"it is damaged: it has {grids[text].n_cells} cells, not as it says")
@@ -160,7 +198,10 @@ def _pieces(root: Element, decoder: "_Decoder", step: int, grids: Grids) -> list
             elements = held(piece, tag)
             data |= {(location, name): u for name, u in decoder.arrays(elements).items()}
             unread += [e.get("Name") or "an array with no name" for e in elements if _is_other(e)]
-        pieces.append(Piece(grids[text], data, time_in(own), tuple(unread)))
+        grid = grids[text]
+        if len(root.findall("*/Piece")) == 1 and (groups := saved_groups(own)):
+            grid = attrs.evolve(grid, groups=groups)
+        pieces.append(Piece(grid, data, time_in(own), tuple(unread), moving=MOVING in own))
     return pieces
 
 
@@ -178,7 +219,7 @@ def _grid(arrays: dict[str, Array], n_points: int) -> Grid:
         ends = arrays["faceoffsets"].astype(np.int64)
         ends = np.unique(ends[ends > 0])  # other cells have −1, or repeat the offset before
         faces = streamed_faces(arrays["faces"], np.r_[0, ends[:-1]], ends)
-    elif _LISTED_FACES[0] in arrays:
+    elif len(arrays.get(_LISTED_FACES[0], ())):
         faces = listed_faces(*(arrays[name] for name in _LISTED_FACES))
     points = arrays["points"].reshape(n_points, -1)
     return vtk_grid(points, arrays["connectivity"], arrays["offsets"], arrays["types"], faces)
@@ -258,6 +299,8 @@ class _Decoder:
             if isinstance(text, bytes)
             else b"".join(a2b_base64(f"{part}==") for part in text.split("=") if part)
         )
+        if not raw:
+            return b""
         width = self.header.itemsize
         first = int(np.frombuffer(raw, self.header, 1)[0])
         if not self.compressed:

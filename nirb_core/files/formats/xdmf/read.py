@@ -12,6 +12,7 @@ from operator import mul
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
+import attrs
 import numpy as np
 
 from nirb_core.data.arrays import ranges
@@ -22,8 +23,18 @@ from nirb_core.data.trajectory import Location
 from nirb_core.files.formats.views import at_points, warn
 from nirb_core.files.formats.xdmf.items import is_real, option, parse_with_references, read_item
 from nirb_core.files.guards import reading
-from nirb_core.files.publish import COMPONENTS
-from nirb_core.files.steps.pieces import Array, Block, Grid, Grids, Key, Piece, Step, number
+from nirb_core.files.publish import COMPONENTS, MOVING, REGION
+from nirb_core.files.steps.pieces import (
+    Array,
+    Block,
+    Grid,
+    Grids,
+    Key,
+    Piece,
+    Step,
+    number,
+    saved_groups,
+)
 
 # name → (TopologyType, code in a mixed topology)
 XDMF_CELLS = {
@@ -172,6 +183,9 @@ def _piece(path: Path, element: Element, grids: Grids) -> Piece:
             blocks = _blocks(path, topology, len(points))
             grids[text] = Grid(points, blocks, sum(len(block.rows) for block in blocks))
     grid = grids[text]
+    notes = [e for e in element.iterfind("Information") if e.get("Name", "").startswith(REGION)]
+    if regions := {note.attrib["Name"]: read_item(path, note[0]) for note in notes}:
+        grid = attrs.evolve(grid, groups=saved_groups(regions))
     data: dict[Key, Array] = {}
     for attribute, items in arrays.items():
         place, values = (_function if _is_function(attribute) else _field)(
@@ -180,7 +194,7 @@ def _piece(path: Path, element: Element, grids: Grids) -> Piece:
         if (key := (place, attribute.attrib["Name"])) in data and (data[key] != values).any():
             raise InputError(f"a grid holds two different fields {key[1]!r}")
         data[key] = values
-    return Piece(grid, data)
+    return Piece(grid, data, moving=element.find(f"Information[@Name='{MOVING}']") is not None)
 
 
 def _field(_: Path, attribute: Element, grid: Grid, items: list[Array]) -> tuple[Location, Array]:

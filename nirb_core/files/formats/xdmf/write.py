@@ -1,4 +1,4 @@
-"""Writing XDMF: an index, and one HDF5 file that holds the mesh once."""
+"""Writing XDMF: an index, and one HDF5 file that holds the cells once."""
 
 import os
 import re
@@ -13,37 +13,60 @@ from nirb_core.data.arrays import in_space
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import CELL_TYPES, Mesh
 from nirb_core.data.polytopes import unpack_polygons, unpack_polyhedra
+from nirb_core.data.regions import parts_of
 from nirb_core.files.formats.xdmf.read import XDMF_CELLS
 from nirb_core.files.hdf5 import new_hdf5
-from nirb_core.files.publish import COMPONENTS, SIGNATURE, publish
-from nirb_core.files.result import Field, Result, fields_of
+from nirb_core.files.publish import COMPONENTS, MOVING, REGION, SIGNATURE, publish
+from nirb_core.files.result import Field, Result, fields_of, motion_of
 from nirb_core.files.steps.pieces import Array
 
 
 def write_xdmf(path: Path, result: Result) -> None:
     fields, mesh = list(fields_of(result)), result.mesh
     data_file = _data_file(path)
-    topology, cells = _topology(mesh)
+    (topology, cells), motion = _topology(mesh), motion_of(result)
+    regions = {
+        f"{REGION}.{part}.{name}": rows
+        for name, region in mesh.regions.items()
+        for part, rows in parts_of(region).items()
+        if len(rows)
+    }
 
     def write_arrays(stage: Path) -> None:
         with new_hdf5(stage / data_file.name) as file:
             file.attrs["origin"] = SIGNATURE
             file["points"], file["cells"] = in_space(mesh.points), cells
+            for k, rows in enumerate(regions.values()):
+                file[f"regions/{k}"] = rows
             # Numbers, not the fields' names: HDF5 and XDMF give "/" and ":" meanings of their own.
             for n in range(len(result.times)):
+                if motion:
+                    file[f"motion/{n}"] = in_space(motion.step(n))
                 for k, field in enumerate(fields):
                     file[f"field{k}/{n}"] = field.padded_step(n)
 
     def index_text(prefix: str) -> str:
         source = escape(prefix + data_file.name)
-        grid = (
-            f'<Topology {topology} NumberOfElements="{mesh.n_cells}">'
-            f"{_item(f'{source}:/cells', cells.shape, 'Int')}</Topology>\n"
-            '<Geometry GeometryType="XYZ">'
-            f"{_item(f'{source}:/points', (mesh.n_points, 3))}</Geometry>\n"
+        # As XDMF's own sets, regions would make ParaView show a tree of grids.
+        notes = "".join(
+            f'<Information Name={quoteattr(name)} Value="">'
+            f"{_item(f'{source}:/regions/{k}', rows.shape, 'Int')}</Information>\n"
+            for k, (name, rows) in enumerate(regions.items())
         )
+        if motion:
+            notes += f'<Information Name="{MOVING}" Value="1"/>\n'
+
+        def grid(n: int) -> str:
+            points = f"{source}:/motion/{n}" if motion else f"{source}:/points"
+            return (
+                f'<Topology {topology} NumberOfElements="{mesh.n_cells}">'
+                f"{_item(f'{source}:/cells', cells.shape, 'Int')}</Topology>\n"
+                f'<Geometry GeometryType="XYZ">{_item(points, (mesh.n_points, 3))}</Geometry>\n'
+                + ("" if n else notes)
+            )
+
         steps = "".join(
-            f'<Grid Name="mesh" GridType="Uniform">\n<Time Value="{float(t)!r}"/>\n{grid}'
+            f'<Grid Name="mesh" GridType="Uniform">\n<Time Value="{float(t)!r}"/>\n{grid(n)}'
             + "".join(_attribute(f, f"{source}:/field{k}/{n}") for k, f in enumerate(fields))
             + "</Grid>\n"
             for n, t in enumerate(result.times)
