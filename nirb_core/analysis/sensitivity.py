@@ -13,8 +13,10 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nirb_core.analysis.resolution import resolution
 from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.checks import check_count, is_number
+from nirb_core.data.designs import sobol_unit
 from nirb_core.data.errors import InputError, NirbWarning, unknown
 from nirb_core.data.parameters import ParameterSpace
 from nirb_core.model.function import Function
@@ -27,8 +29,7 @@ _TOLERANCE = 0.01  # of the intervals' half-width: indices are read to two decim
 _FIRST = 512  # base samples; fewer could agree by chance
 _MOST = {True: 2**13, False: 2**16}  # base samples by default, with a solver and without
 _MOST_VALUES = 4e7  # kept by default: 320 MB
-_ROUND_OFF = 1e-9  # of an output's size: what varies less is constant
-_MOST_BLUR = 1e-3  # of an output's largest deviation over time, that may be put down to the model
+_PILOT = 8  # predictions that show how small a variation the model resolves
 _SPILL = 1e-3  # of a distribution beyond the range; three deviations to one edge leave about that
 _TIMES_SHOWN = 3
 
@@ -153,23 +154,23 @@ def indices_of(
     streams = np.random.default_rng(seed).spawn(_SEQUENCES)
     sequences = [stats.qmc.Sobol(2 * d, rng=stream) for stream in streams]
 
+    def rows(columns: Floats) -> Floats:
+        unit = np.full((len(columns), len(names)), 0.5)
+        unit[:, varied] = columns
+        return np.column_stack([q(column) for q, column in zip(quantiles, unit.T, strict=True)])
+
     def evaluate(count: int) -> Floats:
         """At A, B, and A with each column of B: `(sequences, d + 2, values, count)`."""
         A, B = np.split(np.array([sequence.random(count) for sequence in sequences]), 2, axis=2)
         mixed = np.stack([A, B, *(np.where(np.arange(d) == i, B, A) for i in range(d))], axis=1)
-        unit = np.full((mixed[..., 0].size, len(names)), 0.5)
-        unit[:, varied] = mixed.reshape(-1, d)
-        X = np.column_stack([q(column) for q, column in zip(quantiles, unit.T, strict=True)])
-        return f(X).reshape(*mixed.shape[:3], -1).mT
+        return f(rows(mixed.reshape(-1, d))).reshape(*mixed.shape[:3], -1).mT
 
-    blur = min(model.verdict.median.l2, _MOST_BLUR)
     Y = evaluate(size // _SEQUENCES)
+    pilot = [dict(zip(names, row, strict=True)) for row in rows(sobol_unit(d, _PILOT, 0)).tolist()]
+    negligible, error = resolution(predictor, outputs, pilot, jobs, executor)
     while True:
         mean, std = Y[:, :2].mean(axis=(0, 1, 3)), Y[:, :2].std(axis=(0, 1, 3))
-        scale = np.hypot(mean, std).reshape(shape).max(axis=0)
-        # An initial value that no parameter changes still varies by the model's own error.
-        least = np.maximum(_ROUND_OFF * scale, blur * std.reshape(shape).max(axis=0))
-        std = std * (std.reshape(shape) > least).ravel()
+        std = std * (std > negligible.ravel())
         each = np.zeros((_SEQUENCES, 2, len(names), len(mean)))
         # SciPy fails on a single index, so one value is given twice.
         for row, sequence in zip(each, Y, strict=True):
@@ -182,6 +183,14 @@ def indices_of(
         if half.max() <= _TOLERANCE or 2 * size > most:
             break
         Y, size = np.concatenate([Y, evaluate(size // _SEQUENCES)], axis=3), 2 * size
+
+    varies = std.reshape(shape)
+    for c in np.flatnonzero(varies.any(axis=0) & (varies <= error).all(axis=0)):
+        message = (
+            f"{f.outputs[c]} varies by less than the model's error in it ({varies[:, c].max():.2g} "
+            f"and {error[:, c].max():.2g}), so its indices may be those of that error"
+        )
+        warnings.warn(message, NirbWarning, stacklevel=3)
 
     def named(values: Floats) -> list[dict[str, Floats]]:
         kinds = frozen(np.clip(values, 0, 1).reshape(2, len(names), *shape))

@@ -172,3 +172,24 @@ def test_a_weak_parameter_is_fitted_far_better_than_its_standard_error():
     fit = nirb.calibrate(model, data | {"value": values})
     assert fit.mu["alpha"] == pytest.approx(mu["alpha"], rel=0.02)
     assert abs(fit.mu["alpha"] - mu["alpha"]) < fit.standard_errors["alpha"]
+
+
+@pytest.mark.parametrize(("runs", "between"), [(6, False), (10, False), (10, True)])
+def test_standard_errors_match_the_misses_on_clean_data(runs, between):
+    def wave(mu, x, t, cells):
+        return np.exp(-(mu["a"] + 1 / cells) * t) * np.sin(4 * x - mu["b"] * t * (1 + 1 / cells))
+
+    def solver(cells):
+        x = np.linspace(0, 1, cells + 1)
+        mesh = nirb.Mesh.grid(x)
+        return lambda mu: nirb.Trajectory(mesh, times, {"u": wave(mu, x, times[:, None], cells)})
+
+    times, scores = np.linspace(0, 1, 21), []
+    points = nirb.sobol({"a": (0.5, 2), "b": (3, 6)}, runs)
+    model = nirb.train(solver(100), solver(10), points, method="basis")
+    t, x = (each.ravel() for each in np.meshgrid(times[1:] - between * 0.025, [0.2, 0.5, 0.8]))
+    for mu in nirb.sobol({"a": (0.7, 1.8), "b": (3.3, 5.7)}, 4, seed=3):
+        fit = nirb.calibrate(model, {"time": t, "x": x, "value": wave(mu, x, t, 100)}, starts=1)
+        scores += [abs(fit.mu[name] - mu[name]) / fit.standard_errors[name] for name in mu]
+    assert max(scores) < 3
+    assert np.median(scores) > 0.1

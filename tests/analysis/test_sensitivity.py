@@ -97,3 +97,30 @@ def test_the_command_writes_a_table_and_a_plot(sums, tmp_path, monkeypatch):
     assert (tmp_path / "s.png").read_bytes()[1:4] == b"PNG"
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "[plot]" in CliRunner().invoke(main, [*line.split(), "--plot", "s.png"]).stderr
+
+
+def test_round_off_has_no_indices_but_small_units_have():
+    x = np.linspace(0, 1, 21)
+
+    def solve(mu):
+        u = mu["a"] * np.sin(4 * np.pi * x) + mu["b"] * np.sin(2 * np.pi * x)
+        return nirb.Trajectory(nirb.Mesh.grid(x), [0], {"u": [1e-12 * u]})
+
+    model = nirb.train(solve, solve, nirb.sobol({"a": (1, 2), "b": (1, 3)}, 8), method="parameters")
+    s = nirb.sensitivity(model, ["mean(u)", "u@0.25"], samples=256)
+    assert s.total["b"][0] == pytest.approx([0, 1], abs=0.02)
+    assert s.total["a"][0, 0] == s.std[0, 0] == 0
+
+
+def test_the_indices_at_a_time_do_not_depend_on_the_other_times():
+    solve = uniform_field(lambda a, b: [a + b, 1e4 * (a + 2 * b)])
+    x = np.array([0, 0.5, 1])
+
+    def shaped(mu):
+        return nirb.Trajectory(ROD, [0, 1], {"u": solve(mu)["u"] * [x, 1 - x]})
+
+    points = nirb.sobol({"a": (1, 2), "b": (1, 2)}, 8)
+    model = nirb.train(shaped, shaped, points, method="parameters")
+    for times in [0], [0, 1]:
+        s = nirb.sensitivity(model, "u@0.5", times=times, samples=256)
+        assert s.total["a"][0, 0] == pytest.approx(0.5, abs=0.03)

@@ -20,7 +20,7 @@ from nirb_core.analysis.calibration.least_squares import (
 )
 from nirb_core.analysis.calibration.measurements import Measurements, read_measurements
 from nirb_core.analysis.calibration.posterior import emcee_module, sample
-from nirb_core.analysis.calibration.whitening import Whitener, whiteners
+from nirb_core.analysis.calibration.whitening import PRIOR_PRECISION, Whitener, whiteners
 from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.checks import check_count
 from nirb_core.data.errors import InputError, NirbError, NirbWarning
@@ -174,10 +174,15 @@ def calibrate(
             samples = {name: frozen([mu[name] for mu in points]) for name in ranges}
             advance()
     prediction, effects = predict(best), own_effects(jacobian(whole, step, best.x))
+    # An idle parameter drifts to where the model errs least, so the estimate there is no guide.
+    estimate = max(prediction.estimate.l2, model.verdict.median.l2)
+    blur = estimate * float(np.linalg.norm(data.values / data.scales))
+    idle = _idle(residuals, step, plain[0], blur)
+    effects = np.where(idle, np.minimum(effects, math.sqrt(PRIOR_PRECISION)), effects)
     if failures:
         message = f"the fit kept away from {len(failures)} points without a result: {failures[0]}"
         warnings.warn(message, NirbWarning, stacklevel=2)
-    vague = (effects * VAGUE <= 1) | _blurred(plain, data, prediction.estimate.l2)
+    vague = (effects * VAGUE <= 1) | _ambiguous(plain, data, blur)
 
     misfit = data.misfit(prediction)
     allowed = 3 * np.hypot(1, prediction.estimate.l2 * _rms(data.values / data.scales))
@@ -212,13 +217,24 @@ def _distinct(fits: list[Minimum]) -> list[Minimum]:
     ]
 
 
-def _blurred(fits: list[Minimum], data: Measurements, estimate: float) -> NDArray[np.bool_]:
-    """The unknowns whose whole effect is within the model's error, which even an idle one has."""
+def _idle(residuals: Residuals, step: float, fit: Minimum, blur: float) -> NDArray[np.bool_]:
+    """The unknowns whose whole effect is within `blur`, the model's error in the residuals.
+
+    Over a short `step` that error can have a steep slope, so a doubtful one is measured again.
+    """
+    effects = own_effects(fit.jacobian)
+    if ((blur < effects) & (effects <= blur / step)).any():
+        secants = np.linalg.norm(jacobian(residuals, VAGUE, fit.x), axis=0)
+        effects = np.where(effects <= blur / step, np.minimum(effects, VAGUE * secants), effects)
+    return effects <= blur
+
+
+def _ambiguous(fits: list[Minimum], data: Measurements, blur: float) -> NDArray[np.bool_]:
+    """The unknowns for which another start has ended elsewhere, and fits as well."""
     best, misfit = fits[0], float(np.linalg.norm(fits[0].residuals))
-    blur = estimate * float(np.linalg.norm(data.values / data.scales))
     noise = max(misfit / math.sqrt(len(data.values)), float(data.has_sigma))
-    vague = own_effects(best.jacobian) <= blur
-    for other in fits[1:]:  # another start may have ended elsewhere, and as well
+    vague = np.zeros(len(best.x), bool)
+    for other in fits[1:]:
         if np.linalg.norm(other.residuals) <= math.hypot(misfit, blur, noise):
             vague |= np.abs(other.x - best.x) > VAGUE
     return vague

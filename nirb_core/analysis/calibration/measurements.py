@@ -10,6 +10,7 @@ import numpy as np
 from nirb_core.data.arrays import Floats, Indices, Matrix, frozen
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.files.tables.table import read_table
+from nirb_core.method.lagrange import centred_weights
 from nirb_core.model.fields import FineSpace
 from nirb_core.model.outputs import at_times
 from nirb_core.model.solution import Solution
@@ -53,6 +54,13 @@ class Measurements:
         for group, F in zip(self.groups, self._functionals[space], strict=True):
             values[group.rows] = np.vecdot(group.weights @ coordinates[group.field], F)
         return values
+
+    def interpolation_error(self, solution: Solution) -> Floats:
+        """What a reading between the model's times may miss: its departure from a quintic's."""
+        times, index = np.unique(self.times, return_inverse=True)
+        quintic = centred_weights(solution.space.times, times, levels=6)
+        groups = [attrs.evolve(g, weights=quintic[index[g.rows]] - g.weights) for g in self.groups]
+        return attrs.evolve(self, groups=groups).of(solution.coordinates, solution.space)
 
     def misfit(self, solution: Solution) -> Floats:
         """That minus what they did show, in units of `scales`."""

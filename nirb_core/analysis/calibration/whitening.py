@@ -3,7 +3,8 @@
 The model's error is far from random: it has the patterns of the nearby runs' leave-one-out errors.
 A plain fit would explain those by moving a weak parameter a long way, so they are discounted. But
 a new error has patterns of its own too. What these do to the fit is found by cross-validation:
-each run's error is fitted with the patterns of the others alone.
+each run's error is fitted with the patterns of the others alone. A measurement between the model's
+times also has the error of the interpolation, which is one more pattern.
 """
 
 import attrs
@@ -17,9 +18,10 @@ from nirb_core.model.solution import Solution
 _RUNS = 16  # the nearest ones; the others would weigh next to nothing
 _PIECES = 25  # a pattern may also return with another size in each of these stretches of time
 _PATTERNLESS = 0.01  # the share of the variance that follows no pattern; it keeps Σ well posed
-# The share that mimics each parameter, and so never averages out. On clean data, two thirds of the
-# fits are then within one standard error or better; with a twentieth of it, within three.
-_MIMICKING = 0.1
+# On the cross-validated shifts, which come from few runs and an estimated size; and on the error of
+# interpolation in time. With it, the median miss on clean data is 0.66 standard errors.
+_SAFETY = 2
+_MIMICKING = 0.03  # the share of the interpolation's variance that looks like each parameter
 _MOST_VALUES = 5e7  # in the patterns: 400 MB
 _FEWEST = 4  # measurements for each unknown, from which a field's own noise can be told
 _CHANCE = 3  # standard deviations by which the noise seen may exceed sigma before sigma is doubted
@@ -52,13 +54,16 @@ def whiteners(
     patterns, weights = predictor.error_patterns(at, {g.field for g in data.groups}, count)
     misses = np.column_stack([data.of(miss, at.space) for miss in patterns]) / data.scales[:, None]
     F = _recurring(misses * np.sqrt(weights), data.times, at.space.times)
-    noise = _noises(F, data, data.misfit(at), jacobian.shape[1])
-    spread = np.sqrt(noise**2 + _PATTERNLESS * np.vecdot(F, F))[:, None]
-    shifts = _shifts(F / spread, jacobian / spread, misses / spread)
-    mimicking = np.linalg.qr(jacobian)[0] * np.sqrt(_MIMICKING * np.square(F).sum())
+    between = _SAFETY * data.interpolation_error(at) / data.scales
+    E = _recurring(between[:, None], data.times, at.space.times)
+    known = np.hstack([F, E])
+    noise = _noises(known, data, data.misfit(at), jacobian.shape[1])
+    spread = np.sqrt(noise**2 + _PATTERNLESS * np.vecdot(known, known))[:, None]
+    shifts = _SAFETY * _shifts(F / spread, jacobian / spread, misses / spread) * np.sqrt(weights)
+    mimicking = np.linalg.qr(jacobian)[0] * np.sqrt(_MIMICKING * np.square(E).sum())
     fitting, whole = (
         Whitener(spread[:, 0], *np.linalg.svd(factor / spread, full_matrices=False)[:2])
-        for factor in (F, np.hstack([F, jacobian @ shifts * np.sqrt(weights), mimicking]))
+        for factor in (known, np.hstack([known, jacobian @ shifts, mimicking]))
     )
     return fitting, whole
 
