@@ -75,7 +75,7 @@ class Definition:
         for card in sorted(known, key=lambda card: list(readers).index(card.name)):
             try:
                 readers[card.name](card)
-            except (ValueError, KeyError, IndexError) as error:
+            except (ValueError, KeyError, IndexError, OverflowError) as error:
                 raise InputError(f"a card *{card.name} is not understood ({error})") from error
 
     def _nodes(self, card: Card) -> None:

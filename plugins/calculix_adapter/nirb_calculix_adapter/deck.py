@@ -1,5 +1,7 @@
 """A deck with its includes, and values written into it so that CalculiX reads them whole."""
 
+import contextlib
+import glob
 import gzip
 import os
 import re
@@ -8,7 +10,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from nirb_calculix_adapter.cards import cards
-from nirb_core import Command, InputError
+from nirb_core import Command, InputError, Signal
 
 WIDTH = 20  # CalculiX reads so many characters of a number, and drops the rest without a word
 JOB = "job"  # the deck's name in the run's folder
@@ -18,6 +20,7 @@ _INCLUDE = re.compile(r"^[ \t]*\*[ \t]*INCLUDE[ \t]*,[ \t]*INPUT[ \t]*=(.*)$", r
 # Other cards name files too: *SUBMODEL, *TEMPERATURE, *VIEWFACTOR.
 _NAMED = re.compile(r"^[ \t]*\*(?!\*).*?,[ \t]*(?:INPUT|FILE)[ \t]*=([^,\n]*)", re.I | re.M)
 _PLACEHOLDER = re.compile(r"@\{[^{}]*\}")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
 # These cards take a line with no decimal point for a list of degrees of freedom.
 _NEEDS_POINT = ("*SPRING", "*DASHPOT")
 _NEED_MODES = ("MODALDYNAMIC", "STEADYSTATEDYNAMICS", "COMPLEXFREQUENCY")
@@ -26,20 +29,27 @@ _NEED_MODES = ("MODALDYNAMIC", "STEADYSTATEDYNAMICS", "COMPLEXFREQUENCY")
 class Deck:
     """One `text`, with the replacements made and each include in its place.
 
-    `others` maps the names of further files that it reads to their paths.
+    `others` maps the names of further files that it reads to their paths. `choose` fills the
+    placeholders in a file's name; without it, such a name stands for all files that it may become.
     """
 
     def __init__(
-        self, path: Path, replace: Mapping[str, Mapping[str, str]], study_dir: Path
+        self,
+        path: Path,
+        replace: Mapping[str, Mapping[str, str]],
+        study_dir: Path,
+        choose: Callable[[str], str] | None = None,
     ) -> None:
+        self._choose, self.has_choices = choose, False
         self._folder, self._replace, self._study_dir = path.parent, replace, study_dir
         self._read: list[Path] = []
         self._replaced: set[str] = set()
         self.text = self._expanded(path, ())
-        if unknown := [name for name in replace if name not in self._replaced]:
+        # A file that is not chosen in this run has been checked with the inputs.
+        if unknown := [name for name in replace if name not in self._replaced and not choose]:
             known = ", ".join(os.path.relpath(path, self._folder) for path in self._read)
             raise InputError(f"replace: {unknown[0]!r} is none of the deck's files: {known}")
-        names = {name: name for name in map(_name, _NAMED.findall(self.text))}
+        names = {name: name for text in _NAMED.findall(self.text) for name in self._names(text)}
         self.job = path.name.removesuffix(".gz").removesuffix(".inp")
         names |= {JOB + ending: self.job + ending for ending in _earlier_results(self.text)}
         paths = {ours: Path(os.path.normpath(self._folder / name)) for ours, name in names.items()}
@@ -47,6 +57,16 @@ class Deck:
 
     def inputs(self) -> list[Path]:
         return sorted({*self._read, *self.others.values()})
+
+    def _names(self, text: str) -> list[str]:
+        if "@{" not in (name := _name(text)):
+            return [name]
+        self.has_choices = True
+        if self._choose:
+            return [_name(self._choose(text))]
+        pattern = "*".join(map(glob.escape, _PLACEHOLDER.split(name)))
+        names = glob.glob(pattern, root_dir=self._folder)  # noqa: PTH207 - it may be absolute
+        return [name for name in sorted(names) if (self._folder / name).is_file()]
 
     def _expanded(self, path: Path, above: tuple[Path, ...]) -> str:
         if (found := _stored(path)) is None:
@@ -73,9 +93,18 @@ class Deck:
 
         def include(card: re.Match[str]) -> str:
             # CalculiX looks in its current folder, not beside the file that includes.
-            return self._expanded(self._folder / _name(card[1]), (*above, found)).rstrip("\n")
+            paths = [self._folder / name for name in self._names(card[1])]
+            if "@{" in card[1] and not self._choose:
+                return "\n".join(self._candidate(path, (*above, found)) for path in paths)
+            return self._expanded(paths[0], (*above, found)).rstrip("\n")
 
         return _INCLUDE.sub(include, text)
+
+    def _candidate(self, path: Path, above: tuple[Path, ...]) -> str:
+        """A file that fits a name may be another deck, which no run includes."""
+        with contextlib.suppress(InputError):
+            return "" if _stored(path) in self._read else self._expanded(path, above)
+        return ""
 
 
 def _earlier_results(text: str) -> list[str]:
@@ -93,8 +122,15 @@ def _earlier_results(text: str) -> list[str]:
     return endings
 
 
-def filled(text: str, fill: Callable[[str, int | None], str]) -> str:
-    """The deck with its placeholders filled by `fill(text, width)`, outside comments."""
+def filled(
+    text: str, fill: Callable[[str, int | None], str], mu: Mapping[str, object] | None = None
+) -> str:
+    """The deck with its placeholders filled by `fill(text, width)`, outside comments.
+
+    `mu` tells which of them stand for a text or for a load.
+    """
+    words = [f"@{{{name}}}" for name, x in (mu or {}).items() if _is_word(x)]
+    loads = [f"@{{{name}}}" for name, x in (mu or {}).items() if isinstance(x, Signal)]
     if "@{" not in text:
         return text
     lines, card = text.split("\n"), ""
@@ -102,15 +138,35 @@ def filled(text: str, fill: Callable[[str, int | None], str]) -> str:
         start = line.lstrip()
         if start.startswith("*") and not start.startswith("**"):
             card = start.partition(",")[0].replace(" ", "").upper()
-        if "@{" in line and not start.startswith("**"):
+        if "@{" not in line or start.startswith("**"):
+            continue
+        if load := next((load for load in loads if load in line), None):
+            if card != "*AMPLITUDE" or line.strip(" \t,") != load:
+                raise InputError(
+                    f"{line.strip()}: {load} is a load, and must stand alone on the line after "
+                    f"*AMPLITUDE. Its last time is {load[:-1]}:duration}}"
+                )
+            lines[n] = fill(load, None)
+        else:
             point = card in _NEEDS_POINT and not start.startswith("*")
             fields = re.split(r"([,=])(?![^{}]*\})", line)
-            text_only = card == "*HEADING"
-            lines[n] = "".join(
-                fill(f, None) if text_only else _field(f, fill, point) if "@{" in f else f
-                for f in fields
-            )
+            for k, field in enumerate(fields):
+                if card == "*HEADING" or any(word in field for word in words):
+                    fields[k] = fill(field, None)
+                elif "@{" in field:
+                    fields[k] = _field(field, fill, point)
+            lines[n] = "".join(fields)
     return "\n".join(lines)
+
+
+def amplitude(_: str, load: Signal) -> str:
+    """The data lines of *AMPLITUDE. Thirteen digits fit with any sign and exponent."""
+    return "\n".join(f"{t:.13g},{x:.13g}" for t, x in zip(load.times, load.values, strict=True))
+
+
+def _is_word(value: object) -> bool:
+    """A choice that spells a number must fit as any number does."""
+    return isinstance(value, str) and not _NUMBER.fullmatch(value.strip())
 
 
 def _field(field: str, fill: Callable[[str, int | None], str], point: bool) -> str:
@@ -123,7 +179,7 @@ def _field(field: str, fill: Callable[[str, int | None], str], point: bool) -> s
     text = re.sub(r"^\+?--|^\+(?=-)", "", text)  # -@{k} at a negative k
     if point and "." not in text:
         text = re.sub(r"(?=[eE]|$)", ".", text, count=1)
-    if len(text) > WIDTH or not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", text):
+    if len(text) > WIDTH or not _NUMBER.fullmatch(text):
         raise InputError(
             f"{field.strip()} gives {text}, which is no number of at most {WIDTH} characters. "
             "Let the placeholder stand alone"

@@ -109,9 +109,10 @@ def _numbered(frames: list[Frame], path: Path) -> list[Frame]:
             raise InputError("it holds the static state of a *BUCKLE step, but no mode")
     if count > 1:
         _warn(f"{path.name}: the modes of its {count} steps are numbered as one sequence")
-    numbers = [frame.mode for frame in frames]
-    if count > 1 or (np.diff([0, *numbers]) <= 0).any():
-        numbers = list(range(1, len(frames) + 1))
+    # Under cyclic symmetry only one of each pair of modes is written: 1, 3, 5 for each diameter.
+    gaps = np.diff([frame.mode for frame in frames])
+    usual = gaps[gaps > 0].min() if (gaps > 0).any() else 1
+    numbers = np.cumsum([frames[0].mode or 1, *np.where(gaps > 0, gaps, usual)]).tolist()
     return [attrs.evolve(frame, value=n) for frame, n in zip(frames, numbers, strict=True)]
 
 

@@ -11,7 +11,7 @@ from nirb_calculix_adapter.cards import Definition
 # The share of a typical element's size that rounding may change at worst. A third of it is usual.
 # A lower limit would be passed by any mesh that is a few hundred elements long.
 LIMIT = 0.005
-_SAMPLE = 50  # elements, evenly spaced, that give the median
+_SAMPLE = 15  # elements, evenly spaced, that give the median
 _FILE = re.compile(r"^([ \t]*\*[ \t]*)(NODE|EL|CONTACT)[ \t]*FILE", re.I | re.M)
 
 

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import attrs
 
 from nirb_calculix_adapter import rounding
 from nirb_calculix_adapter.cards import cards, definition
-from nirb_calculix_adapter.deck import JOB, Deck, filled
+from nirb_calculix_adapter.deck import JOB, Deck, amplitude, filled
 from nirb_calculix_adapter.log import check_log
 from nirb_core import Command, InputError, NirbWarning, SolverError, Trajectory
 
@@ -50,7 +50,8 @@ class CalculiX:
 
     Args:
         deck: The .inp file, from `study_dir`. In it and in its includes, `@{name}` or
-            `@{name:.12g}` stands for a parameter.
+            `@{name:.12g}` stands for a parameter. A load, alone on a line, gives the lines of an
+            *AMPLITUDE.
         replace: `{"FILE": {"old": "new"}}`, for literal text that occurs once in the deck or in an
             include. In the new text, `{name}` stands for a parameter.
         fields: The fields to keep, by their names in the .frd file, such as NDTEMP and DISP.
@@ -86,15 +87,21 @@ class CalculiX:
         """The deck, its includes, the other files that it names, and `depends`."""
         return sorted({*self._deck().inputs(), *self._command().inputs()})
 
-    def solve(self, mu: Mapping[str, float]) -> Trajectory:
+    def solve(self, mu: Mapping[str, Any]) -> Trajectory:
         """Run the deck at the parameters `mu`, and return each increment that it wrote."""
-        command, deck = self._command(), self._deck()
+        command = self._command()
         used: set[str] = set()
 
-        def fill(text: str, width: int | None) -> str:
-            return command.fill(text, mu, self.deck, used=used, marked=True, width=width)
+        def fill(text: str, width: int | None = None) -> str:
+            keys: dict[str, Any] = {"marked": True, "width": width, "load": amplitude}
+            return command.fill(text, mu, self.deck, used=used, **keys)
 
-        text = filled(deck.text, fill)
+        deck = self._deck()
+        if deck.has_choices:
+            # A parameter may serve in the files of one choice only.
+            used |= {name for name in mu if re.search(rf"@{{{re.escape(name)}[:}}]", deck.text)}
+            deck = self._deck(fill)
+        text = filled(deck.text, fill, mu)
         for name, value in command.env.items():
             command.fill(value, mu, f"env.{name}", used=used)
         if unused := [name for name in mu if name not in used]:
@@ -124,10 +131,10 @@ class CalculiX:
                 )
             raise
 
-    def _deck(self) -> Deck:
+    def _deck(self, choose: Callable[[str], str] | None = None) -> Deck:
         path = self.study_dir / self.deck
         is_job = not path.suffix and not path.is_file()  # as ccx itself is given it
-        return Deck(Path(f"{path}.inp") if is_job else path, self.replace, self.study_dir)
+        return Deck(Path(f"{path}.inp") if is_job else path, self.replace, self.study_dir, choose)
 
     def _command(self) -> Command:
         program = self.executable
