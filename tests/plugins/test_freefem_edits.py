@@ -229,12 +229,29 @@ def changing(make, change, recorded):
 
 @real
 @pytest.mark.parametrize("recorded", [True, False])
-def test_adapted_steps_are_resampled_and_a_moving_domain_is_refused(make, recorded):
+def test_adapted_steps_are_resampled(make, recorded):
     run = changing(make, "Th = adaptmesh(Th, 0.5/t, IsMetric=1);", recorded).solve({})
     assert run["u"] == pytest.approx(np.outer([1, 2, 3], run.mesh.points[:, 0]))
-    for move in ("[1.2*x, y]", "[x, y + 0.5]"):
-        with pytest.raises(SolverError, match="mov"):
-            changing(make, f"Th = movemesh(Th, {move});", recorded).solve({})
+
+
+@real
+@pytest.mark.parametrize("recorded", [True, False])
+@pytest.mark.parametrize(("move", "a", "b"), [("[1.2*x, y]", 1.2, 0), ("[x, y + 0.5]", 1, 0.5)])
+def test_a_mesh_that_moves_in_the_loop_is_the_runs_motion(make, recorded, move, a, b):
+    run = changing(make, f"Th = movemesh(Th, {move});", recorded).solve({})
+    for n in range(3):
+        points = run.mesh_at(n).points
+        assert points == pytest.approx(run.mesh.points * [a**n, 1] + [0, n * b])
+        assert run["u"][n] == pytest.approx((n + 1) * points[:, 0])
+
+
+@real
+def test_a_moving_mesh_must_keep_its_cells(make):
+    change = "Th = movemesh(Th, [1.2*x, y]); Th = adaptmesh(Th, 0.5/t, IsMetric=1);"
+    with pytest.raises(InputError, match=r"moves the mesh .* must keep its cells"):
+        changing(make, change, recorded=True).inputs()
+    with pytest.raises(SolverError, match="mov"):
+        changing(make, change, recorded=False).solve({})
 
 
 @real

@@ -53,17 +53,19 @@ class Slots:
         strings = "".join(token.text for token in tokens if token.kind == "string")
         self.quoted |= set(map(int, re.findall(SLOT, strings)))
 
-    def literals(self, fill: Callable[[str, str], str]) -> list[str]:
+    def literals(self, fill: Callable[[str, str], str], loads: Sequence[str]) -> list[str]:
         """Each slot's value as FreeFem++ must see it, where 1/2 is 0 and -2^2 is -4."""
         literals = []
         for n, (placeholder, key) in enumerate(self.placeholders):
             text = fill(placeholder, key)
             if n in self.quoted:
                 text = _quoted(text)[1:-1]
+            elif placeholder in loads:
+                text = _quoted(text)
             elif placeholder != "{study_dir}":
                 text = text.strip()
                 text += "." * (text.lstrip("+-").isdigit() and not placeholder.endswith("d}"))
-                text = f"({text})" if text[0] in "+-" else text
+                text = f"({text})" if text.startswith(("+", "-")) else text
             literals.append(text)
         return literals
 

@@ -12,7 +12,7 @@ from nirb_core import InputError
 IDP = Path(__file__).with_name("nirb.idp")
 RECORDED = "nirb-record.ffbin"
 RECORD_MACROS = "nirb-record.idp"  # nirb.idp, under a name that an older copy cannot hide
-_KEYS = ("fields", "time", "after", "start")
+_KEYS = ("fields", "time", "after", "start", "series")
 # FreeFem++ acts on these wherever they stand, even as another flag's value.
 RESERVED = frozenset(
     {"?", "cd", "cdtmp", "check_plugin", "f", "fglut", "gff", "glut", "jc", "log", "nc", "ne"}
@@ -110,6 +110,14 @@ def recording(table: Any) -> dict[str, Any] | None:
             f"record has no key {key!r}.{nearest(str(key), _KEYS)} It has {', '.join(_KEYS)}"
         )
     components(table["fields"])
+    series = table.get("series", {})
+    if not isinstance(series, Mapping) or not all(
+        _is_name(name) and _is_expression(value) for name, value in series.items()
+    ):
+        raise InputError(
+            'record.series must map names to expressions, as { heat = "int1d(Th, 2)(dx(u))" }; '
+            f"not {series!r}"
+        )
     if "time" in table and not _is_expression(table["time"]):
         raise InputError(f'record.time must be text such as "t + dt", not {table["time"]!r}')
     if "after" in table and not texts(table["after"]):
@@ -120,6 +128,10 @@ def recording(table: Any) -> dict[str, Any] | None:
     if "start" in table and "time" not in table:
         raise InputError("record.start needs record.time")
     return dict(table)
+
+
+def _is_name(value: Any) -> bool:
+    return is_text(value) and bool(re.fullmatch(r'[^"\\\n]+', value))
 
 
 def _is_expression(value: Any) -> bool:
@@ -139,10 +151,7 @@ def components(given: Any) -> dict[str, list[str]]:
     elif isinstance(given, list | tuple) and len(set(texts(given))) == len(given):
         fields = {name: [name] for name in given}
     if not fields or not all(
-        is_text(name)
-        and re.fullmatch(r'[^"\\\n]+', name)
-        and parts
-        and all(map(_is_expression, parts))
+        _is_name(name) and parts and all(map(_is_expression, parts))
         for name, parts in fields.items()
     ):
         raise InputError(

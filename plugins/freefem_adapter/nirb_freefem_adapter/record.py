@@ -2,18 +2,30 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from nirb_core import InputError
 from nirb_freefem_adapter.edits import Edit, Slots, find_once, listed
+from nirb_freefem_adapter.labels import named_labels
 from nirb_freefem_adapter.options import RECORD_MACROS, RECORDED, components, nearest, texts
-from nirb_freefem_adapter.syntax import Declaration, Program, Source, Statement, names_in
+from nirb_freefem_adapter.syntax import SLOT, Declaration, Program, Source, Statement, names_in
 
 _DIMENSIONS = {"mesh": 2, "mesh3": 3, "meshS": 2, "meshL": 1}
 # Continuous elements, by the degree that holds them best. All others are saved at the centroids.
-_DEGREES = {1: r"P1(b|bl)?(3d|S|L)?", 2: r"P[2-9](b|BR|pnc)?(3d|S|L)?|HCT|P2Morley"}
+# An element that a parameter chooses is taken to be continuous.
+_DEGREES = {1: r"P1(b|bl)?(3d|S|L)?", 2: r"P[2-9](b|BR|pnc)?(3d|S|L)?|HCT|P2Morley|" + SLOT}
 # How a step was reached; see nirb.idp.
 _ENDED, _CONTINUED, _BROKEN = 1, 5, 6
+_SAME_DOMAIN = r"adaptmesh|splitmesh\d*|trunc|change|mmg\w+|tetgreconstruction"
+
+
+class _Function(NamedTuple):
+    """A finite element function as it is written, and the token at which it is `declared`."""
+
+    text: str
+    declared: int
+    mesh: str
+    degree: int
 
 
 class Recorder:
@@ -24,6 +36,7 @@ class Recorder:
     ) -> None:
         self.program, self.slots = program, slots
         self.fields, self.time = components(table["fields"]), table.get("time", "")
+        self.series: Mapping[str, str] = table.get("series", {})
         self.edits: list[Edit] = []
         for used in program.mentions.get("nirbFile", [])[:1]:
             raise InputError(
@@ -48,6 +61,7 @@ class Recorder:
                 self._after(mark, place)
         elif places:
             self._each_pass(places[0])
+            self._check_cells_stay(places[0])
         self._end(max((self._outermost(place).last for place in places), default=None))
 
     def _end(self, done: int | None) -> None:
@@ -166,6 +180,22 @@ class Recorder:
         else:
             self._insert(body.last + 1, f"{step} }}", early=True)
 
+    def _check_cells_stay(self, loop: Statement) -> None:
+        """Refuse a loop that is sure to move the mesh, and to give it other cells."""
+        program, (body,) = self.program, loop.children
+        made = {
+            program.words[s.first + 2]: program.tokens[s.first].where
+            for s in body.children
+            if program.words[s.first : s.first + 2] == [self.mesh, "="]
+        }
+        moved = next((where for name, where in made.items() if name.startswith("movemesh")), "")
+        if moved and "adaptmesh" in made:
+            raise InputError(
+                f"record: each pass moves the mesh ({moved}) and adapts it ({made['adaptmesh']}), "
+                "but a domain that moves must keep its cells. If the domain stays as it is, name "
+                "the place with after"
+            )
+
     def _after(self, mark: int, statement: Statement) -> None:
         if self.program.words[mark] == "{":
             self._insert(mark + 1, self._step(mark + 1, self.time or "0"), early=True)
@@ -205,8 +235,10 @@ class Recorder:
         program = self.program
         for name in names_in(time):
             self._variable(name, at, "record.time")
+        for name in names_in(" ".join(self.series.values())):
+            self._variable(name, at, "record.series")
         spaces = {name: self._spaces(name, parts, at) for name, parts in self.fields.items()}
-        meshes = {mesh: name for name, found in spaces.items() for mesh, _ in found}
+        meshes = {f.mesh: name for name, found in spaces.items() for f in found}
         if len(meshes) > 1:
             homes = ", ".join(f"{name} on {mesh}" for mesh, name in meshes.items())
             raise InputError(f"record.fields: the fields must share one mesh, but have {homes}")
@@ -214,25 +246,49 @@ class Recorder:
         variable = program.visible(name := mesh.split()[0], at)
         if variable is None or (kind := variable.type.removesuffix("[]")) not in _DIMENSIONS:
             raise InputError(f"record.fields: the fields' mesh {mesh!r} is not a mesh variable")
-        degrees = {name: max(degree for _, degree in found) for name, found in spaces.items()}
-        moves = variable.index > self.since or any(
-            max(self._reached(i)) > self.since for i in program.changes(name)
+        self.mesh, dimension = mesh, _DIMENSIONS[kind]
+        degrees = {name: max(f.degree for f in found) for name, found in spaces.items()}
+        changes = {i: max(self._reached(i)) for i in program.changes(name)}
+        moves = variable.index > self.since or any(i > self.since for i in changes.values())
+        # A function stays on the mesh on which it was last given a value. An adapted mesh covers
+        # the same domain, but on any other the function would be evaluated at other points.
+        functions = [function for found in spaces.values() for function in found]
+        declared = min(function.declared for function in functions)
+        follows = any(
+            last > declared and not re.fullmatch(_SAME_DOMAIN, program.words[i + 2])
+            for i, last in changes.items()
         )
-        code = [
-            "{ int nirbVerbosity = verbosity; verbosity = 0;",  # or each write is logged
-            f"fespace nirbNodes({mesh}, P{max(1, *degrees.values())});",
-            f"nirbMesh(nirbMarkOf({mesh}), nirbNodes, {_DIMENSIONS[kind]}, {int(moves)})",
-            f"nirbTime({how}, ({self.slots.mark(time, 'record.time')}))",
+        code = ["{ int nirbVerbosity = verbosity; verbosity = 0;"]  # or each write is logged
+        if follows:
+            code.append(f"{kind} nirbHome = {functions[0].text}.Th;")
+            mesh = "nirbHome"
+        names = " ".join(
+            f'nirbPair(9, "{label}", {marks}, int({number}))'
+            for (label, marks), number in named_labels(program, at, dimension).items()
+        )
+        nodes, when = f"P{max(1, *degrees.values())}", self.slots.mark(time, "record.time")
+        code += [
+            f"fespace nirbNodes({mesh}, {nodes});",
+            f"nirbMesh(nirbMarkOf({mesh}), nirbNodes, {dimension}, {int(moves)},",
+            f"nirbLabels({mesh}) {names}) nirbTime({how}, ({when}))",
         ]
         if 0 in degrees.values():
             code.append(f"fespace nirbCells({mesh}, P0);")
         for name, parts in self.fields.items():
             space, record = ("nirbNodes", 2) if degrees[name] else ("nirbCells", 4)
+            code.append("{")
+            if follows:
+                code += _on_own_mesh(spaces[name], kind, nodes if degrees[name] else "P0")
+                space = "nirbOwnSpace"
             for part in parts:
                 value = self.slots.mark(part, f"record.fields.{name}")
                 code.append(
                     f'{{ {space} nirbU = {value}; nirbArray({record}, "{name}", nirbU[]) }}'
                 )
+            code.append("}")
+        for name, expression in self.series.items():
+            value = self.slots.mark(expression, f"record.series.{name}")
+            code.append(f'nirbSeries("{name}", ({when}), ({value}))')
         return " ".join([*code, "verbosity = nirbVerbosity; }"]).replace("\n", " ")
 
     def _variable(self, name: str, at: int, key: str) -> Declaration | None:
@@ -247,8 +303,8 @@ class Recorder:
             f"({here}). Name another place with after"
         )
 
-    def _spaces(self, field: str, parts: Sequence[str], at: int) -> list[tuple[str, int]]:
-        """The mesh and the degree of each finite element function in a field's expressions."""
+    def _spaces(self, field: str, parts: Sequence[str], at: int) -> list[_Function]:
+        """The finite element functions in a field's expressions."""
         program, key = self.program, f"record.fields: {field}"
         names, found = names_in(" ".join(parts)), []
         for name in names:
@@ -281,7 +337,13 @@ class Recorder:
                 elements[max(0, n - count + len(elements))], space.index, n - count
             )
             degree = next((d for d, kinds in _DEGREES.items() if re.fullmatch(kinds, element)), 0)
-            found.append((program.text(mesh), degree))
+            text = name
+            if variable.type.endswith("[]"):
+                member = re.search(
+                    rf"\b{name}\s*(\[[^\[\]{{}}]+\]|\([^(){{}}]+\))", " ".join(parts)
+                )
+                text += member[1] if member else "[0]"
+            found.append(_Function(text, variable.index, program.text(mesh), degree))
         if not found:
             functions = [
                 name
@@ -300,13 +362,20 @@ class Recorder:
         """An element's name, also through `func Pk = [P2, P2, P1]`."""
         program, name = self.program, self.program.words[span.start]
         alias = program.visible(name, at)
-        if (
-            alias is None
-            or alias.type != "func"
-            or not (names := names_in(program.text(alias.rest)))
-        ):
-            return name
+        text = program.text(alias.rest) if alias and alias.type == "func" else ""
+        if not (names := names_in(text)):
+            return chosen[0] if (chosen := re.search(SLOT, text)) else name
         return names[max(component, -len(names))]
+
+
+def _on_own_mesh(functions: Sequence[_Function], kind: str, element: str) -> list[str]:
+    """Code for the space nirbOwnSpace, in which a field's nodes have their own values."""
+    return [
+        f"{kind} nirbOwn = {functions[0].text}.Th;",
+        "if (nirbOwn.nt != nirbHome.nt || nirbOwn.nv != nirbHome.nv) nirbOwn = nirbHome;",
+        *(f"{{ {kind} nirbOf = {f.text}.Th; nirbSameDomain(nirbOwn, nirbOf) }}" for f in functions),
+        f"fespace nirbOwnSpace(nirbOwn, {element});",
+    ]
 
 
 class _UndeclaredError(InputError):

@@ -13,8 +13,9 @@ from typing import Any
 
 import attrs
 
-from nirb_core import InputError, NirbWarning
+from nirb_core import InputError, NirbWarning, Signal
 from nirb_freefem_adapter import edits
+from nirb_freefem_adapter.log import verbose_edits
 from nirb_freefem_adapter.options import IDP, RECORD_MACROS, nearest
 from nirb_freefem_adapter.record import Recorder
 from nirb_freefem_adapter.syntax import COMMENT, SLOT, STRING, Program, Source
@@ -31,6 +32,8 @@ _SUM = re.compile(
     rf"(?P<sum>(?:(?<![\w.])[\w.]++\s*+\+\s*+){{0,16}}{STRING}(?:\s*+\+\s*+{_TERM})*)"
 )
 _GET = re.compile(r'\b(?:get|used)ARGV\s*\(\s*(?:"-([^"]*)"\s*(?:,\s*(-?\d+)\s*\)|[,)]))?')
+_NUMERIC = re.compile(r'\bgetARGV\s*\(\s*"-([^"]*)"\s*,\s*-?[.\d]')
+_DECIMAL = re.compile(r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*")
 # Other ways to read the command line, which the text does not spell out.
 _OPAQUE = re.compile(r'\bARGV\b|\bload\s*"(?:PETSc|SLEPc|hpddm)')
 _IMPLIED = ("", ".mesh", ".meshb")  # readmesh3 tries these endings
@@ -49,6 +52,7 @@ class Script:
     folders: dict[str, Path]
     strings: set[str]
     flags: set[str]  # read by getARGV, without the dash
+    numbers: set[str]  # the flags whose default is a number
     integers: set[str]  # the flags whose default is an integer
     targets: dict[str, tuple[str, str]]  # see `edits.integer_targets`
     certain: bool  # no flag but those is read
@@ -63,11 +67,12 @@ class Script:
         except OSError:
             return False
 
-    def contents(self, fill: Callable[[str, str], str]) -> dict[str, bytes]:
+    def contents(self, fill: Callable[[str, str], str], mu: Mapping[str, Any]) -> dict[str, bytes]:
         """The edited files for one run. `fill(placeholder, key)` gives a value's text."""
-        literals = self.slots.literals(fill)
+        loads = [f"{{{name}}}" for name, value in mu.items() if isinstance(value, Signal)]
+        literals = self.slots.literals(fill, loads)
         for n, literal in enumerate(literals):
-            is_number = self.slots.placeholders[n][0] != "{study_dir}"
+            is_number = _DECIMAL.fullmatch(literal.strip("()"))
             if is_number and (target := self.targets.get(f"\0{n}\0")):
                 edits.check_fits(float(literal.strip("()")), *target)
         return {
@@ -75,15 +80,23 @@ class Script:
             for name, text in self.edited.items()
         }
 
-    def check_flags(self, values: Mapping[str, float | str], name: str) -> None:
+    def check_flags(self, values: Mapping[str, Any], name: str) -> None:
         """FreeFem++ ignores a flag that nothing reads, and the script's default then stands."""
         for flag, value in values.items():
-            if flag in self.integers and not isinstance(value, str) and value % 1:
+            is_number = not isinstance(value, str | Signal)
+            if flag in self.numbers and not is_number and not _DECIMAL.fullmatch(str(value)):
+                what = "a load's file" if isinstance(value, Signal) else repr(value)
+                if isinstance(value, Signal) or "{" not in value:  # a placeholder of args
+                    raise InputError(
+                        f"{name} reads -{flag} as a number, but gets {what}. "
+                        f'Give it a text as its default: getARGV("-{flag}", "")'
+                    )
+            if flag in self.integers and is_number and value % 1:
                 raise InputError(
                     f"{name} reads -{flag} as an integer, since its default has no decimal point, "
                     f'but {flag} = {value}. Write the default as a real: getARGV("-{flag}", 1.0)'
                 )
-            if f"-{flag}" in self.targets and not isinstance(value, str):
+            if f"-{flag}" in self.targets and is_number:
                 edits.check_fits(value, *self.targets[f"-{flag}"])
             if flag in self.flags or (not self.certain and f"-{flag}" in self.strings):
                 continue
@@ -201,6 +214,11 @@ def read_script(
         with contextlib.suppress(InputError):
             targets = edits.integer_targets(Program(includes.main, includes.find))
     text = "\n".join(map(_uncommented, includes.sources))
+    own = [source for source in includes.sources if source.own]
+    made = verbose_edits(includes.main, own)
+    if "movemesh" in text and not changes["record"]:
+        made.append(edits.Edit(includes.main, 0, 0, "NewMacro nirbMoves 1 EndMacro "))
+    edits.apply(made)
     ours = "\n".join(_uncommented(s) for s in includes.sources if s.name in includes.names)
     for n, (placeholder, _) in enumerate(slots.placeholders):
         if placeholder == "{study_dir}":
@@ -218,6 +236,7 @@ def read_script(
         folders=folders,
         strings={string[1:-1] for string in re.findall(STRING, text)},
         flags={read[1] for read in reads if read[1]},
+        numbers=set(_NUMERIC.findall(text)),
         integers={read[1] for read in reads if read[2]}
         - {read[1] for read in reads if not read[2]},
         targets=targets,
@@ -254,7 +273,9 @@ def _named(
     text: str, values: Sequence[str], roots: Sequence[Path]
 ) -> tuple[dict[str, Path], dict[str, Path]]:
     """The files, and the folders, that `values` or the strings in `text` may name."""
-    patterns = [(_pattern(use), use) for use in _SUM.finditer(text) if not use["include"]]
+    # An include is followed, and so is known, unless a parameter chooses it.
+    uses = [use for use in _SUM.finditer(text) if not use["include"] or "\0" in use["sum"]]
+    patterns = [(_pattern(use), use) for use in uses]
     given = [glob.escape(value) for value in values]
     folders = {
         name: path

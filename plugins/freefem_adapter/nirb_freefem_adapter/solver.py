@@ -20,8 +20,6 @@ if TYPE_CHECKING:  # these load with the first script, not with the plugin
     from nirb_freefem_adapter.script import Script
 
 INSTALL = "sudo apt-get install freefem++ libfreefem++ libfreefem++-dev"
-# What FreeFem++'s linear solvers print before it goes on, and exits with 0.
-_FAILURES = (b"Error umpfack", b"Error umfpack", b"WARNING: GMRES do not converge")
 _LAUNCHERS = ("ff-mpirun", "mpirun", "mpiexec", "srun")
 _KEPT = 32  # scripts that stay parsed: a study has two
 _scripts: dict[str, "Script"] = {}  # not on the solver, whose state may be hashed or pickled
@@ -65,6 +63,7 @@ class FreeFem:
             outermost loop that changes a variable of the expression `time`; without `time`, once,
             at the script's end. `after`, the text of a statement or a list of such, names the
             place instead. With `start`, the state before the loop is saved too, for that time.
+            `series` maps names to expressions of one number, saved with each step.
     """
 
     script: str = attrs.field(converter=_text)
@@ -124,7 +123,7 @@ class FreeFem:
         named = self._script(self._libraries()).folders
         return [path for name, path in named.items() if not Path(name).is_absolute()]
 
-    def solve(self, mu: Mapping[str, float]) -> "Trajectory":
+    def solve(self, mu: Mapping[str, Any]) -> "Trajectory":
         """Run the script.
 
         Args:
@@ -134,15 +133,18 @@ class FreeFem:
             InputError: FreeFem++ is missing, a change cannot be made, or a value would not arrive.
             SolverError: The run failed. The message has the end of its log.
         """
+        from nirb_freefem_adapter.log import check_log
+
         script, fill = self._script(self._libraries()), self._command([]).fill
         used: set[str] = set()
-        contents = script.contents(lambda text, key: fill(text, mu, key, used=used))
+        contents = script.contents(lambda text, key: fill(text, mu, key, used=used), mu)
         contents |= {RECORD_MACROS: IDP.read_bytes()} if self.record else {}
         passed = {name: mu[name] for name in mu if name not in used or name in script.flags}
         options.check_names(passed, "parameter")
+        options.arguments({name: x for name, x in passed.items() if isinstance(x, str)})
         if twice := sorted(mu.keys() & self.args.keys()):
             raise InputError(f"{twice[0]!r} is both a parameter and an entry of args: remove one")
-        command = self._command(list(passed))
+        command = self._command(list(passed), [x for x in passed.values() if isinstance(x, str)])
         paths = self._search_paths(command)
         script.check_flags({**self.args, **passed}, self.script)
         files: dict[str, Path | bytes] = {**script.folders, **self._files(script), **contents}
@@ -152,7 +154,7 @@ class FreeFem:
         env = {**command.env, **{name: ";".join(folders) for name, folders in paths.items()}}
         try:
             command = attrs.evolve(command, env=env)
-            return command.solve_with(mu, files=files, used=used, check=_check_log)
+            return command.solve_with(mu, files=files, used=used, check=check_log)
         except SolverError as error:
             error.args = (script.locate(str(error)),)
             raise
@@ -161,7 +163,7 @@ class FreeFem:
     def _changes(self) -> dict[str, Any]:
         return {"replace": self.replace, "set": self.set, "record": self.record}
 
-    def _command(self, parameters: Sequence[str]) -> "Command":
+    def _command(self, parameters: Sequence[str], choices: Sequence[str] = ()) -> "Command":
         first, *rest = [self.executable] if isinstance(self.executable, str) else self.executable
         first, name = self._filled(first), f"./{Path(self.script).name}"
         run: list[Any] = [self.study_dir / first if "/" in first else first, *rest]
@@ -172,7 +174,7 @@ class FreeFem:
             run += [f"-{flag}", value]
         if is_launcher:
             texts = [self._filled(text) for text in self.args.values() if isinstance(text, str)]
-            options.check_launcher(name, [*rest, *texts])
+            options.check_launcher(name, [*rest, *texts, *choices])
         keys = ("fields", "times", "timeout", "env", "depends", "study_dir")
         results = RECORDED if self.results is None else self.results
         return nirb_core.Command(run, results, **{key: getattr(self, key) for key in keys})
@@ -246,13 +248,3 @@ class FreeFem:
             for path in lister.inputs():
                 files |= {os.path.relpath(path, root): path for root in reversed(self._roots)}
         return files
-
-
-def _check_log(folder: Path) -> None:
-    with contextlib.suppress(OSError), (folder / "nirb.log").open("rb") as log:
-        for line in (line for line in log if line.lstrip().startswith(_FAILURES)):
-            said = " ".join(line[:200].decode(errors="replace").split())
-            raise SolverError(
-                f"a linear solve failed ({said!r}), though FreeFem++ went on and exited with 0. "
-                "The matrix is singular, or the solution has diverged."
-            )
