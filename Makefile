@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint docs slurm benchmarks
+.PHONY: demo test bounds lint docs slurm benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/nirb demo heat -o nirb-heat
@@ -13,6 +13,21 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
 		$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+# A quick part of the tests, with each dependency at its lower bound.
+OLDEST = $(VENV)/oldest
+bounds: $(VENV)/.dev
+	rm -rf $(OLDEST)
+	$(BIN)/uv venv --quiet --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct --only-binary :all: \
+		-r pyproject.toml --all-extras "pytest>=8.2"
+	$(BIN)/uv pip install --quiet --python $(OLDEST) --no-deps -e .
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+		$(OLDEST)/bin/python -m pytest -q --disable-warnings tests/cli/test_commands.py \
+		tests/fem/test_products.py tests/plugins/test_heat_mesh.py tests/training/test_predict.py \
+		$(patsubst %,tests/analysis/test_%.py,conversions posterior report) \
+		$(patsubst %,tests/files/test_%.py,vtk_forms steps_by_index regions_and_motion) \
+		tests/testing/test_broken_reducers.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from hypothesis import find, given, settings
+from hypothesis import Phase, find, given, settings
 
 import nirb_core as nirb
 from nirb_core import testing
 
-FEW = settings(max_examples=200, phases=["generate"])
+FEW = settings(max_examples=200, phases=[Phase.generate])
 
 
 @given(testing.meshes())
