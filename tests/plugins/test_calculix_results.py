@@ -9,6 +9,8 @@ import pytest
 import nirb_core as nirb
 from nirb_calculix_adapter import CalculiX
 from nirb_calculix_adapter.dat import read_series
+from nirb_core.protocols.recipes import as_component
+from nirb_core.running.store.keys import Inputs
 
 pytestmark = pytest.mark.needs("ccx")
 SECTION = [(0, 0), (1, 0), (1, 2), (0, 2)]
@@ -267,3 +269,22 @@ def test_a_warning_comes_once_from_workers_and_again_from_the_store(deck, tmp_pa
         with pytest.warns(nirb.NirbWarning) as caught:
             nirb.train(solver, solver, nirb.grid({"f": [1, 2, 3]}), store=tmp_path / "s", jobs=jobs)
         assert 1 <= sum("DLAOD" in str(warning.message) for warning in caught) <= 2  # one a level
+
+
+@pytest.mark.parametrize(
+    ("text", "revision"),
+    [
+        (bar() + PULL + END + PULL + END + PULL + "*END STEP", 0),
+        (bar() + PULL + END + PULL + END.replace("U", "U,RF"), 1),
+        (bar() + "*STEP\n*BUCKLE\n2\n" + END, 1),
+        (bar(12000.03, 0.75) + PULL + END, 1),
+    ],
+    ids=["same fields", "other fields", "buckling", "rounded"],
+)
+def test_a_key_changes_only_where_earlier_releases_read_otherwise(
+    deck, monkeypatch, text, revision
+):
+    solver = as_component("fine", deck(text))
+    key = Inputs(solver).key
+    monkeypatch.delattr(CalculiX, "results_revision")
+    assert (key != Inputs(solver).key) == revision

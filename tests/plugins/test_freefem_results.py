@@ -173,3 +173,10 @@ def test_choices_and_integers_arrive_as_text_as_code_and_as_files(solve, tmp_pat
     replace = {"steel.idp": "{metal}.idp", "P1": "{element}"}
     run = solve(text, mu, set={"b": "{b}", "n": "{n}"}, replace=replace)
     assert run["u"] == pytest.approx(np.full((1, 49), 400 / 3 + 1 + 5))
+
+
+def test_stored_runs_are_outdated_only_by_a_move_after_the_last_use(tmp_path):
+    move = "Th = movemesh(Th, [3*x, y]);"
+    for text, revision in (f"{move} u = x;", 0), (f"u = x; {move}", 1):
+        (tmp_path / "a.edp").write_text(SPACE + text)
+        assert FreeFem(tmp_path / "a.edp", record={"fields": ["u"]}).results_revision == revision

@@ -76,6 +76,8 @@ class Inputs:
         self._stamps = {path: stamp(path) for path in named.values()}
         self._digests = {path: digest(path) for path in named.values()}
         self.key = _hashed({name: self._digests[path] for name, path in named.items()})
+        if revision := getattr(solver.value, "results_revision", 0):
+            self.key = _hashed([self.key, str(revision)])
 
     def edited(self) -> Path | None:
         """A file that has changed since."""

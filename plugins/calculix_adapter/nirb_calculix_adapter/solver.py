@@ -18,6 +18,7 @@ from nirb_calculix_adapter.log import check_log
 from nirb_core import Command, InputError, NirbWarning, SolverError, Trajectory
 
 _OUTPUT = re.compile(r"^\s*\*\s*(NODE|EL|ELEMENT|CONTACT)\s*(FILE|OUTPUT)", re.I | re.M)
+_RENUMBERED = ("BUCKLE", "COMPLEXFREQUENCY", "SELECTCYCLICSYMMETRYMODES")
 # Cards that decide the eigenmodes.
 _STRUCTURE = re.compile(r"NODE|ELASTIC|DENSITY|CONDUCTIVITY|SPECIFICHEAT|SPRING|MASS|\w+SECTION")
 
@@ -82,6 +83,23 @@ class CalculiX:
     def program(self) -> str:
         """What is run."""
         return f"(on a copy of {self.deck!r})\n{self._command().program}"
+
+    @property
+    def results_revision(self) -> int:
+        """1 where earlier releases read other modes, fields or coordinates from this deck's run."""
+        text = self._deck().text
+        deck = list(cards(text))
+        requests: list[set[str]] = [set()]  # the fields that each step asks for
+        for card in deck:
+            requests += [set()] * (card.name == "STEP")
+            if _OUTPUT.match(f"*{card.name}"):
+                requests[-1].update(key for row in card.rows() for key in row)
+        differ = len({frozenset(keys) for keys in requests if keys}) > 1
+        return int(
+            any(card.name in _RENUMBERED for card in deck)
+            or (differ and len(self.fields or ()) != 1)
+            or _with_enough_digits(text) != text
+        )
 
     def inputs(self) -> list[Path]:
         """The deck, its includes, the other files that it names, and `depends`."""

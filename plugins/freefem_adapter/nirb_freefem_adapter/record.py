@@ -38,6 +38,7 @@ class Recorder:
         self.fields, self.time = components(table["fields"]), table.get("time", "")
         self.series: Mapping[str, str] = table.get("series", {})
         self.edits: list[Edit] = []
+        self.is_left_behind = False  # whether the mesh changes after the fields' last use
         for used in program.mentions.get("nirbFile", [])[:1]:
             raise InputError(
                 f"record: {program.main.name} saves its own results with nirb.idp "
@@ -260,6 +261,8 @@ class Recorder:
         )
         code = ["{ int nirbVerbosity = verbosity; verbosity = 0;"]  # or each write is logged
         if follows:
+            uses = (i for f in functions for i in program.mentions[program.words[f.declared]])
+            self.is_left_behind |= max(i for i in uses if i < at) < max(changes.values()) < at
             code.append(f"{kind} nirbHome = {functions[0].text}.Th;")
             mesh = "nirbHome"
         names = " ".join(

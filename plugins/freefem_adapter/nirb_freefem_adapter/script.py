@@ -56,6 +56,7 @@ class Script:
     integers: set[str]  # the flags whose default is an integer
     targets: dict[str, tuple[str, str]]  # see `edits.integer_targets`
     certain: bool  # no flag but those is read
+    is_left_behind: bool  # see `Recorder`
     listings: dict[Path, set[str]]  # of the folders in which names were looked for
 
     def is_current(self) -> bool:
@@ -206,9 +207,11 @@ def read_script(
     `record`. Relative names are tried in each of `roots`, the study's folder last, and includes in
     `libraries` after that.
     """
-    includes, slots, targets = _Includes(path, roots, libraries), edits.Slots(), {}
+    includes, slots = _Includes(path, roots, libraries), edits.Slots()
+    targets: dict[str, tuple[str, str]] = {}
+    is_left_behind = False
     if any(changes.values()):
-        targets = _edit(includes, changes, slots)
+        targets, is_left_behind = _edit(includes, changes, slots)
     else:
         # FreeFem++ is the judge of a script that runs as it is.
         with contextlib.suppress(InputError):
@@ -241,15 +244,16 @@ def read_script(
         - {read[1] for read in reads if not read[2]},
         targets=targets,
         certain=includes.complete and all(read[1] for read in reads) and not _OPAQUE.search(text),
+        is_left_behind=is_left_behind,
         listings={place: _listing(place) for place in places},
     )
 
 
 def _edit(
     includes: _Includes, changes: Mapping[str, Any], slots: edits.Slots
-) -> dict[str, tuple[str, str]]:
-    """Make the changes, `replace` first; return the `integer_targets` of the result."""
-    main = includes.main
+) -> tuple[dict[str, tuple[str, str]], bool]:
+    """Make the changes, `replace` first; return the `integer_targets`, and `is_left_behind`."""
+    main, is_left_behind = includes.main, False
     for source in (source for source in includes.sources if "\0" in source.text):
         raise InputError(f"{source.where(source.text.index(chr(0)))}: a script holds no NUL")
     users = [source for source in includes.sources if source.path != IDP]
@@ -262,11 +266,12 @@ def _edit(
         made.insert(0, edits.Edit(main, 0, 0, edits.WHOLE))
     if changes["record"]:
         own = [source for source in includes.sources if source.own]
-        made += Recorder(program, own, changes["record"], slots).edits
+        recorder = Recorder(program, own, changes["record"], slots)
+        made, is_left_behind = made + recorder.edits, recorder.is_left_behind
     edits.apply(made)
     for source in includes.sources:
         slots.note_strings(source)
-    return edits.integer_targets(Program(main, includes.find))
+    return edits.integer_targets(Program(main, includes.find)), is_left_behind
 
 
 def _named(

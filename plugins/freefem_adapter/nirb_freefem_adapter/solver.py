@@ -113,6 +113,11 @@ class FreeFem:
         changes = [f"{key} = {value!r}" for key, value in self._changes.items() if value]
         return "\n".join([self._command([]).program, *changes])
 
+    @property
+    def results_revision(self) -> int:
+        """1 where earlier releases saved the fields at the points of a mesh that had moved on."""
+        return int(self._script(self._libraries()).is_left_behind)
+
     def inputs(self) -> list[Path]:
         """The script, the files that it or `args` name, and `depends`."""
         files = self._files(self._script(self._libraries())).values()
