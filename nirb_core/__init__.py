@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from nirb_core.data.alignment import Geometry, TimeGrid
     from nirb_core.data.designs import Adaptive, grid, sobol
     from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverError
+    from nirb_core.data.fitting import Fit, Inputs, TrainingRuns
     from nirb_core.data.kinds import Choice, Integer, SignalRange
     from nirb_core.data.mesh import Mesh
     from nirb_core.data.parameters import ParameterSpace
@@ -36,11 +37,11 @@ if TYPE_CHECKING:
     from nirb_core.method.bases.per_step_greedy import PerStepGreedy
     from nirb_core.method.bases.pod import POD
     from nirb_core.method.bases.pod_greedy import PODGreedy
-    from nirb_core.method.local.prolongator import Local
-    from nirb_core.method.regressions.parameter_map import Parametric
+    from nirb_core.method.local.method import Local
     from nirb_core.method.two_grid.interpolators import Linear, Quadratic
     from nirb_core.method.two_grid.rectifiers.global_ import Global
     from nirb_core.method.two_grid.rectifiers.identity import Identity
+    from nirb_core.method.two_grid.rectifiers.parametric import Parametric
     from nirb_core.method.two_grid.rectifiers.per_step import PerStep
     from nirb_core.method.two_grid.rectifiers.windowed import Windowed
     from nirb_core.model.function import Function
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
         BasisBuilder,
         CoarseSolver,
         HFSolver,
+        Method,
         Prolongator,
         Rectifier,
         TimeInterpolator,
@@ -66,6 +68,7 @@ _HOMES = {
     "data.designs": "Adaptive grid sobol",
     "data.errors": "InputError NirbError NirbWarning SolverError",
     "data.kinds": "Choice Integer SignalRange",
+    "data.fitting": "Fit Inputs TrainingRuns",
     "data.mesh": "Mesh",
     "data.regions": "Region",
     "data.signal": "Signal",
@@ -75,7 +78,7 @@ _HOMES = {
     "data.trajectory": "Trajectory",
     "data.vectors": "Vectors",
     "protocols.components": (
-        "BasisBuilder CoarseSolver HFSolver Prolongator Rectifier TimeInterpolator"
+        "BasisBuilder CoarseSolver HFSolver Method Prolongator Rectifier TimeInterpolator"
     ),
     "protocols.hooks": "hookimpl",
     "method.bases.greedy": "Greedy",
@@ -104,8 +107,8 @@ _HOMES = {
     "analysis.report": "report",
     "analysis.statistics": "statistics",
     "analysis.validation.validate": "validate",
-    "method.regressions.parameter_map": "Parametric",
-    "method.local.prolongator": "Local",
+    "method.two_grid.rectifiers.parametric": "Parametric",
+    "method.local.method": "Local",
     "data.prolongation": "FieldRuns Prolongation",
     "analysis.sensitivity": "Sensitivity sensitivity",
     "model.function": "Function",
@@ -126,6 +129,7 @@ __all__ = [
     "Command",
     "Errors",
     "FieldRuns",
+    "Fit",
     "Function",
     "Geometry",
     "Global",
@@ -134,10 +138,12 @@ __all__ = [
     "Identity",
     "InnerProducts",
     "InputError",
+    "Inputs",
     "Integer",
     "Linear",
     "Local",
     "Mesh",
+    "Method",
     "Model",
     "NirbError",
     "NirbWarning",
@@ -159,6 +165,7 @@ __all__ = [
     "Study",
     "TimeGrid",
     "TimeInterpolator",
+    "TrainingRuns",
     "Trajectory",
     "Validation",
     "Vectors",

@@ -5,14 +5,17 @@ import inspect
 from pathlib import Path
 
 from nirb_core.cli.main import main
-from nirb_core.protocols.registry import KINDS, installed
+from nirb_core.protocols.registry import HOOKS, installed
 
 PACKAGES = (
     "nirb_core nirb_core.testing nirb_heat_p1 nirb_brusselator nirb_freefem_adapter "
     "nirb_openfoam_adapter nirb_calculix_adapter"
 )
 # These are never made by a user.
-RETURNED = "Calibration Case Function Model Prediction Sensitivity Study Validation Verdict"
+RETURNED = (
+    "Calibration Case Function Inputs Model Prediction Sensitivity Study TrainingRuns Validation "
+    "Verdict"
+)
 
 
 def signature(function):
@@ -44,7 +47,7 @@ def surface():
         yield from (
             f"nirb {name} {' '.join(p.opts)}" for p in command.params if p.opts[0][0] == "-"
         )
-    yield from (f"hook {kind.hook}" for kind in KINDS.values())
+    yield from (f"hook {hook}" for hook in HOOKS)
     for registration in installed().registrations:
         if registration.package == "nirb-core":
             keys = "" if registration.kind == "example" else signature(registration.value)

@@ -21,7 +21,9 @@ class ShapeMap:
         return np.asarray(np.append(1, parameters - self.centre) @ self.trend + rest)
 
 
-def fit_shapes(parameters: Floats, shapes: Floats) -> tuple[ShapeMap, Floats]:
+def fit_shapes(
+    parameters: Floats, shapes: Floats, bounds: Floats | None = None
+) -> tuple[ShapeMap, Floats]:
     """The map through `shapes` `(runs, m)`, and each shape as the others predict it."""
     runs, centre = len(parameters), parameters.mean(axis=0)
     widths = np.append(1, np.where(np.ptp(parameters, axis=0) > 0, np.ptp(parameters, axis=0), 1))
@@ -32,6 +34,7 @@ def fit_shapes(parameters: Floats, shapes: Floats) -> tuple[ShapeMap, Floats]:
     if np.abs(shapes - X @ trend).max() > 1e-5 * np.abs(shapes).max().clip(max=100 * spread):
         trend[0], trend[1:] = shapes.mean(axis=0), 0
     rest = (shapes - X @ trend)[:, :, None]
-    fitted = fit_map(parameters, rest, np.ones((1, 1)), 1e-9 * spread)  # less is round-off
+    tolerance = 1e-9 * spread  # less is round-off
+    fitted = fit_map(parameters, rest, np.ones((1, 1)), tolerance, bounds=bounds)
     held_out = X @ trend + fitted.process.held_out(rest)[0][:, :, 0]
     return ShapeMap(centre, trend / widths[:, None], fitted), held_out

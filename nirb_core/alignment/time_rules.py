@@ -79,7 +79,7 @@ def ends_early(times: Floats, other: Floats) -> bool:
     differs in its last time alone has stopped of its own accord, as on convergence.
     """
     if len(times) == len(other) and same_times(other, np.append(times[:-1], other[-1])):
-        return bool(other[-1] - times[-1] > max(time_slack(other), 1e-5 * np.ptp(other)))
+        return bool(other[-1] - times[-1] > time_slack(other))
     if len(other) == 1:
         return False
     step = max(np.diff(t[-2:]).max(initial=0) for t in (times, other))

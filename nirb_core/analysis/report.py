@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from nirb_core.analysis.plots.figures import draw
+from nirb_core.data.parameters import show_value
 from nirb_core.files.atomic import replacing
 from nirb_core.model.data import ModelData
-from nirb_core.model.fields import FineSpace
 from nirb_core.model.model import Model, predictor_of
 
 _SECTIONS = {
@@ -101,9 +101,7 @@ def facts(model_data: ModelData) -> list[tuple[str, str]]:
     for field in model_data.fields:
         f, each = field.layout, "" if field.basis.steps is None else " a step"
         vector = f", {f.components} components" if f.components > 1 else ""
-        rows.append(
-            (f"field {f.name}", f"{f.location} data{vector}, {len(field.basis)} modes{each}")
-        )
+        rows.append((f"field {f.name}", f"{f.location} data{vector}, {field.count} modes{each}"))
     versions = ", ".join(
         f"{name} {version}" for name, version in model_data.origin.versions.items()
     )
@@ -112,9 +110,8 @@ def facts(model_data: ModelData) -> list[tuple[str, str]]:
 
 def _bands(model_data: ModelData) -> str:
     grids, rows = model_data.grids, []
-    space = FineSpace(grids.mesh, grids.times, model_data.fields, model_data.record.misses)
-    for (name, field), error in zip(space.fields.items(), model_data.record.field_l2, strict=True):
-        band = space.band(name)
+    for field, error in zip(model_data.fields, model_data.record.field_l2, strict=True):
+        band, name = field.band, field.layout.name
         ends = np.column_stack([band.spread.mean(axis=1), band.spread.max(axis=1)])
         for level in 0.5, 0.95:
             mean, most = error * math.sqrt(field.volume) * band.half_width(level, ends).T
@@ -125,16 +122,16 @@ def _bands(model_data: ModelData) -> str:
 
 def _runs(model_data: ModelData) -> str:
     record = model_data.record
-    coarse, held_out = record.coarse.max(axis=1), record.held_out.max(axis=1)
+    held_out = record.held_out.max(axis=1)
+    coarse = np.zeros((len(held_out), 0)) if record.coarse is None else record.coarse.max(axis=1)
     header = [
         *model_data.design.space.ranges,
-        "coarse l2",
-        "coarse h1",
+        *["coarse l2", "coarse h1"][: coarse.shape[1]],
         "rectified l2",
         "rectified h1",
     ]
     rows = [
-        [*(f"{x:.6g}" for x in mu.values()), *(f"{e:.2e}" for e in (*before, *after))]
+        [*map(show_value, mu.values()), *(f"{e:.2e}" for e in (*before, *after))]
         for mu, before, after in zip(model_data.design, coarse, held_out, strict=True)
     ]
     return _table(rows, header)

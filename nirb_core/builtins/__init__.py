@@ -3,7 +3,7 @@
 from nirb_core.builtins.formats import nirb_result_readers, nirb_result_writers
 from nirb_core.builtins.reducers import (
     nirb_basis_builders,
-    nirb_prolongators,
+    nirb_methods,
     nirb_rectifiers,
     nirb_time_interpolators,
 )
@@ -13,7 +13,7 @@ __all__ = [
     "nirb_basis_builders",
     "nirb_coarse_solvers",
     "nirb_hf_solvers",
-    "nirb_prolongators",
+    "nirb_methods",
     "nirb_rectifiers",
     "nirb_result_readers",
     "nirb_result_writers",

@@ -83,7 +83,7 @@ def _cases(target: str) -> list[_Case]:
     if cases:
         return cases
     if target.endswith(".toml") or Path(target).exists():
-        return [case for kind in _KINDS if (case := _in_study(Path(target), kind)).component]
+        return [case for kind in _KINDS for case in _in_study(Path(target), kind)]
     names = [
         name for registration in registrations for name in (registration.name, registration.plugin)
     ]
@@ -126,24 +126,25 @@ def _uses(registration: "Registration") -> Iterator[_Case]:
 
     for example in installed().registrations:
         if (example.kind, example.plugin) == ("example", registration.plugin):
-            case = _in_study(Path(example.value, "study.toml"), registration.kind)
-            recipe = case.component.recipe if case.component else None
-            if recipe and (recipe.name, recipe.package) == (
-                registration.name,
-                registration.package,
-            ):
-                yield case._replace(note=f"as in the example {example.name}")
+            for case in _in_study(Path(example.value, "study.toml"), registration.kind):
+                recipe = case.component.recipe if case.component else None
+                own = registration.name, registration.package
+                if recipe and (recipe.name, recipe.package) == own:
+                    yield case._replace(note=f"as in the example {example.name}")
 
 
-def _in_study(path: Path, kind: str) -> _Case:
+def _in_study(path: Path, kind: str) -> list[_Case]:
     from nirb_core.study.document import Document
-    from nirb_core.study.read import component_of, method_of, space_of
+    from nirb_core.study.read import component_of, methods_of, space_of
 
     document = Document.read(path)
-    component = method_of(document) if kind == "method" else component_of(document, kind)
-    if isinstance(component, str):  # a choice among the core's methods, and no component
-        return _Case(kind, component)
-    return _Case(kind, component.label, component, space_of(document), tables=list(document.tables))
+    if kind == "method":
+        components = [entry.given for entry in methods_of(document) if entry.named]
+    else:
+        absent = kind == "coarse" and kind not in document.tables
+        components = [] if absent else [component_of(document, kind)]
+    space, tables = space_of(document), list(document.tables)
+    return [_Case(kind, each.label, each, space, tables=tables) for each in components]
 
 
 def _run(case: _Case, examples: int | None) -> _Case:
@@ -155,7 +156,7 @@ def _run(case: _Case, examples: int | None) -> _Case:
         "basis": testing.check_basis_builder,
         "interpolator": testing.check_time_interpolator,
         "rectifier": testing.check_rectifier,
-        "method": testing.check_prolongator,
+        "method": testing.check_method,
     }
     options: dict[str, Any] = {"examples": examples} if examples else {}
     if case.kind in _SOLVERS:
@@ -163,7 +164,7 @@ def _run(case: _Case, examples: int | None) -> _Case:
     if case.kind == "fine":
         options["same_times"] = "time" not in case.tables
     if case.component and case.component.precomputed:  # it has its table's points only
-        options["where"] = case.component.value.points(list(case.space.ranges))[:examples]
+        options["where"] = case.component.value.points(case.space.ranges)[:examples]
     try:
         checks[case.kind](case.component, **options)
     except testing.ConformanceError as error:

@@ -59,7 +59,7 @@ def train(study: Path, output: Path | None, as_json: bool, **options: Any) -> No
     common.check_output(output, ".nirb", file.document.path)
     model = Study(file).train(**options)
     model.save(output)
-    modes = {field.layout.name: len(field.basis) for field in predictor_of(model).data.fields}
+    modes = {field.layout.name: field.count for field in predictor_of(model).data.fields}
     sizes = ", ".join(f"{count} for {name}" for name, count in modes.items())
     figures = {"model": output, "runs": len(model.points), "modes": modes, "verdict": model.verdict}
     summary = f"{common.wrote(output)} ({len(model.points)} runs; modes: {sizes})"
@@ -84,6 +84,7 @@ def validate(
     **options: Any,
 ) -> None:
     """Measure true errors against fine runs."""
+    from nirb_core.analysis.validation.cases import COLUMNS
     from nirb_core.study.design import read_points
     from nirb_core.study.read import read_study
 
@@ -97,7 +98,8 @@ def validate(
         raise click.UsageError("write each point as one word, as in --at a=1,b=2 --at a=3,b=4")
     points = read_points(table, plan.space) if table else common.parse_points(at + more, count)
     result = plan.validate(None if loo else points, **options)
-    figures = {"cases": result.cases, "median": result.median, "worst": result.worst}
+    cases = [{key: getattr(case, key) for key in ("mu", *COLUMNS)} for case in result.cases]
+    figures = {"cases": cases, "median": result.median, "worst": result.worst}
     common.emit(as_json, figures, str(result))
 
 

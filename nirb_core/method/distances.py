@@ -5,8 +5,10 @@ from numpy.typing import NDArray
 
 from nirb_core.data.arrays import Floats, State
 
-_TWIN_SPACING = 0.02  # of the spacing of an even design: an even design has no runs this close
-_TWIN_VALUES = 0.01  # nor are 0 and 0.001 twins in a range of 0 to 1: they differ by decades
+_DUPLICATE_SPACING = 0.02  # of the spacing of an even design: an even design has no runs this close
+_DUPLICATE_VALUES = (
+    0.01  # nor are 0 and 0.001 duplicates in a range of 0 to 1: they differ by decades
+)
 
 
 def reaches_zero(parameters: Floats, bounds: Floats | None = None) -> NDArray[np.bool_]:
@@ -42,18 +44,18 @@ def separations(state: State, parameters: Floats) -> Floats:
     return np.asarray((_positions(state, parameters)[:, None] - state["positions"]) ** 2)
 
 
-def nearness(apart: Floats, power: int = 2) -> Floats:
+def shepard_weights(apart: Floats, power: int = 2) -> Floats:
     """Shepard's weights `(count, runs)` for these `separations`, by an inverse `power`."""
     squares = apart.sum(axis=2) + 1e-20
     near = (squares.min(axis=1, keepdims=True) / squares) ** (power // 2)
     return np.asarray(near / near.sum(axis=1, keepdims=True))
 
 
-def twins(parameters: Floats, others: Floats) -> NDArray[np.bool_]:
+def near_duplicates(parameters: Floats, others: Floats) -> NDArray[np.bool_]:
     """Which of `others` `(count, d)` all but repeat which of `parameters`: `(count, runs)`."""
     runs, d = len(parameters), int(np.count_nonzero(np.ptp(parameters, axis=0))) or 1
     apart = np.sqrt(separations(unit_cube(parameters), others).sum(axis=2))
-    alike = np.abs(others[:, None] - parameters) <= _TWIN_VALUES * np.abs(
+    alike = np.abs(others[:, None] - parameters) <= _DUPLICATE_VALUES * np.abs(
         parameters
     ) + 1e-9 * np.ptp(parameters, axis=0)
-    return np.asarray((apart < _TWIN_SPACING / runs ** (1 / d)) & alike.all(axis=2))
+    return np.asarray((apart < _DUPLICATE_SPACING / runs ** (1 / d)) & alike.all(axis=2))

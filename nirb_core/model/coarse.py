@@ -5,7 +5,6 @@ from os import PathLike
 import attrs
 
 from nirb_core.data.errors import InputError
-from nirb_core.data.mesh import Mesh, renumbering
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.protocols.recipes import Component, Recipe
@@ -56,20 +55,3 @@ def _reads_files(recipe: Recipe) -> bool:
         return True
     factory = installed().find(recipe.kind, recipe.name, recipe.package).value
     return bool(getattr(factory, "precomputed", False))
-
-
-def on_mesh(run: Trajectory, mesh: Mesh) -> Trajectory:
-    """`run`, if it lies on the `mesh` of training, which may have its cells grouped by type."""
-    if run.mesh.matches(mesh):
-        return run
-    if (rows := renumbering(run.mesh, mesh)) is None:
-        from nirb_core.fem.boundary import bounds
-        from nirb_core.fem.domains import show_box
-
-        ours, theirs = (f"{each!r} in {show_box(bounds(each))}" for each in (run.mesh, mesh))
-        raise InputError(
-            "the coarse run has another mesh, or another numbering, than in training: "
-            f"{ours} against {theirs}"
-        )
-    cell_data = {name: u[:, rows] for name, u in run.cell_data.items()}
-    return Trajectory(mesh, run.times, run.point_data, cell_data)

@@ -6,15 +6,15 @@ from typing import Any
 
 import attrs
 
+from nirb_core.alignment.alignment import Alignment
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import Design
 from nirb_core.data.mesh import Mesh
-from nirb_core.data.parameters import as_rows
-from nirb_core.method.choice import BASIS, LOCAL
-from nirb_core.method.methods import Methods
-from nirb_core.model.alignment import Alignment
+from nirb_core.data.reduced import Basis
+from nirb_core.method.estimate import Estimator
+from nirb_core.method.mixture import FittedMethod
 from nirb_core.model.fields import FieldLayout, ReducedField
-from nirb_core.model.local import LocalFit
+from nirb_core.model.plausibility import CoarseSamples
 from nirb_core.model.record import Record
 from nirb_core.model.verdict import Verdict, judge
 from nirb_core.protocols.recipes import Recipe
@@ -24,24 +24,27 @@ from nirb_core.protocols.recipes import Recipe
 class Grids:
     """The two meshes, the times, and where each field lives on both meshes.
 
-    `coarse_times` is None if they differed between the training runs.
+    There is no `coarse_mesh` without coarse runs, and no `coarse_times` if theirs differed.
+    `extras` has the `steps` and the `support` of the fine fields, as a `Trajectory` takes them.
     """
 
     mesh: Mesh
-    coarse_mesh: Mesh
+    coarse_mesh: Mesh | None
     times: Floats
     coarse_times: Floats | None
     layouts: tuple[FieldLayout, ...]
+    extras: Mapping[str, Mapping[str, Any]] = attrs.field(factory=dict)
 
 
 @attrs.frozen(eq=False)
 class Origin:
     """How a model was made.
 
-    `labels` names the components by kind, and `recipes` rebuilds those that plugins offer.
-    `files` holds the coarse solver's input files, `code` marks its plugin's source, and `study`
-    is the study file's text. `marks` is for noticing that a component or an input has changed. If
-    the fine solver `exports` files of its own, `fine_files` holds its inputs.
+    `labels` names the components by kind, a method's being "method NAME", and `recipes` rebuilds
+    those that plugins offer. `files` holds the coarse solver's input files, `code` marks its
+    plugin's source, and `study` is the study file's text. `marks` is for noticing that a component
+    or an input has changed. If the fine solver `exports` files of its own, `fine_files` holds its
+    inputs.
     """
 
     labels: Mapping[str, str]
@@ -56,29 +59,47 @@ class Origin:
 
 
 @attrs.frozen(eq=False)
+class Baseline:
+    """What a validation compares with: a field's basis, and the training runs' `coefficients`
+    `(runs, times, N)` in it. A file of format 1 has no coefficients.
+    """
+
+    basis: Basis
+    coefficients: Floats | None
+
+
+@attrs.frozen(eq=False)
 class ModelData:
+    """A field has one of the `baselines` if its basis was built. A file keeps those in use."""
+
     design: Design
     grids: Grids
     fields: tuple[ReducedField, ...]
-    methods: Methods
-    local: Mapping[str, LocalFit]
+    methods: tuple[FittedMethod, ...]
+    estimator: Estimator
     record: Record
     origin: Origin
     alignment: Alignment
+    baselines: Mapping[str, Baseline]
+    coarse_samples: CoarseSamples | None = None
 
     @functools.cached_property
     def names(self) -> list[str]:
         return [layout.name for layout in self.grids.layouts]
 
-    @property
+    @functools.cached_property
     def parameters(self) -> Floats:
         """The training runs' `(runs, d)`."""
-        return as_rows(self.design.points)
+        return self.design.space.encode(self.design.points)
 
     @property
     def needs_solver(self) -> bool:
-        return self.methods.uses(BASIS) or self.methods.uses(LOCAL)
+        return any("coarse" in method.needs for method in self.methods)
 
     @property
     def verdict(self) -> Verdict:
-        return judge(self.record, self.design, self.names)
+        weights = {
+            name: {m.name: m.parts[name].weight for m in self.methods if name in m.parts}
+            for name in self.names
+        }
+        return judge(self.record, self.design, weights)

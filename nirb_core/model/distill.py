@@ -1,38 +1,41 @@
 """Distillation: many cheap two-grid predictions teach a model that needs no solver."""
 
 import functools
-import itertools
 import timeit
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices, seal
 from nirb_core.data.checks import check_count
-from nirb_core.data.designs import chebyshev_sobol
+from nirb_core.data.designs import chebyshev_points
 from nirb_core.data.errors import InputError, NirbWarning
+from nirb_core.data.fitting import bounds_of
 from nirb_core.data.mesh import Mesh
-from nirb_core.data.parameters import distinct
-from nirb_core.data.reduced import Basis, columns
+from nirb_core.data.parameters import Point
+from nirb_core.data.reduced import Basis
+from nirb_core.data.trajectory import Trajectory
 from nirb_core.method.bands import Band, fit_band
 from nirb_core.method.bases.builder import rotated
 from nirb_core.method.bases.frame import compress
 from nirb_core.method.blocks import applied, squared_norms, triangular
-from nirb_core.method.choice import PARAMETERS, Mixture
 from nirb_core.method.distances import separations, unit_cube
-from nirb_core.method.methods import Methods
+from nirb_core.method.estimate import Estimator
 from nirb_core.method.metric import sobolev_metric
+from nirb_core.method.mixture import FittedMethod, Part
 from nirb_core.method.norms import of_fields
+from nirb_core.method.parameters.method import Interpolation, field_state
 from nirb_core.method.regressions.parameter_map import ParameterMap, fit_map
 from nirb_core.method.regressions.thinning import thinned
-from nirb_core.model.fields import ReducedField, norms_of
+from nirb_core.model.fields import ReducedField
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.record import Record
 from nirb_core.model.solution import Solution
 from nirb_core.model.verdict import Errors
+from nirb_core.protocols.recipes import as_component
 from nirb_core.running.failures import combined, listing
 from nirb_core.running.progress import track
 
@@ -52,72 +55,89 @@ _POOR, _HARMLESS = 3, 0.02  # times the teacher's h1 error; and an error that is
 
 
 def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
-    """A model of `teacher`'s predictions at `runs` points. One that needs no solver is its own."""
+    """A regression of `teacher`'s predictions at `runs` points. One that is such is its own."""
     check_count("runs", runs, 8, MOST_RUNS)
-    if not teacher.needs_solver:
+    if teacher.parameter_maps:
         return teacher
-    coarse = _coarse_runs(teacher, runs, runner)
+    points = chebyshev_points(teacher.space, runs, seed=0)  # interpolation errs most at the faces
+    if not teacher.needs_solver:
+        return taught(teacher, points, None)
+    coarse = _coarse_runs(teacher, points, runner)
+    return taught(teacher, coarse.points, coarse)
+
+
+def taught(
+    teacher: Predictor, points: Sequence[Point], coarse: Sequence[Trajectory] | None
+) -> Predictor:
+    """The regression of `teacher`'s predictions at `points`, from the `coarse` runs there."""
 
     def solutions(count: int) -> Iterator[Solution]:
-        for mu, run in itertools.islice(zip(coarse.points, coarse, strict=True), count):
-            yield teacher.combine([mu], [teacher.reduce(run, mu)])[0]
+        for k, mu in enumerate(points[:count]):
+            yield teacher.solutions([mu], [teacher.aligned(coarse[k], mu)] if coarse else [])[0]
 
     pilot = list(solutions(_PILOT))
     students = [_Student(teacher, name, pilot) for name in teacher.data.names]
     estimates = []
-    with track("predictions", len(coarse)) as advance:
-        for solution in solutions(len(coarse)):
+    with track("predictions", len(points)) as advance:
+        for solution in solutions(len(points)):
             estimates.append(of_fields(solution.errors))
             for student in students:
                 student.add(solution)
             advance()
-    parameters = coarse.parameters
+    parameters, bounds = teacher.space.encode(points), bounds_of(teacher.space)
     with track("interpolation", len(students)) as advance:
         maps = []
         for student in students:
-            maps.append(student.fit(parameters))
+            maps.append(student.fit(parameters, bounds))
             advance()
 
     errors, sizes = (np.stack([getattr(s, k) for s in students], 1) for k in ("errors", "sizes"))
     shares = sizes / (sizes.sum(axis=1, keepdims=True) + 1e-300)
-    weights = np.tile(np.eye(3)[PARAMETERS], (len(students), 1))
-    mixture = Mixture(
-        weights,
-        unit_cube(parameters),
-        errors,
-        np.array(estimates),
-        0 * errors,
-        shares,
-        np.ones((len(students), 2)),
+    lengths = np.sqrt(sizes[..., 0])
+    states = {s.name: field_state(m, u) for s, m, u in zip(students, maps, lengths.T, strict=True)}
+    spread = 1 / np.maximum(lengths, [state["least"] for state in states.values()])
+    cube, inherited = unit_cube(parameters, bounds), np.array(estimates)
+    estimator = Estimator(
+        cube, np.hypot(errors, inherited), spread[..., None] * [1, 1], inherited, shares
     )
-    nearest = separations(mixture.cube, teacher.data.parameters).sum(axis=2).argmin(axis=1)
-    record = _record(teacher.data.record, students, mixture, nearest)
-    fields = tuple(student.field for student in students)
+    data, method = teacher.data, as_component("method", Interpolation())
+    nearest = separations(cube, data.parameters).sum(axis=2).argmin(axis=1)
+    parts = {s.name: Part(1.0, 0, s.field.size, np.ones(2)) for s in students}
+    key, origin = f"method {method.label}", data.origin
+    labels: Any
+    recipes: Any
+    labels, recipes = (
+        {kind: each for kind, each in table.items() if not kind.startswith("method ")}
+        for table in (origin.labels, origin.recipes)
+    )
     # The teacher's estimates hold its error of resampling already.
     data = attrs.evolve(
-        teacher.data,
-        fields=fields,
-        methods=Methods(None, maps, mixture),
-        local={},
-        record=record,
-        alignment=attrs.evolve(teacher.data.alignment, errors=None, scale=None),
+        data,
+        fields=tuple(student.finished(nearest) for student in students),
+        methods=(FittedMethod(method.label, Interpolation.needs, states, parts),),
+        estimator=estimator,
+        record=_record(data.record, students, errors, shares, cube["positions"]),
+        origin=attrs.evolve(
+            origin, labels=labels | {key: method.label}, recipes=recipes | {key: method.recipe}
+        ),
+        alignment=attrs.evolve(data.alignment, errors=None, scale=None),
+        coarse_samples=None,
     )
-    student_model = Predictor(data, teacher.components, teacher.export, teacher.maps)
-    once = functools.partial(student_model.combine, coarse.points[:1], [])
-    record.seconds[1:] = 0, min(timeit.repeat(once, number=1, repeat=3))
-    return student_model
+    methods = {method.label: method.value}
+    model = Predictor(data, methods, teacher.components, teacher.export, teacher.maps)
+    once = functools.partial(model.solutions, points[:1], [])
+    data.record.seconds[1:] = 0, min(timeit.repeat(once, number=1, repeat=3))
+    return model
 
 
-def _coarse_runs(teacher: Predictor, count: int, runner: "Runner") -> "Runs":
-    """Interpolation errs most at the faces of the box, so the points are drawn towards them."""
-    space, source = teacher.space, teacher.components.coarse
+def _coarse_runs(teacher: Predictor, points: Sequence[Point], runner: "Runner") -> "Runs":
+    source = teacher.components.coarse
     if source.component is None and "--trust" not in source.refusal:
         raise InputError(
             f"{source.refusal}\nDistillation must make coarse runs of its own. For a model that "
             'needs none, train with [method] use = "parameters" (method= in Python).'
         )
     solver = source.solver()
-    points = distinct(space.from_unit(chebyshev_sobol(len(space.ranges), count, seed=0)))
     runs = runner.run(
         solver, points, "coarse runs", same_mesh=teacher.data.alignment.coarse == "fixed"
     )
@@ -134,21 +154,20 @@ class _Student:
     """One field's predictions, gathered small; then their interpolant, and its errors.
 
     `errors` are relative and `sizes` squared, both `(runs, 2)`, and `taught` holds the teacher's
-    estimates. `old_modes` takes coefficients in the teacher's modes to those in `field`'s.
+    estimates.
     """
 
     def __init__(self, teacher: Predictor, name: str, pilot: Sequence[Solution]) -> None:
         self.name, self.field = name, teacher.fine_space.fields[name]
         self._change: Floats | None = None
         self._beyond = np.zeros(2)
-        self.old_modes = np.eye(len(self.field.stiffness))
-        if self.field.local is not None:
+        self._original = self.field
+        if self.field.functions is not None:
             l2 = np.median([s.field_estimates[name].l2 for s in pilot])
             # On a large offset, as a pressure's in Pa, a fixed share would hide all the variation.
             accuracy = min(1e-4, _COMPRESSION * float(l2))
             alphas = [s.coordinates[name] for s in pilot]
             self._take_new_modes(teacher.fine_space.mesh, alphas, accuracy)
-        self._norms = norms_of([self.field])
         B = np.array([self._coefficients(solution) for solution in pilot])
         self._metric = sobolev_metric(B, self.field.stiffness, order=1)
         error = np.median([min(s.field_estimates[name]) for s in pilot])
@@ -165,11 +184,11 @@ class _Student:
         self._values.append(self._temporal.T @ alpha)
         self.taught.append(solution.field_estimates[self.name])
         rest = alpha - self._temporal @ self._values[-1]
-        self._squares.append(self._norms.squares(np.stack([alpha, rest])).max(axis=1)[:, :2])
+        self._squares.append(self.field.squares(np.stack([alpha, rest])).max(axis=1))
 
-    def fit(self, parameters: Floats) -> ParameterMap:
+    def fit(self, parameters: Floats, bounds: Floats) -> ParameterMap:
         values, tolerance = np.array(self._values), self._tolerance * np.sqrt(len(self._temporal))
-        fitted = fit_map(parameters, values, self._metric, tolerance, _MOST_DIRECTIONS)
+        fitted = fit_map(parameters, values, self._metric, tolerance, _MOST_DIRECTIONS, bounds)
         self.sizes = np.array(self._squares)[:, 0]
         scores = fitted.process.kernel(parameters) @ fitted.dual + fitted.offset
         self._misses = values - fitted.expand(fitted.process.held_out(scores)[0])
@@ -188,10 +207,15 @@ class _Student:
         """The interpolation's errors `(runs, times, N)` at these runs, each left out."""
         return np.asarray(self._temporal @ self._misses[runs])
 
+    def finished(self, nearest: Indices) -> ReducedField:
+        """Each training run's miss gains that of the `nearest` point: a calibration needs both."""
+        misses = self._original.miss(np.arange(len(self._original.misses)))
+        misses = misses if self._change is None else misses @ self._change
+        return attrs.evolve(self.field, misses=misses + self.misses(nearest[: len(misses)]))
+
     def _blend_band(self) -> None:
         """The interpolation errs elsewhere than the teacher. Each counts by its share of error."""
-        if (old := self.field.band) is None:  # it is then made from the record's misses
-            return
+        old = self.field.band
         modes, misses = self.field.basis.modes, self.misses(np.arange(len(self._misses))[:_BANDED])
         scaled = (miss @ modes / (self.field.l2(miss).max() or 1) for miss in misses)
         new = fit_band(scaled, len(self._temporal), modes.shape[1])
@@ -203,7 +227,7 @@ class _Student:
 
     def _errors(self, misses: Floats) -> Floats:
         """Left out, a run is missed by the interpolation, and by all that was dropped."""
-        squares = np.array([self._norms.squares(self._temporal @ m).max(0)[:2] for m in misses])
+        squares = np.array([self.field.squares(self._temporal @ m).max(0) for m in misses])
         rest = np.array(self._squares)[:, 1]
         floor = 1e-14 * self.sizes.max() + 1e-300  # for a field that is zero, or uniform
         return np.asarray(np.sqrt((squares + rest) / np.maximum(self.sizes, floor) + self._beyond))
@@ -228,8 +252,7 @@ class _Student:
         V = rotated(strongest, frame.stiffness)
         Phi = V @ frame.vectors
         MPhi = products.mass @ Phi.T
-        self.old_modes = old.basis.modes @ MPhi
-        self._change = np.vstack([self.old_modes, applied(old.local, MPhi)])
+        self._change = np.vstack([old.basis.modes @ MPhi, applied(old.functions, MPhi)])
         beyond = []
         for alpha in pilot[:tried]:
             u = old.expand(alpha).reshape(len(alpha), -1)
@@ -241,26 +264,19 @@ class _Student:
         self.field = ReducedField(
             old.layout,
             Basis(seal(Phi)),
-            old.projector @ self.old_modes,
             V @ frame.stiffness @ V.T,
             MPhi.reshape(old.layout.shape[0], -1, len(Phi)).sum(axis=0).T,
             old.volume,
-            band=old.band,
+            old.band,
+            old.misses,
         )
 
 
 def _record(
-    taught: Record,
-    students: Sequence[_Student],
-    mixture: Mixture,
-    nearest: Indices,
+    taught: Record, students: Sequence[_Student], errors: Floats, shares: Floats, positions: Floats
 ) -> Record:
-    """The teacher's record, with the typical error of distillation added to each run's.
-
-    Each run's miss gains that of the `nearest` coarse run: a calibration must know both kinds.
-    """
-    errors, shares, unit = mixture.per_deviation, mixture.share, mixture.cube["positions"]
-    unit = unit - unit.min(axis=0)
+    """The teacher's record, with the typical error of distillation added to each run's."""
+    unit = positions - positions.min(axis=0)
     # These weights undo the points' crowding at the faces.
     evenly = np.sqrt(np.maximum(unit * (1 - unit), 1e-4)).prod(axis=1)
     median = functools.partial(np.quantile, q=0.5, axis=0, weights=evenly, method="inverted_cdf")
@@ -277,18 +293,15 @@ def _record(
             "narrower ranges, or keep the two-grid model."
         )
         warnings.warn(notes[-1], NirbWarning, stacklevel=4)
-    parts = zip(columns(len(s.old_modes) for s in students), students, strict=True)
-    misses = [taught.misses[..., f] @ s.old_modes + s.misses(nearest) for f, s in parts]
     left_out = np.median(taught.held_out.max(axis=1), axis=0) + 1e-300
     return attrs.evolve(
         taught,
         gap_factor=np.hypot(taught.gap_factor * left_out, added) / np.hypot(left_out, added),
         held_out=np.hypot(taught.held_out, added),
-        misses=np.concatenate(misses, axis=2),
         field_l2=np.hypot(taught.field_l2, median(errors[..., 0])),
         seconds=taught.seconds.copy(),
-        weights=mixture.weights,
-        alternatives=np.full_like(taught.alternatives, np.nan),
-        reason=f"It is distilled from {len(errors):,} two-grid predictions, and needs no solver.",
+        alternatives=[{} for _ in students],
+        coarse_h1=None,
+        reason=f"It is distilled from {len(errors):,} predictions, and needs no solver.",
         notes=tuple(notes),
     )

@@ -1,34 +1,37 @@
-"""The reduced space: each field's basis, folded into the small matrices that predictions need."""
+"""The reduced space: each field's functions, in which predictions have their coordinates."""
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nirb_core.alignment.motion import MOTION
 from nirb_core.data.arrays import Floats, Indices, Matrix, frozen, seal
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.reduced import Basis
-from nirb_core.data.trajectory import Location, Trajectory
+from nirb_core.data.trajectory import Location
 from nirb_core.files.guards import check_memory
-from nirb_core.method.bands import Band, fit_band
+from nirb_core.method.bands import Band
 from nirb_core.method.blocks import applied, combined
-from nirb_core.method.norms import ModalNorms
 
 
 @attrs.frozen
 class FieldLayout:
-    """One field. A shape is that of one step: `(n,)` or `(n, components)`."""
+    """One field. A shape is that of one step: `(n,)` or `(n, components)`.
+
+    The `coarse_shape` is empty if there are no coarse runs.
+    """
 
     name: str
     location: Location
     shape: tuple[int, ...]
-    coarse_location: Location
-    coarse_shape: tuple[int, ...]
+    coarse_location: Location = "point"
+    coarse_shape: tuple[int, ...] = ()
 
     @property
     def components(self) -> int:
@@ -37,25 +40,28 @@ class FieldLayout:
 
 @attrs.frozen(eq=False)
 class ReducedField:
-    """`projector` `(coarse values, N)` is mesh transfer, mass matrix and basis in one.
+    """A prediction's coordinates are those of the N orthonormal modes of `basis`, and then those
+    of any other `functions`, a `csc_array` `(L, values)`. Either may be empty.
 
-    `stiffness` `(N, N)` holds the modes' H¹ products, `integrals` `(N, components)` their
-    integrals, and `volume` is the domain's.
-
-    A prediction's coordinates are those of the N modes, and then those of any `local` functions, a
-    `csc_array` `(L, values)`. `integrals` covers both. Only the modes are orthonormal, so with
-    local functions the L² norm is that of `coordinates @ sketch`, to about a tenth.
+    Attributes:
+        stiffness: The modes' H¹ products `(N, N)`.
+        integrals: Of the modes and the functions, `(size, components)`.
+        volume: The domain's.
+        misses: The left-out errors of the training runs, as coordinates `(runs, times, q)`: of the
+            first q functions, or else of the rows of `miss_directions` `(q, size)`.
+        sketch: With `functions`, the L² norm is that of `coordinates @ sketch`, to about a tenth.
     """
 
     layout: FieldLayout
     basis: Basis
-    projector: Floats
     stiffness: Floats
     integrals: Floats
     volume: float
-    local: Matrix = None
-    sketch: Floats | None = None
-    band: Band | None = None
+    band: Band
+    misses: Floats
+    miss_directions: Matrix = None
+    functions: Matrix = None
+    sketch: Matrix = None
 
     @property
     def size(self) -> int:
@@ -63,23 +69,21 @@ class ReducedField:
         return len(self.integrals)
 
     @property
-    def constants(self) -> Floats:
-        """The L² products `(N, components)` of the modes with the constants of unit norm."""
-        return np.asarray(self.integrals[: len(self.stiffness)] / math.sqrt(self.volume))
+    def count(self) -> int:
+        """The number of modes and functions at one time."""
+        return self.size - len(self.basis.modes) + len(self.basis)
 
-    def coarse_values(self, run: Trajectory) -> Floats:
-        """This field in a coarse run, as `(times, coarse values)`."""
-        f = self.layout
-        u = (run.point_data if f.coarse_location == "point" else run.cell_data).get(f.name)
-        if u is None or u.shape[1:] != f.coarse_shape:
-            held = ", ".join(
-                f"{n!r} ({at} data, {run[n].shape[1:]})" for n, at in run.fields.items()
-            )
-            raise InputError(
-                f"the model needs the field {f.name!r} ({f.coarse_location} data, "
-                f"{f.coarse_shape}), but the coarse run holds {held}"
-            )
-        return u.reshape(len(u), -1)
+    def miss(self, runs: Indices) -> Floats:
+        """The left-out errors of these runs, as coordinates `(runs, times, size)`."""
+        misses = self.misses[runs].astype(float)
+        if self.miss_directions is not None:
+            return np.asarray(misses @ self.miss_directions)
+        return np.pad(misses, [(0, 0), (0, 0), (0, self.size - misses.shape[2])])
+
+    def squares(self, alpha: Floats) -> Floats:
+        """The squared L² and H¹ norms `(..., 2)` of coefficients `(..., N)` in the modes."""
+        h1 = np.maximum(np.vecdot(alpha, alpha @ self.stiffness), 0)
+        return np.stack([np.vecdot(alpha, alpha), h1], axis=-1)
 
     def expand(self, alpha: Floats) -> Floats:
         """The fine values of the coordinates `(..., size)`, or of the modes' alone."""
@@ -87,15 +91,15 @@ class ReducedField:
         values = alpha[..., :N] @ self.basis.modes
         if alpha.shape[-1] > N:
             rows = alpha[..., N:].reshape(-1, self.size - N)
-            values += combined(rows, self.local).reshape(values.shape)
+            values += combined(rows, self.functions).reshape(values.shape)
         return values.reshape(*alpha.shape[:-1], *self.layout.shape)
 
     def integrated(self, weights: Floats) -> "ReducedField":
         """This field on a mesh in which its n values have these shares `(n,)` of the volume."""
         W = np.asarray(np.kron(weights[:, None], np.eye(self.layout.components)), float)
         integrals = [self.basis.modes @ W]
-        if self.local is not None:
-            integrals.append(applied(self.local, W))
+        if self.functions is not None:
+            integrals.append(applied(self.functions, W))
         return attrs.evolve(self, integrals=np.vstack(integrals), volume=float(weights.sum()))
 
     def l2(self, alpha: Floats) -> Floats:
@@ -110,8 +114,8 @@ class ReducedField:
         c = self.layout.components
         picked = (c * used[:, None].astype(np.int64) + np.arange(c)).ravel()
         values = self.basis.modes[:, picked]
-        if self.local is not None:
-            values = np.vstack([values, self.local[:, picked].toarray()])
+        if self.functions is not None:
+            values = np.vstack([values, self.functions[:, picked].toarray()])
         values, sampled = (
             values.reshape(self.size, len(used), c),
             np.zeros((self.size, len(columns), c)),
@@ -124,8 +128,8 @@ class ReducedField:
 class FineSpace:
     """What all predictions of a model share: the fine mesh, the times and each field's functions.
 
-    `misses` `(runs, times, N)` are the left-out errors, for fields that were stored with no band.
-    If the space `moves`, each solution has a moved copy of it.
+    If the space `moves` with the parameters, each solution has a moved copy of it. `extras` are
+    as in `Grids`.
     """
 
     def __init__(
@@ -133,13 +137,12 @@ class FineSpace:
         mesh: Mesh,
         times: Floats,
         fields: Sequence[ReducedField],
-        misses: Floats,
         moves: bool = False,
+        extras: Mapping[str, Any] | None = None,
     ) -> None:
-        self.mesh, self._misses = mesh, misses
+        self.mesh, self.extras = mesh, extras or {}
         self.fields = {field.layout.name: field for field in fields}
         self._begin(times, moves)
-        self.band = functools.cache(self._band)
         self.orthonormal = functools.cache(self._orthonormal)
 
     def _begin(self, times: Floats, moves: bool = False) -> None:
@@ -151,6 +154,11 @@ class FineSpace:
     def reference(self) -> "FineSpace":
         """The model's own space, of which this may be a moved copy."""
         return self
+
+    @property
+    def moves_in_time(self) -> bool:
+        """If so, places and integrals belong to each step's own mesh: see `Solution.meshes`."""
+        return MOTION in self.reference.fields
 
     def field(self, name: str) -> ReducedField:
         if name not in self.fields:
@@ -169,30 +177,27 @@ class FineSpace:
     def _new_sampler(self, location: Location) -> Any:
         from nirb_core.fem.transfer import Sampler
 
+        if self.moves_in_time:
+            raise InputError("this cannot be done at fixed places of a domain that moves in time")
         return Sampler(self.mesh, location)
 
     def _sample(self, name: str, points: bytes, shape: tuple[int, ...]) -> Floats:
         field, x = self.field(name), np.frombuffer(points).reshape(shape)
         return field.sample(*self._sampler(field.layout.location).stencils(x))
 
-    def _band(self, name: str) -> Band:
-        if (field := self.field(name)).band is not None:
-            return field.band
-        part = norms_of(list(self.fields.values())).fields[list(self.fields).index(name)]
-        scaled = (m / (field.l2(m).max() or 1) for m in self._misses[:, :, part])
-        modes = field.basis.modes
-        return fit_band((m @ modes for m in scaled), len(self.times), modes.shape[1])
+    def band(self, name: str) -> Band:
+        return self.field(name).band
 
     def _orthonormal(self, name: str) -> tuple[Basis, Floats | None]:
         """An L²-orthonormal basis of a field's functions, and the map from coordinates to it.
 
-        With local functions it is dense and dear, so it is made only if a user asks.
+        With sparse functions it is dense and costly, so it is made only if a user asks.
         """
         from nirb_core.fem.products import inner_products
 
-        if (field := self.field(name)).local is None:
+        if (field := self.field(name)).functions is None:
             return field.basis, None
-        Phi, Psi = field.basis.modes, field.local.astype(float)
+        Phi, Psi = field.basis.modes, field.functions.astype(float)
         check_memory(16 * field.size * Phi.shape[1] + 32 * field.size**2)
         M = inner_products(self.mesh, field.layout.location, field.layout.components).mass
         cross = Psi @ (M @ Phi.T)
@@ -203,7 +208,7 @@ class FineSpace:
         U, root = U[:, kept], np.sqrt(energy[kept])
         V = scale[:, None] * U / root
         new = (Psi.T @ V).T - V.T @ cross @ Phi
-        # Weak directions come out only nearly orthonormal; a second pass mends that.
+        # Weak directions come out only nearly orthonormal; a second pass corrects that.
         new -= (M @ new.T).T @ Phi.T @ Phi
         new = np.linalg.inv(np.linalg.cholesky(new @ (M @ new.T))) @ new
         change = np.block([[np.eye(len(Phi), len(Phi) + len(new))], [cross, Psi @ (M @ new.T)]])
@@ -214,10 +219,34 @@ class FineSpace:
             self.mesh,
             self.times,
             list(self.fields.values()),
-            self._misses,
             self.moves,
+            self.extras,
         )
 
 
-def norms_of(fields: Sequence[ReducedField]) -> ModalNorms:
-    return ModalNorms([f.stiffness for f in fields], [f.basis.steps for f in fields])
+class MovedSpace(FineSpace):
+    """The model's functions, carried to the mesh of one parameter point once that is asked for."""
+
+    def __init__(self, reference: FineSpace, make_mesh: Callable[[], Mesh]) -> None:
+        self._reference, self._make_mesh = reference, make_mesh
+        self.extras = reference.extras
+        self._begin(reference.times)
+
+    @property
+    def reference(self) -> FineSpace:
+        return self._reference
+
+    @functools.cached_property
+    def mesh(self) -> Mesh:  # type: ignore[override]
+        return self._make_mesh()
+
+    @functools.cached_property
+    def fields(self) -> dict[str, ReducedField]:  # type: ignore[override]
+        from nirb_core.fem.products import inner_products
+
+        weights = functools.cache(lambda at: inner_products(self.mesh, at).mass.sum(axis=0))
+        fields = self._reference.fields.items()
+        return {name: f.integrated(weights(f.layout.location)) for name, f in fields}
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return MovedSpace, (self._reference, self._make_mesh)

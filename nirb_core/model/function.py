@@ -21,7 +21,7 @@ from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 
 STEP = 1e-3  # of a range, for differences: well above the rounding of values in a solver's files
-_LOCAL_STEP = 3e-2  # the cube root of the local method's rounding, in single precision
+_SINGLE_STEP = 3e-2  # the cube root of the rounding of a method that works in single precision
 _ROWS = 16  # points evaluated together: their kernel's powers stay in the cache
 _ROUND_OFF = 1e-14  # of the largest singular value
 
@@ -30,7 +30,8 @@ def difference_step(predictor: Predictor) -> float:
     """Of a range. A coarse run that is remeshed changes by leaps, which a short step magnifies."""
     if predictor.data.alignment.remeshes_coarse and predictor.needs_solver:
         return 0.1
-    return _LOCAL_STEP if predictor.data.local else STEP
+    sparse = (field.functions for field in predictor.data.fields if field.functions is not None)
+    return _SINGLE_STEP if any(each.dtype == np.float32 for each in sparse) else STEP
 
 
 class Function:
@@ -51,9 +52,8 @@ class Function:
         self._parallel = {"jobs": jobs, "executor": executor}
         self._low, self._high = zip(*predictor.space.ranges.values(), strict=True)
         self._folded: list[_Folded] = []
-        if not (predictor.needs_solver or outputs.space.moves):
+        if (maps := predictor.parameter_maps) and not outputs.space.moves:
             fields = dict.fromkeys(output.field for output in outputs.outputs)
-            maps = dict(zip(predictor.data.names, predictor.data.methods.maps, strict=True))
             self._folded = [_Folded(maps[name], outputs, name) for name in fields]
         alone = len(self._folded) == 1 and all(output.linear for output in outputs.outputs)
         self._linear = self._folded[0] if alone else None

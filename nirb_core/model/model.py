@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from nirb_core.data.arrays import Floats
+from nirb_core.data.checks import check_count
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError, NirbError, NirbWarning
 from nirb_core.data.mesh import Mesh
@@ -161,10 +162,13 @@ class Model:
             executor: In place of `jobs`, as for `predict_many`.
             progress: Whether to draw progress bars on stderr.
         """
-        from nirb_core.model.distill import distill
+        from nirb_core.model.distill import MOST_RUNS, distill
         from nirb_core.running.progress import showing
         from nirb_core.running.runner import Runner
 
+        if not self._predictor.needs_solver:
+            check_count("runs", runs, 8, MOST_RUNS)
+            return Model(self._predictor)
         with showing(progress), Runner(store, jobs, executor) as runner:
             return Model(distill(self._predictor, runs, runner))
 
@@ -178,7 +182,7 @@ class Model:
 
     def __repr__(self) -> str:
         fields = self._predictor.fine_space.fields
-        modes = ", ".join(f"{name}: {len(field.basis)} modes" for name, field in fields.items())
+        modes = ", ".join(f"{name}: {field.count} modes" for name, field in fields.items())
         return f"Model({modes}; {len(self.points)} runs; {self.space})"
 
     def _repr_html_(self) -> str:

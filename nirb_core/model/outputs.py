@@ -171,6 +171,8 @@ class Outputs:
     """Checks the `outputs` and the `times` against the model before anything is solved."""
 
     def __init__(self, space: FineSpace, outputs: Sequence[Output], times: ArrayLike) -> None:
+        if space.moves_in_time and any(output.linear for output in outputs):
+            raise InputError("on a domain that moves in time, read this from a prediction")
         self.space, self.outputs, self.times = space, list(outputs), frozen(times)
         self.columns = [name for output in outputs for name in output.columns(space)]
         steps = space.times.searchsorted(self.times).clip(max=len(space.times) - 1)

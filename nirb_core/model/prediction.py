@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nirb_core.data.arrays import Floats, frozen, seal
+from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.parameters import Point, show
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.model.solution import Solution
@@ -48,11 +48,7 @@ class Prediction:
 
     def trajectory(self) -> Trajectory:
         """All fields at all times, on the fine mesh of these parameters."""
-        space = self._solution.space
-        data: dict[str, dict[str, Floats]] = {"point": {}, "cell": {}}
-        for name, field in space.fields.items():
-            data[field.layout.location][name] = seal(self._steps(name, slice(None)))
-        return Trajectory(space.mesh, self.times, data["point"], data["cell"])
+        return self._solution.trajectory()
 
     def write(self, path: str | PathLike[str]) -> None:
         """Write all fields, a step at a time.
@@ -61,32 +57,33 @@ class Prediction:
             path: It ends in `.pvd`, `.xdmf`, `.npz`, or a suffix that a plugin or the fine solver
                 writes, such as `case.foam`.
         """
-        from nirb_core.files.result import Streamed
         from nirb_core.files.write import write_result
 
-        space, export = self._solution.space, self._solution.export
+        export = self._solution.export
         if export and export.handles(path):
             export.write(path, self.trajectory(), self.mu)
             return
-        result = Streamed(space.mesh, self.times)
-        for name, field in space.fields.items():
-            steps = functools.partial(self._steps, name)
-            result.add(name, field.layout.location, field.layout.shape, steps)
-        write_result(path, result)
+        write_result(path, self._solution.streamed())
 
     def probe(self, field: str, points: ArrayLike) -> Floats:
         """A field's values over time at some points, without building the field.
 
         Args:
             field: Its name.
-            points: One point `(dim,)`, or m points `(m, dim)`.
+            points: One point `(dim,)`, or m points `(m, dim)`. They stay where they are if the
+                mesh moves in time.
 
         Returns:
             An array `(times[, m][, components])`.
         """
         space, x = self._solution.space, frozen(points, "the list of points")
-        modes = space.modes_at(field, np.atleast_2d(x))
         shape = (len(self.times), *x.shape[:-1], *space.field(field).layout.shape[1:])
+        if space.moves_in_time:
+            steps = (
+                self._solution.values(field, slice(n, n + 1))[0] for n in range(len(self.times))
+            )
+            return self._solution.sampled(field, np.atleast_2d(x), steps).reshape(shape)
+        modes = space.modes_at(field, np.atleast_2d(x))
         return np.tensordot(self._solution.coordinates[field], modes, 1).reshape(shape)
 
     def band(
@@ -102,7 +99,14 @@ class Prediction:
             level: Between 0 and 1.
         """
         if points is None:
-            width, values = self._solution.half_width(field, level), self._steps(field, slice(None))
+            width, values = (
+                self._solution.half_width(field, level),
+                self._solution.values(field, slice(None)),
+            )
+        elif self._solution.space.moves_in_time:
+            values, widths = self.probe(field, points), self._solution.half_width(field, level)
+            width = self._solution.sampled(field, np.atleast_2d(frozen(points)), widths)
+            width = np.abs(width).reshape(values.shape)
         else:
             values = self.probe(field, points)
             sampling = self._solution.space.sampling(field, np.atleast_2d(frozen(points)))
@@ -111,16 +115,14 @@ class Prediction:
 
     def integral(self, field: str) -> Floats:
         """The integral of `field` over the domain, `(times[, components])`."""
-        reduced = self._solution.space.field(field)
-        values = self._solution.coordinates[field] @ reduced.integrals
-        return values.reshape(len(values), *reduced.layout.shape[1:])
+        return self._shaped(field, self._solution.integrals(field)[0])
 
     def mean(self, field: str) -> Floats:
         """The integral of `field`, divided by the domain's volume, `(times[, components])`."""
-        return self.integral(field) / self._solution.space.field(field).volume
+        return self._shaped(field, np.divide(*self._solution.integrals(field)))
 
-    def _steps(self, name: str, steps: slice) -> Floats:
-        return self._solution.space.fields[name].expand(self._solution.coordinates[name][steps])
+    def _shaped(self, name: str, values: Floats) -> Floats:
+        return values.reshape(len(values), *self._solution.space.fields[name].layout.shape[1:])
 
     def __repr__(self) -> str:
         return f"Prediction({show(self.mu)}; estimated h1 error {self.estimate.h1:.1e})"
@@ -131,7 +133,7 @@ class Prediction:
         t = self.times
         rows = [["field", f"mean at t = {t[-1]:g}", "least", "largest", "estimated l2", "h1"]]
         for name, errors in self.field_estimates.items():
-            u = self._steps(name, slice(-1, None))[0]
+            u = self._solution.values(name, slice(-1, None))[0]
             values = self.mean(name)[-1], u.min(axis=0), u.max(axis=0)
             texts = [", ".join(f"{x:.5g}" for x in np.ravel(value)) for value in values]
             rows.append([name, *texts, *(f"{error:.1e}" for error in errors)])

@@ -1,6 +1,7 @@
-"""The online stage: the paper's steps 5 and 6, and their alternatives. `Model` is its face."""
+"""The online stage: a coarse run, the chosen methods, and the estimate. `Model` is its face."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from os import PathLike
@@ -9,26 +10,29 @@ from typing import TYPE_CHECKING, NamedTuple
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats, seal
+from nirb_core.alignment.alignment import on_reference
+from nirb_core.alignment.maps import DomainMaps
+from nirb_core.data.arrays import Floats, Matrix, seal
+from nirb_core.data.copies import changed
 from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverError
+from nirb_core.data.fitting import Inputs, bounds_of
 from nirb_core.data.mesh import Mesh
-from nirb_core.data.parameters import Point, as_rows, checked_point, show
+from nirb_core.data.parameters import Point, checked_point, show
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.method.choice import BASIS
 from nirb_core.method.distances import separations, unit_cube
-from nirb_core.model.alignment import MovedSpace, on_reference
+from nirb_core.method.mixture import Mixture
+from nirb_core.method.regressions.parameter_map import ParameterMap
 from nirb_core.model.coarse import CoarseSource
 from nirb_core.model.data import ModelData
 from nirb_core.model.export import Export
-from nirb_core.model.fields import FineSpace, norms_of
-from nirb_core.model.maps import DomainMaps
+from nirb_core.model.fields import FieldLayout, FineSpace, MovedSpace
+from nirb_core.model.plausibility import Plausibility
 from nirb_core.model.solution import Solution
-from nirb_core.protocols.components import Prolongator, Rectifier, TimeInterpolator
+from nirb_core.protocols.components import Method, TimeInterpolator
 from nirb_core.running.progress import track
 
 if TYPE_CHECKING:
-    from nirb_core.model.plausibility import Plausibility
-    from nirb_core.model.time_transfer import TimeTransfer
+    from nirb_core.alignment.time_transfer import TimeTransfer
     from nirb_core.running.runner import Runner
 
 _BATCH_VALUES = 2_000_000  # coordinates worked on together, which share one reading of the state
@@ -40,9 +44,10 @@ _CUT_SHORT = (
     "its final state. Train with a run that lasts as long, or give later values in [time]"
 )
 _TOO_COARSE = (
-    "a coarse run has far fewer cells than any in training, where the local method may gain "
-    'nothing; the estimate counts that. Train with a run there, or use the method "basis"'
+    "a coarse run has far fewer cells than any in training, where a method that reads its mesh may "
+    "gain nothing; the estimate counts that. Train with a run there"
 )
+_UNUSED = "the coarse result is not used: this model predicts from the parameters alone"
 
 
 @attrs.frozen
@@ -51,39 +56,37 @@ class Components:
 
     coarse: CoarseSource
     interpolator: TimeInterpolator
-    rectifier: Rectifier
-    prolongator: Prolongator | None = None
 
 
-class Reduced(NamedTuple):
-    """A coarse run as the `plain` NIRB coefficients `(times, N)`, and as `local` coordinates.
+class CoarseRun(NamedTuple):
+    """A coarse run on the mesh of training, and the `weights` that take it to the fine times.
 
-    Those are `doubtful` on a mesh far coarser than any that the local method has learnt from.
+    It is `too_coarse` if its own mesh was far coarser than any that training has seen.
     """
 
-    plain: Floats
-    local: Mapping[str, Floats]
-    doubtful: bool = False
+    run: Trajectory
+    weights: Matrix
+    too_coarse: bool = False
 
 
 class Predictor:
-    """A model's `data`, put to work. A model that needs no solver makes its `components` only to
-    be validated, so it may give a function for them.
+    """A model's `data` with its `methods`, by name. A model that needs no solver makes its
+    `components` only to be validated, so it may give a function for them.
     """
 
     def __init__(
         self,
         data: ModelData,
+        methods: Mapping[str, Method],
         components: Components | Callable[[], Components],
         export: Export | None = None,
         maps: DomainMaps | None = None,
     ) -> None:
-        self.maps = maps or DomainMaps()
+        self.methods, self.maps = methods, maps or DomainMaps()
         self.data, self._components, self.export = data, components, export
         self.space, self.times = data.design.space, data.grids.times
-        self.norms = norms_of(data.fields)
         self.fine_space = FineSpace(
-            data.grids.mesh, self.times, data.fields, data.record.misses, data.alignment.moves
+            data.grids.mesh, self.times, data.fields, data.alignment.moves, data.grids.extras
         )
         self.needs_solver = data.needs_solver
         self._checked: Mesh | None = None  # a solver's last mesh, which it usually returns again
@@ -91,58 +94,59 @@ class Predictor:
     def predict(
         self, mu: Point, coarse_result: Trajectory | str | PathLike[str] | None = None
     ) -> Solution:
-        """Solve coarsely; project on the basis, at the fine times; rectify."""
         (mu,) = self.checked([mu])
         if not self.needs_solver:
-            return self.combine([mu], [])[0]
+            if coarse_result is not None:
+                warnings.warn(_UNUSED, NirbWarning, stacklevel=3)
+            return self.solutions([mu], [])[0]
         source = self.components.coarse
         run = source.solve(mu) if coarse_result is None else source.read(coarse_result)
-        reduced = self.reduce(run, mu)
-        if coarse_result is None:
-            return self.combine([mu], [reduced])[0]
+        coarse = self.aligned(run, mu)
         # A run that is handed in may not be the one at `mu`, and the estimate must show that.
-        departure = self._departure(reduced, mu)
-        (solution,) = self.combine([mu], [reduced])
+        departure = 0 if coarse_result is None else self._departure(coarse, mu)
+        (solution,) = self.solutions([mu], [coarse])
+        if not departure:
+            return solution
         return attrs.evolve(solution, errors=np.hypot(solution.errors, departure))
 
-    def reduce(self, run: Trajectory, mu: Point) -> Reduced:
-        """Step 5: all that the methods take from a coarse run."""
-        data, alignment = self.data, self.data.alignment
+    def aligned(self, run: Trajectory, mu: Point) -> CoarseRun:
+        """A coarse run as the methods take it."""
+        grids, alignment = self.data.grids, self.data.alignment
+        assert grids.coarse_mesh is not None
         if alignment.cuts_short(run, self.times):
             warnings.warn(_CUT_SHORT.format(self.times[-1]), NirbWarning, stacklevel=4)
-        if doubtful := bool(data.local) and alignment.too_coarse(run.mesh):
+        too_coarse = alignment.too_coarse(run.mesh)
+        if too_coarse := too_coarse and any("mesh" in m.needs for m in self.data.methods):
             warnings.warn(_TOO_COARSE, NirbWarning, stacklevel=4)
         run = alignment.timed(run, self.times, resample=False)
         if run.mesh is not self._checked:
-            run = on_reference(run, alignment.coarse, data.grids.coarse_mesh, mu, self.maps)
+            run = on_reference(run, alignment.coarse, grids.coarse_mesh, mu, self.maps)
             self._checked = run.mesh if alignment.coarse == "fixed" else None
-        alpha = np.concatenate([f.coarse_values(run) @ f.projector for f in data.fields], 1)
-        plain, local = self.time_transfer.weights(run.times) @ alpha, {}
-        for name, fit in data.local.items():
-            local[name] = fit.apply(self.components.prolongator, self.fine_space, name, run, mu)
-        return Reduced(plain, local, doubtful)
+        run = _with_fields(run, grids.layouts)
+        return CoarseRun(run, self.time_transfer.weights(run.times), too_coarse)
 
-    def combine(self, points: Sequence[Point], runs: Sequence[Reduced]) -> list[Solution]:
-        """Step 6, with each field as the mix of methods chosen for it. `runs` are used up."""
-        data, parameters = self.data, as_rows(points)
-        plain = None
-        if data.methods.uses(BASIS):
-            plain = runs[0].plain[None] if len(runs) == 1 else np.array([r.plain for r in runs])
-        rectifier = self.components.rectifier if plain is not None else None
-        modal, errors = data.methods.apply(rectifier, self.norms, plain, parameters)
-        errors = data.alignment.physical(errors)
+    def inputs(self, points: Sequence[Point], runs: Sequence[CoarseRun]) -> Inputs:
+        return Inputs(
+            fields=self.data.names,
+            parameters=seal(self.space.encode(points)),
+            times=self.times,
+            coarse=[each.run for each in runs],
+            weights=[each.weights for each in runs],
+        )
+
+    def solutions(self, points: Sequence[Point], runs: Sequence[CoarseRun]) -> list[Solution]:
+        """Each field as the mix of methods that was chosen for it, with its estimate."""
+        data, inputs = self.data, self.inputs(points, runs)
+        coordinates, spreads = self.mixture.predict(inputs)
+        errors = data.alignment.physical(data.estimator.errors(inputs.parameters, spreads))
         solutions = []
         for k, mu in enumerate(points):
-            coordinates = {name: alpha[k] for name, alpha in zip(data.names, modal, strict=True)}
-            for name, local in runs[k].local.items() if runs else ():
-                coordinates[name] = seal(np.hstack([coordinates[name], local]))
-            if runs and runs[k].doubtful:
+            if runs and runs[k].too_coarse and data.record.coarse is not None:
                 typical = np.median(data.record.coarse.max(axis=1), axis=0)
                 errors[k] = np.maximum(errors[k], np.resize(typical, len(errors[k])))
             growth = 1 + _GROWTH * sum(self.space.excess(mu).values())
-            solutions.append(
-                Solution(mu, coordinates, growth * errors[k], self.space_at(mu), self.export)
-            )
+            own = {name: alpha[k] for name, alpha in coordinates.items()}
+            solutions.append(Solution(mu, own, growth * errors[k], self.space_at(mu), self.export))
         return solutions
 
     def stream(
@@ -150,14 +154,15 @@ class Predictor:
     ) -> Iterator[tuple[int, Solution | NirbError]]:
         """The index of each point with its solution, or why it has none; in any order."""
         points = self.checked(points)
-        size = len(self.times) * sum(field.size for field in self.data.fields)
+        sizes = (field.size + math.prod(field.layout.coarse_shape) for field in self.data.fields)
+        size = len(self.times) * sum(sizes)
         batch = max(_BATCH_VALUES // size, 1)
-        waiting: dict[int, Reduced] = {}
+        waiting: dict[int, CoarseRun] = {}
         with track("predictions", len(points)) as advance:
             if not self.needs_solver:
                 batch = min(batch, 128)  # each point also holds a row of the kernel
                 for start in range(0, len(points), batch):
-                    for item in enumerate(self.combine(points[start : start + batch], []), start):
+                    for item in enumerate(self.solutions(points[start : start + batch], []), start):
                         advance()
                         yield item
                 return
@@ -167,7 +172,7 @@ class Predictor:
                 try:
                     if isinstance(run, NirbError):
                         raise run
-                    waiting[k] = self.reduce(run, points[k])
+                    waiting[k] = self.aligned(run, points[k])
                 except InputError as error:
                     yield k, InputError(f"at {show(points[k])}: {error}")
                 except SolverError as error:
@@ -177,11 +182,11 @@ class Predictor:
                     waiting = {}
 
     def _finish(
-        self, points: Sequence[Point], runs: Mapping[int, Reduced]
+        self, points: Sequence[Point], runs: Mapping[int, CoarseRun]
     ) -> Iterator[tuple[int, Solution | NirbError]]:
         """A batch that fails is taken run by run, so that one bad run costs no other its result."""
         try:
-            solutions = self.combine([points[k] for k in runs], [*runs.values()])
+            solutions = self.solutions([points[k] for k in runs], [*runs.values()])
         except NirbError as error:
             for k, run in runs.items():
                 if len(runs) > 1:
@@ -209,16 +214,15 @@ class Predictor:
         They are coordinates, scaled to the error that is estimated `at` this solution. A run's
         fields share one factor as far as they can, since their errors go together.
         """
-        data, parameters = self.data, as_rows([at.mu])
+        data, parameters = self.data, self.space.encode([at.mu])
         apart = separations(unit_cube(data.parameters), parameters)[0].sum(axis=1)
         nearest = np.argsort(apart)[:count]
         weights = 1 / (apart[nearest] + 1e-4)
         misses, factors = {}, []
-        for field, part in zip(data.fields, self.norms.fields, strict=True):
+        for field in data.fields:
             if (name := field.layout.name) in names:
-                miss = data.record.misses[nearest, :, part]
-                misses[name] = np.pad(miss, [(0, 0), (0, 0), (0, field.size - miss.shape[2])])
-                sizes = np.linalg.norm(miss, axis=2).max(axis=1)
+                misses[name] = field.miss(nearest)
+                sizes = field.l2(misses[name]).max(axis=1)
                 factors.append(at.absolute_error(name) / np.where(sizes > 0, sizes, 1))
         own = np.array(factors)
         shared = np.exp(np.log(own + 1e-300).mean(axis=0))
@@ -230,23 +234,31 @@ class Predictor:
         return patterns, weights / weights.sum()
 
     @functools.cached_property
+    def mixture(self) -> Mixture:
+        return Mixture(self.data.methods, self.methods, self.data.estimator.cube)
+
+    @functools.cached_property
+    def parameter_maps(self) -> Mapping[str, ParameterMap] | None:
+        """Each field's regression on the parameters, if the model consists of those alone."""
+        maps: Mapping[str, ParameterMap] | None = self.mixture.offered("parameter_maps")
+        return maps
+
+    @functools.cached_property
     def components(self) -> Components:
         return self._components() if callable(self._components) else self._components
 
     @functools.cached_property
     def time_transfer(self) -> "TimeTransfer":
-        from nirb_core.model.time_transfer import TimeTransfer
+        from nirb_core.alignment.time_transfer import TimeTransfer
 
         return TimeTransfer(self.components.interpolator, self.times, self.data.grids.coarse_times)
 
     @functools.cached_property
-    def _plausibility(self) -> "Plausibility | None":
-        from nirb_core.model.plausibility import Plausibility
-
-        rectification, parameters = self.data.methods.rectification, self.data.parameters
-        if rectification is None or len(parameters) < 3:
-            return None
-        return Plausibility(rectification.kernel, parameters, self.data.alignment.remeshes_coarse)
+    def _plausibility(self) -> Plausibility:
+        data, bounds = self.data, bounds_of(self.space)
+        assert data.coarse_samples is not None
+        X = data.coarse_samples.features
+        return Plausibility(X, data.parameters[: len(X)], bounds, data.alignment.remeshes_coarse)
 
     def space_at(self, mu: Point) -> FineSpace:
         """The model's functions on the mesh of `mu`."""
@@ -255,11 +267,12 @@ class Predictor:
         mesh = functools.partial(self.data.alignment.mesh_at, self.fine_space.mesh, mu, self.maps)
         return MovedSpace(self.fine_space, mesh)
 
-    def _departure(self, run: Reduced, mu: Point) -> float:
-        if self.space.excess(mu) or self._plausibility is None:  # nothing is known to expect
-            return 0.0
-        plain = self.norms.confine(run.plain[None])[0]
-        if departure := self._plausibility.departure(plain, np.array(list(mu.values()))):
+    def _departure(self, coarse: CoarseRun, mu: Point) -> float:
+        samples = self.data.coarse_samples
+        if self.space.excess(mu) or samples is None or len(samples.features) < 3:
+            return 0.0  # nothing is known to expect
+        x = samples.of(coarse.run, coarse.weights, self.data.names)
+        if departure := self._plausibility.departure(x, self.space.encode([mu])[0]):
             message = (
                 f"the coarse result differs by {departure:.2g} times its expected size from what "
                 f"the training runs lead to expect at {show(mu)}. Check that it was solved at "
@@ -267,3 +280,20 @@ class Predictor:
             )
             warnings.warn(message, NirbWarning, stacklevel=4)
         return departure
+
+
+def _with_fields(run: Trajectory, layouts: Sequence[FieldLayout]) -> Trajectory:
+    """`run`, if it holds each field as the coarse runs of training did."""
+    for f in layouts:
+        u = (run.point_data if f.coarse_location == "point" else run.cell_data).get(f.name)
+        if u is None or u.shape[1:] != f.coarse_shape:
+            held = ", ".join(
+                f"{n!r} ({at} data, {run[n].shape[1:]})" for n, at in run.fields.items()
+            )
+            raise InputError(
+                f"the model needs the field {f.name!r} ({f.coarse_location} data, "
+                f"{f.coarse_shape}), but the coarse run holds {held}"
+            )
+        if f.coarse_location == "point" and f.name in run.cell_data:  # `run[name]` would give that
+            run = changed(run, cell_data={n: v for n, v in run.cell_data.items() if n != f.name})
+    return run

@@ -1,6 +1,6 @@
-"""What training saw, kept for the verdict, the report and calibration."""
+"""What training measured, kept for the verdict and the report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -10,31 +10,36 @@ from nirb_core.data.arrays import Floats
 
 @attrs.frozen(eq=False)
 class Record:
-    """The errors `(runs, times, 2)` are relative, in `l2` and `h1`.
+    """Errors are relative, in `l2` and `h1`. What needs coarse runs, or a basis, may be None.
 
-    `misses` `(runs, times, N)` are the held-out errors as coefficients, and `field_l2` each
-    field's median `l2` error relative to its own size.
-    `decay` holds each field's singular values. `sample` holds each field's fine, coarse and
-    rectified values `(3, n)` for the run and the step `sample_at`. `seconds` are those of a fine
-    solve, a coarse solve and the rest of a prediction, NaN for runs made elsewhere.
-
-    For each field, `weights` `(fields, 3)` is the mix of methods, and `alternatives` `(fields, 4)`
-    the median `h1` error of the coarse run and of each method, NaN if it was not tried. `reason`
-    says why that mix, and `notes` what else a user should know. `gap_factor` `(2,)` takes the
-    median of `held_out` to the error that is expected at a new point.
+    Attributes:
+        held_out: The errors `(runs, times, 2)` of the runs left out.
+        coarse: Those of the coarse runs.
+        projection: Those of the fine runs' projections on the basis.
+        field_l2: Each field's median `l2` error, relative to its own size.
+        alternatives: For each field, the median `h1` error of each method that was tried.
+        coarse_h1: For each field, that of the coarse runs.
+        decay: Each field's singular values; none if its basis was not built.
+        sample: Each field's fine, coarse and predicted values `(3, n)`, for the run and the step
+            `sample_at`. Without coarse runs the middle row is left out.
+        seconds: Of a fine solve, a coarse solve and the rest of a prediction; NaN if unknown.
+        reason: Why these methods.
+        notes: What else a user should know.
+        gap_factor: `(2,)`, from the median of `held_out` to the error expected at a new point.
+        basis_limits: Whether every field lies in its basis, so that `projection` bounds the gain.
     """
 
-    coarse: Floats
-    projection: Floats
     held_out: Floats
-    misses: Floats
+    coarse: Floats | None
+    projection: Floats | None
     field_l2: Floats
-    decay: list[Floats]
-    sample: list[Floats]
+    alternatives: Sequence[Mapping[str, float]]
+    coarse_h1: Floats | None
+    decay: Sequence[Floats]
+    sample: Sequence[Floats]
     sample_at: tuple[int, int]
     seconds: Floats
-    weights: Floats
-    alternatives: Floats
     reason: str
     notes: Sequence[str]
     gap_factor: Floats = attrs.field(factory=lambda: np.ones(2))
+    basis_limits: bool = True

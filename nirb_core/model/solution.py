@@ -1,18 +1,26 @@
 """One predicted solution, as the parts of nirb hand it to each other."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 
+from nirb_core.alignment.motion import MOTION, displaced
 from nirb_core.data.arrays import Floats, Matrix, seal
 from nirb_core.data.checks import is_number
 from nirb_core.data.errors import InputError
+from nirb_core.data.mesh import Mesh, with_points
 from nirb_core.data.parameters import Point
+from nirb_core.data.trajectory import Trajectory
 from nirb_core.method.norms import of_fields
 from nirb_core.model.export import Export
 from nirb_core.model.fields import FineSpace
 from nirb_core.model.verdict import Errors
+
+if TYPE_CHECKING:
+    from nirb_core.files.result import Streamed
 
 
 @attrs.frozen(eq=False)
@@ -38,6 +46,74 @@ class Solution:
         """Each field's errors, relative to its own size."""
         each = zip(self.coordinates, of_fields(self.errors).tolist(), strict=True)
         return {name: Errors(*errors) for name, errors in each}
+
+    def values(self, name: str, steps: slice = slice(None)) -> Floats:
+        """A field's values `(steps, n[, components])`."""
+        u = self.space.field(name).expand(self.coordinates[name][steps])
+        if region := self.space.extras.get("support", {}).get(name):
+            inside = self.space.mesh.regions[region].cells
+            if self.space.fields[name].layout.location == "cell" and inside is not None:
+                u[:, np.delete(np.arange(u.shape[1]), inside)] = 0
+        return u
+
+    def points(self, steps: slice = slice(None)) -> Floats:
+        """The points `(steps, n, dim)` of a mesh that moves in time."""
+        return displaced(self.space.mesh, self.values(MOTION, steps))
+
+    def meshes(self) -> Iterator[Mesh]:
+        """Each step's mesh, if it moves in time."""
+        for n in range(len(self.space.times)):
+            yield with_points(self.space.mesh, self.points(slice(n, n + 1))[0])
+
+    def streamed(self) -> "Streamed":
+        """All fields, built a few steps at a time."""
+        from nirb_core.files.result import Streamed
+
+        space = self.space
+        result = Streamed(space.mesh, space.times, extras=dict(space.extras))
+        for name, field in space.fields.items():
+            if name == MOTION:
+                result.mesh = next(self.meshes())
+                result.move(field.layout.components, self.points)
+            else:
+                steps = functools.partial(self.values, name)
+                result.add(name, field.layout.location, field.layout.shape, steps)
+        return result
+
+    def trajectory(self) -> Trajectory:
+        result, motion = self.streamed(), self.points() if self.space.moves_in_time else None
+        groups = result.point_data, result.cell_data
+        point_data, cell_data = ({name: seal(self.values(name)) for name in g} for g in groups)
+        return Trajectory(
+            result.mesh, result.times, point_data, cell_data, motion=motion, **result.extras
+        )
+
+    def sampled(self, name: str, points: Floats, values: Iterable[Floats]) -> Floats:
+        """Each step of `values` at the fixed `points` `(m, dim)` of a mesh that moves in time."""
+        from nirb_core.fem.transfer import Sampler
+
+        location, rows = self.space.field(name).layout.location, []
+        for t, mesh, u in zip(self.space.times, self.meshes(), values, strict=True):
+            try:
+                rows.append(Sampler(mesh, location).matrix(points) @ u)
+            except InputError as error:
+                raise InputError(f"at t = {t:g}: {error}") from error
+        return np.array(rows)
+
+    def integrals(self, name: str) -> tuple[Floats, Floats]:
+        """A field's integral `(times, components)`, and the domain's volume `(times, 1)`."""
+        from nirb_core.fem.products import inner_products
+
+        field = self.space.field(name)
+        if not self.space.moves_in_time:
+            values = self.coordinates[name] @ field.integrals
+            return values, np.full((len(values), 1), field.volume)
+        rows = []
+        for n, mesh in enumerate(self.meshes()):
+            weights = inner_products(mesh, field.layout.location).mass.sum(axis=0)
+            u = self.values(name, slice(n, n + 1)).reshape(len(weights), -1)
+            rows.append([*weights @ u, weights.sum()])
+        return np.array(rows)[:, :-1], np.array(rows)[:, -1:]
 
     def absolute_error(self, name: str) -> float:
         """The estimated L² error of a field, in its own units."""

@@ -41,6 +41,7 @@ class Method(Protocol):
       not tried on a field where another method gains more already.
     - `prepare(state)`: it is called once for each model, and `predict` gets its result in place of
       the state.
+    - `with_rectifier(rectifier)`: returns the method that uses the study's rectifier.
     """
 
     @property

@@ -14,6 +14,7 @@ from nirb_core.protocols.components import (
     BasisBuilder,
     CoarseSolver,
     HFSolver,
+    Method,
     Prolongator,
     Rectifier,
     TimeInterpolator,
@@ -57,8 +58,14 @@ def nirb_rectifiers() -> _Factories[Rectifier]:
 
 
 @hookspec
+def nirb_methods() -> _Factories[Method]:
+    """Methods for a study's `[method]` table."""
+    return {}
+
+
+@hookspec
 def nirb_prolongators() -> _Factories[Prolongator]:
-    """Components for a study's `[method]` table."""
+    """Prolongators, which that table takes as methods."""
     return {}
 
 

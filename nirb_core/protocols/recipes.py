@@ -170,7 +170,8 @@ def _plain(value: Any) -> Any:
 
 
 def _check_methods(kind: str, value: object) -> None:
-    for method in KINDS[kind].methods:
+    prolongator = kind == "method" and hasattr(value, "apply")
+    for method in ("fit", "apply") if prolongator else KINDS[kind].methods:
         if not callable(getattr(value, method, None)):
             raise InputError(f"{value!r} is no {KINDS[kind].noun}: it has no method {method}()")
 

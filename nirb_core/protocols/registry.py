@@ -25,11 +25,13 @@ KINDS = {
     "basis": Kind("nirb_basis_builders", "basis builder", ("build",)),
     "interpolator": Kind("nirb_time_interpolators", "time interpolator", ("weights",)),
     "rectifier": Kind("nirb_rectifiers", "rectifier", ("fit", "apply")),
-    "method": Kind("nirb_prolongators", "method", ("fit", "apply")),
+    "method": Kind("nirb_methods", "method", ("fit", "predict")),
     "reader": Kind("nirb_result_readers", "result reader", ()),
     "writer": Kind("nirb_result_writers", "result writer", ()),
     "example": Kind("nirb_examples", "example", ()),
 }
+HOOKS = {kind.hook: name for name, kind in KINDS.items()} | {"nirb_prolongators": "method"}
+CORE = "nirb-core"  # the package of nirb's own components
 
 
 @attrs.frozen
@@ -116,7 +118,7 @@ def _ask(load: Callable[[], object]) -> list[tuple[str, str, Any]]:
     manager.register(plugin := load())
     manager.check_pending()
     claims = []
-    for kind, (hook, *_) in KINDS.items():
+    for hook, kind in HOOKS.items():
         if hasattr(plugin, hook) and not getattr(manager.hook, hook).get_hookimpls():
             raise TypeError(f"{hook} lacks the decorator @nirb.hookimpl")
         for answer in getattr(manager.hook, hook)():

@@ -7,8 +7,9 @@ from typing import Any
 
 from nirb_core.data.designs import Adaptive, grid, listed, sobol
 from nirb_core.data.errors import InputError, NirbWarning, unknown
+from nirb_core.data.kinds import Choice, Integer, SignalRange
 from nirb_core.data.parameters import ParameterSpace, Point, show
-from nirb_core.files.tables.table import read_table
+from nirb_core.files.tables.points import read_point_table
 from nirb_core.study.document import check_keys, pop_use
 
 _KEYS = {
@@ -24,12 +25,36 @@ def read_space(table: dict[str, Any]) -> ParameterSpace:
     for name, entry in table.items():
         ranges[name] = entry
         if isinstance(entry, dict):
-            check_keys(entry, ("range", "scale"))
-            ranges[name], scale = entry.get("range"), entry.get("scale", "linear")
-            if scale not in ("linear", "log"):
-                raise InputError(f"{name}: {unknown('scale', scale, ('linear', 'log'))}")
-            log += [name] * (scale == "log")
+            try:
+                ranges[name] = _kind(entry)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from error
+            log += [name] * (entry.get("scale") == "log")
     return ParameterSpace(ranges, log)
+
+
+def _kind(entry: dict[str, Any]) -> Any:
+    check_keys(entry, ("range", "scale", "choices", "integer", "signal"))
+    if (scale := entry.get("scale", "linear")) not in ("linear", "log"):
+        raise InputError(unknown("scale", scale, ("linear", "log")))
+    if "choices" in entry:
+        check_keys(entry, ["choices"])
+        return Choice(entry["choices"])
+    ends, integer, signal = entry.get("range"), entry.get("integer", False), entry.get("signal")
+    if not isinstance(integer, bool):
+        raise InputError(f"integer must be true or false, not {integer!r}")
+    if not (integer or "signal" in entry):
+        return ends
+    if not (isinstance(ends, list) and len(ends) == 2):
+        raise InputError(f"the range must be two numbers [low, high], not {ends!r}")
+    if integer:
+        check_keys(entry, ("range", "scale", "integer"))
+        return Integer(*ends)
+    if isinstance(signal, dict):
+        check_keys(signal, ("duration", "shortest"))
+    if not (isinstance(signal, dict) and len(signal) == 2):
+        raise InputError("a load needs both, as in signal = { duration = 100, shortest = 2 }")
+    return SignalRange(*ends, **signal)
 
 
 def read_design(
@@ -57,10 +82,9 @@ def read_design(
 
 def read_points(path: Path, space: ParameterSpace) -> list[Point]:
     """The rows of a CSV file with a column for each parameter."""
-    table = read_table(path, numbers=list(space.ranges))
+    table, points = read_point_table(path, space.ranges)
     table.warn_of_others()
-    rows = zip(*(table.numbers[name].tolist() for name in space.ranges), strict=True)
-    return [dict(zip(space.ranges, row, strict=True)) for row in rows]
+    return points
 
 
 def within(points: Any, space: ParameterSpace) -> Sequence[Point]:

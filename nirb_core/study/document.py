@@ -22,6 +22,7 @@ TABLES = (
     "time",
     "geometry",
     "method",
+    "selection",
     "basis",
     "interpolator",
     "rectifier",

@@ -1,9 +1,10 @@
 """Reading a study file."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import attrs
 
@@ -15,7 +16,8 @@ from nirb_core.protocols.recipes import Component, create
 from nirb_core.study.design import read_design, read_space, within
 from nirb_core.study.document import Document, check_keys, pop_use
 from nirb_core.study.study import Study, StudyFile
-from nirb_core.training.setup import CHOICES, DEFAULTS, Setup, check_method, component
+from nirb_core.training.methods import AUTO, Entry, entries_of
+from nirb_core.training.setup import DEFAULTS, Setup, component
 
 _Options = TypeVar("_Options", TimeGrid, Geometry)
 
@@ -32,12 +34,17 @@ def read_study(path: str | PathLike[str]) -> Study:
 def read_study_file(path: str | PathLike[str]) -> StudyFile:
     document = Document.read(Path(path))
     space = space_of(document)
-    kinds = [k for k in ("fine", "coarse", *DEFAULTS) if k in document.tables or k not in DEFAULTS]
-    given = dict.fromkeys(DEFAULTS) | {kind: component_of(document, kind) for kind in kinds}
-    method = method_of(document)
+    given: dict[str, Any] = {"fine": component_of(document, "fine"), "coarse": None}
+    given |= {k: component_of(document, k) for k in ("coarse", *DEFAULTS) if k in document.tables}
+    methods_of(document)  # so that a fault in [method] is reported with that table
+    given["method"], given["method_options"] = _method_table(document)
+    if "selection" in document.tables:
+        with document.table("selection") as table:
+            check_keys(table, ["norm"])
+            given |= table
     time, geometry = _options(document, "time", TimeGrid), _options(document, "geometry", Geometry)
     try:
-        setup = Setup.of(method, time, geometry, document.folder, **given)
+        setup = Setup.of(**given, time=time, geometry=geometry, folder=document.folder)
     except InputError as error:
         raise InputError(f"{document.path}: {error}") from error
     return StudyFile(document, space, _design(document, space, setup), setup)
@@ -64,22 +71,35 @@ def _options(document: Document, name: str, kind: type[_Options]) -> _Options:
         return kind(**table)
 
 
-def method_of(document: Document) -> Component | str:
+def methods_of(document: Document) -> list[Entry]:
+    use, options = _method_table(document)
+    with document.table("method") if "method" in document.tables else nullcontext():
+        return entries_of(use, component("rectifier", None).value, options, document.folder)
+
+
+def _method_table(document: Document) -> tuple[str | list[str], dict[str, Any]]:
+    """The names, and each one's options: in [method.NAME], or for a single name in [method]."""
     if "method" not in document.tables:
-        return "auto"
+        return AUTO, {}
     with document.table("method") as table:
-        if (use := pop_use(table, "auto")) in CHOICES:
-            check_keys(table, ())
-            return use
-        check_method(use)
-        return create("method", use, table, document.folder)
+        names = table.get("use")
+        if isinstance(names, list) and all(isinstance(name, str) for name in names):
+            use: str | list[str] = table.pop("use")
+        elif (use := pop_use(table, AUTO)) != AUTO and use not in table:
+            return use, {use: table}
+        for key, value in table.items():
+            if not isinstance(value, dict):
+                raise InputError(f"unknown key {key!r}. A method's options go in [method.NAME]")
+        return use, table
 
 
 def _design(document: Document, space: ParameterSpace, setup: Setup) -> Sequence[Point] | Adaptive:
-    recorded = [k for k in ("fine", "coarse") if setup.components[k].precomputed]
+    recorded = [
+        k for k in ("fine", "coarse") if k in setup.components and setup.components[k].precomputed
+    ]
     if recorded and "training" not in document.tables:
         with document.table(recorded[0]):
-            return within(setup.components[recorded[0]].value.points(list(space.ranges)), space)
+            return within(setup.components[recorded[0]].value.points(space.ranges), space)
     with document.table("training") as table:
         if recorded and table.get("use") in ("sobol", "adaptive"):
             raise InputError(f"the table of [{recorded[0]}] is the design: remove [training]")

@@ -36,9 +36,9 @@ class StudyFile:
     ) -> Runner:
         return Runner(self.document.folder / STORE if store is None else store, jobs, executor)
 
-    def train(self, runner: Runner, skip_failed: bool = False) -> Model:
+    def train(self, runner: Runner, skip_failed: bool = False, baselines: bool = False) -> Model:
         runs = run_design(runner, self.setup, self.points, skip_failed)
-        return offline(self.setup, *runs, study=self.document.text)
+        return offline(self.setup, *runs, self.document.text, baselines)
 
 
 @attrs.frozen(repr=False)
@@ -58,7 +58,7 @@ class Study:
         return self._file.points
 
     fine = property(lambda self: self._file.setup.fine.value, doc="The fine solver.")
-    coarse = property(lambda self: self._file.setup.coarse.value, doc="The coarse solver.")
+    coarse = property(lambda self: getattr(self._file.setup.coarse, "value", None), doc="Or None.")
     basis = property(lambda self: self._file.setup.basis.value, doc="The basis builder.")
     interpolator = property(lambda self: self._file.setup.interpolator.value, doc="Of the times.")
     rectifier = property(lambda self: self._file.setup.rectifier.value, doc="The rectifier.")
@@ -98,7 +98,7 @@ class Study:
         with showing(progress), self._file.runner(store, jobs, executor) as runner:
             if design is None:
                 return leave_one_out_with(runner, self._file.setup, self.points, skip_failed)
-            model = self._file.train(runner, skip_failed)
+            model = self._file.train(runner, skip_failed, baselines=True)
             return validate_with(runner, model, self._file.setup.fine, design, skip_failed)
 
     def __repr__(self) -> str:

@@ -65,6 +65,8 @@ def attempt(method: Callable[..., _T], *arguments: Any) -> _T:
     try:
         return method(*arguments)
     except (Exception, SystemExit) as error:
+        if isinstance(error.__cause__, ConformanceError):  # from a component inside this one
+            raise error.__cause__ from None
         wrote = isinstance(error, ValueError) and "is read-only" in str(error)
         raise ConformanceError(
             _UNCHANGED if wrote else "accepts every valid input",

@@ -1,6 +1,5 @@
 """The adaptive design: cheap coarse runs choose where the fine runs go."""
 
-import itertools
 import logging
 import warnings
 
@@ -8,10 +7,10 @@ import attrs
 import numpy as np
 
 from nirb_core.alignment.time_rules import any_times, none_cut_short
+from nirb_core.alignment.times import ends_anywhere
 from nirb_core.data.arrays import Floats
-from nirb_core.data.designs import Adaptive, chebyshev_sobol
-from nirb_core.data.errors import NirbWarning
-from nirb_core.data.parameters import Point, distinct
+from nirb_core.data.designs import Adaptive, candidates_of
+from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.reduced import Coefficients
 from nirb_core.fem.products import inner_products
 from nirb_core.method.bases.frame import compress
@@ -22,11 +21,10 @@ from nirb_core.model.model import Model, predictor_of
 from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.training.alignment.align import comparable, solve_pairs
-from nirb_core.training.alignment.times import ends_anywhere
-from nirb_core.training.bases import Snapshots
+from nirb_core.training.align import comparable, solve_pairs
 from nirb_core.training.offline import offline
 from nirb_core.training.pairs import Pairs
+from nirb_core.training.runs import snapshots
 from nirb_core.training.setup import Setup
 
 # No fine run is there yet to choose a kernel by, so these are from the middle of its settings.
@@ -36,9 +34,9 @@ _MODES = 40  # a few more than the kernel compares runs in
 _STEPS = 60  # likewise, than it has knots
 
 
-def rank(candidates: Runs, size: int) -> list[int]:
+def rank(candidates: Runs, parameters: Floats, size: int) -> list[int]:
     """Pivoted Gram–Schmidt in the windowed kernel, at all its knots at once."""
-    runs = _coefficients(candidates)
+    runs = _coefficients(candidates, parameters)
     common = describe(runs)
     X = runs.coarse[:, common["knots"]].swapaxes(0, 1) @ common["features"]
     window = window_weights(common["knots"], WINDOW, runs.coarse.shape[1])
@@ -64,7 +62,7 @@ def rank(candidates: Runs, size: int) -> list[int]:
     return order
 
 
-def _coefficients(runs: Runs) -> Coefficients:
+def _coefficients(runs: Runs, parameters: Floats) -> Coefficients:
     """The coarse runs in a small basis of their own, at common times."""
     from scipy.linalg import block_diag
 
@@ -74,30 +72,32 @@ def _coefficients(runs: Runs) -> Coefficients:
     for name, (location, shape) in runs.shapes.items():
         products = inner_products(runs.mesh, location, int(np.prod(shape[1:])))
         aligned = (
-            Linear().weights(runs.times(k), times) @ u for k, u in enumerate(Snapshots(runs, name))
+            Linear().weights(runs.times(k), times) @ u for k, u in enumerate(snapshots(runs, name))
         )
         frame = compress(aligned, products, 1e-8, _MODES)
         parts.append(np.stack(frame.coordinates()))
         stiffnesses.append(frame.stiffness)
     A, sizes = np.concatenate(parts, axis=2), tuple(map(len, stiffnesses))
-    return Coefficients(A, A, runs.parameters, block_diag(*stiffnesses), sizes)
+    return Coefficients(A, A, parameters, block_diag(*stiffnesses), sizes)
 
 
 logger = logging.getLogger(__name__)
 
 _ROUND = 4  # fine runs between two looks at the estimate; fixed, so that jobs change no result
-_MOST_CORNERS = 64
 
 
 def run_adaptive(runner: Runner, setup: Setup, design: Adaptive, skip_failed: bool) -> Pairs:
     """The order of the runs does not depend on `size`, so a larger size only adds runs."""
-    points = _candidates(design)
+    if setup.coarse is None:
+        raise InputError('the adaptive design chooses by coarse runs: without any, use "sobol"')
+    points = candidates_of(design)
     rule = any_times if ends_anywhere(setup.time) else none_cut_short
     candidates = runner.run(setup.coarse, points, "coarse candidates", times=rule, same_mesh=False)
     failures = [f"coarse solver: {message}" for _, message in candidates.failures]
     if not candidates:
         raise combined(failures, len(points))
-    chosen = [candidates.points[k] for k in rank(comparable(setup, candidates), design.size)]
+    order = rank(comparable(setup, candidates), design.space.encode(candidates.points), design.size)
+    chosen = [candidates.points[k] for k in order]
     rounds = range(2 * _ROUND, len(chosen), _ROUND) if design.target is not None else ()
     for size in [*rounds, len(chosen)]:
         pairs = solve_pairs(runner, setup, chosen[:size], skip_failed)
@@ -116,17 +116,8 @@ def run_adaptive(runner: Runner, setup: Setup, design: Adaptive, skip_failed: bo
     return attrs.evolve(pairs, failures=failures + pairs.failures)
 
 
-def _candidates(design: Adaptive) -> list[Point]:
-    """Sobol points drawn towards the faces of the box, where errors peak; and its corners."""
-    dim = len(design.space.ranges)
-    corners = list(itertools.product([0.0, 1.0], repeat=dim)) if 2**dim <= _MOST_CORNERS else []
-    inner = chebyshev_sobol(dim, design.candidates, design.seed)
-    points = design.space.from_unit(np.vstack([inner, *corners]))
-    return distinct(points)
-
-
 def _worst_estimate(model: Model, candidates: Runs) -> float:
     pairs = zip(candidates.points, candidates, strict=True)
     predictor = predictor_of(model)
-    solutions = (predictor.combine([mu], [predictor.reduce(run, mu)])[0] for mu, run in pairs)
+    solutions = (predictor.solutions([mu], [predictor.aligned(run, mu)])[0] for mu, run in pairs)
     return max(solution.estimate.h1 for solution in solutions)

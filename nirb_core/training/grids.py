@@ -10,7 +10,7 @@ from nirb_core.data.arrays import Matrix
 from nirb_core.data.errors import InputError
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.times import same_times
-from nirb_core.data.trajectory import Location
+from nirb_core.data.trajectory import Location, Trajectory
 from nirb_core.fem.products import inner_products
 from nirb_core.fem.transfer import transfer
 from nirb_core.model.data import Grids
@@ -26,8 +26,11 @@ class Operators:
     transfer: Matrix
 
 
-def grids_of(fine: Runs, coarse: Runs) -> Grids:
+def grids_of(fine: Runs, coarse: Runs | None) -> Grids:
     """Check that the two levels have the same fields."""
+    if coarse is None:
+        alone = tuple(FieldLayout(name, *shape) for name, shape in fine.shapes.items())
+        return Grids(fine.mesh, None, fine.times(0), None, alone)
     layouts = []
     for name, (location, shape) in fine.shapes.items():
         if name not in coarse.shapes:
@@ -49,8 +52,14 @@ def grids_of(fine: Runs, coarse: Runs) -> Grids:
     return Grids(fine.mesh, coarse.mesh, fine.times(0), usual, tuple(layouts))
 
 
+def with_extras(grids: Grids, run: Trajectory) -> Grids:
+    """The grids, with the steps and the regions in which a fine run's fields exist."""
+    return attrs.evolve(grids, extras={"steps": dict(run.steps), "support": dict(run.support)})
+
+
 def coarse_to_fine(grids: Grids, source: Location, target: Location) -> Matrix:
     """The matrix that brings a scalar field from the coarse mesh to the fine one."""
+    assert grids.coarse_mesh is not None
     try:
         return transfer(grids.coarse_mesh, source, grids.mesh, target)
     except InputError as error:
@@ -64,8 +73,10 @@ def operators_of(grids: Grids) -> list[Operators]:
 
     @functools.cache
     def build(source: Location, target: Location, ours: int, theirs: int) -> Operators:
-        scalar = coarse_to_fine(grids, source, target)
-        matrix = sparse.kron(scalar, sparse.eye_array(ours, theirs), format="csr")
+        matrix = None
+        if grids.coarse_mesh is not None:
+            scalar = coarse_to_fine(grids, source, target)
+            matrix = sparse.kron(scalar, sparse.eye_array(ours, theirs), format="csr")
         return Operators(inner_products(grids.mesh, target, ours), matrix)
 
     return [

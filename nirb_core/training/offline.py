@@ -1,81 +1,76 @@
-"""The offline stage, from finished runs to a model: the paper's steps 2 to 4, and the choice."""
+"""The offline stage, from finished runs to a model."""
 
-from collections.abc import Sequence
+import functools
 
+from nirb_core.alignment.time_transfer import TimeTransfer, warn_of_overrun
+from nirb_core.alignment.times import ends_anywhere
 from nirb_core.data.designs import Design
 from nirb_core.data.parameters import ParameterSpace
-from nirb_core.method.methods import Candidates, fit_candidates
-from nirb_core.method.norms import ProjectedRuns
 from nirb_core.model.coarse import CoarseSource
-from nirb_core.model.data import ModelData
+from nirb_core.model.data import Baseline, ModelData
 from nirb_core.model.export import export_of
-from nirb_core.model.fields import ReducedField, norms_of
 from nirb_core.model.model import Model
+from nirb_core.model.plausibility import coarse_samples
 from nirb_core.model.predictor import Components, Predictor
-from nirb_core.model.time_transfer import TimeTransfer, warn_of_overrun
-from nirb_core.running.progress import track
-from nirb_core.training.alignment.align import align
-from nirb_core.training.alignment.resampling import builder_for, with_resampling
-from nirb_core.training.alignment.times import ends_anywhere
-from nirb_core.training.bases import reduce_fields
-from nirb_core.training.grids import grids_of, operators_of
-from nirb_core.training.local import try_local, with_local
+from nirb_core.training.align import align
+from nirb_core.training.chosen import Chosen
+from nirb_core.training.grids import grids_of, with_extras
 from nirb_core.training.origin import origin_of
-from nirb_core.training.pairs import Pairs, without_twins
-from nirb_core.training.projection import project_runs
-from nirb_core.training.record import (
-    held_out_coordinates,
-    take_record,
-    with_bands,
-    with_online_seconds,
-    with_reason,
-)
+from nirb_core.training.pairs import Pairs, without_duplicates
+from nirb_core.training.record import take_record, with_gap_factor, with_online_seconds
+from nirb_core.training.resampling import builder_for, with_resampling
+from nirb_core.training.runs import training_of
+from nirb_core.training.selection import select
 from nirb_core.training.setup import Setup
 
 
-def offline(setup: Setup, pairs: Pairs, space: ParameterSpace, study: str | None) -> Model:
-    # Step 1 has given the runs. Bring each level's to one mesh, and the fine ones to common times.
-    solved, twin_notes = without_twins(pairs)
-    pairs, alignment, notes = align(setup, solved)
-    grids = grids_of(pairs.fine, pairs.coarse)
-    operators = operators_of(grids)
+def offline(
+    setup: Setup, pairs: Pairs, space: ParameterSpace, study: str | None, baselines: bool = False
+) -> Model:
+    """With `baselines`, each field's basis is built for a validation, though no method needs it."""
+    # Bring each level's runs to one mesh, and the fine ones to common times.
+    solved, duplicates = without_duplicates(pairs, space)
+    pairs, alignment, notes = align(setup, solved, space)
+    grids = with_extras(grids_of(pairs.fine, pairs.coarse), pairs.fine[0])
     time_transfer = TimeTransfer(setup.interpolator.value, grids.times)
+    training = training_of(pairs, grids, space, builder_for(setup, alignment), time_transfer)
+    if pairs.coarse is not None:
+        fine_times = grids.times if ends_anywhere(setup.time) else solved.fine.times(0)
+        warn_of_overrun(pairs.coarse.times(0), fine_times)
 
-    # Step 2: a basis for each field, from the fine runs.
-    fields = reduce_fields(builder_for(setup, alignment), pairs.fine, grids, operators)
+    # Fit the methods, and choose for each field by the errors of the runs left out.
+    entries, defaults, passed_over = setup.competing(space)
+    selection = select(training, entries, defaults, setup.norm)
+    chosen = Chosen(training, selection, [*entries, *defaults], grids)
+    for field in training.runs.fields.values() if baselines else ():
+        field.projection()
 
-    # Step 3: both levels' coefficients in it, A and B, at the fine times.
-    runs = project_runs(pairs.fine, pairs.coarse, fields, operators, time_transfer)
-    fine_times = grids.times if ends_anywhere(setup.time) else solved.fine.times(0)
-    warn_of_overrun(pairs.coarse.times(0), fine_times)
-
-    # Step 4: the rectification from A to B, and its alternatives; each tried on runs left out.
-    candidates = _fit(setup, runs, fields)
-    trials = try_local(setup, pairs, grids, fields, operators, candidates)
-    methods, weights = candidates.chosen(setup.allowed)
-    fields, local = with_local(fields, trials, weights)
-
-    # What the runs left out show of the mix that was chosen: its bands, and its verdict.
-    held_out = held_out_coordinates(candidates, weights, fields, trials)
-    fields = with_bands(fields, pairs.fine, candidates, weights, held_out)
-    record = take_record(pairs, fields, operators, time_transfer, candidates, weights, held_out)
-    record = with_reason(record, candidates, setup.allowed, space, twin_notes + notes)
-
-    design, origin = Design(tuple(pairs.fine.points), space), origin_of(setup, study, bool(local))
-    data = ModelData(design, grids, fields, methods, local, record, origin, alignment)
-    data = with_resampling(_predictor(setup, data), solved, held_out)
-    return Model(with_online_seconds(_predictor(setup, data), solved))
-
-
-def _fit(setup: Setup, runs: ProjectedRuns, fields: Sequence[ReducedField]) -> Candidates:
-    constants = [field.constants for field in fields]
-    with track("rectifier", 1) as advance:
-        candidates = fit_candidates(setup.rectifier.value, runs, norms_of(fields), constants)
-        advance()
-    return candidates
+    # Those errors also give the estimate, the bands and the verdict.
+    notes = (*duplicates, *notes, *passed_over, *selection.notes)
+    related = [field.related for field in training.runs.fields.values()]
+    data = ModelData(
+        Design(tuple(pairs.fine.points), space),
+        grids,
+        chosen.fields,
+        chosen.methods,
+        chosen.estimator,
+        take_record(pairs, training, selection, chosen, len(entries), notes),
+        origin_of(setup, study, chosen.entries),
+        alignment,
+        {name: Baseline(p.basis, p.coefficients) for name, p in training.projections.items()},
+        coarse_samples(training.runs.inputs, related) if chosen.needs_solver else None,
+    )
+    source = CoarseSource(setup.coarse, setup.coarse.recipe if setup.coarse else None, _NO_COARSE)
+    predictor = functools.partial(
+        Predictor,
+        methods={entry.name: entry.component.value for entry in chosen.entries},
+        components=Components(source, setup.interpolator.value),
+        export=export_of(setup.fine),
+        maps=setup.maps,
+    )
+    data = with_gap_factor(predictor(data))
+    data = with_resampling(predictor(data), solved, chosen.held_out)
+    return Model(with_online_seconds(predictor(data), solved))
 
 
-def _predictor(setup: Setup, data: ModelData) -> Predictor:
-    values = (setup.interpolator.value, setup.rectifier.value, setup.method.value)
-    components = Components(CoarseSource(setup.coarse, setup.coarse.recipe), *values)
-    return Predictor(data, components, export_of(setup.fine), setup.maps)
+_NO_COARSE = "the model was trained without coarse runs"

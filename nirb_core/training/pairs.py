@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -15,11 +16,11 @@ from nirb_core.alignment.time_rules import (
     none_cut_short,
     one_grid,
 )
+from nirb_core.alignment.time_transfer import gaps
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbWarning, SolverError
-from nirb_core.data.parameters import Point, distinct, show
-from nirb_core.method.distances import twins
-from nirb_core.model.time_transfer import gaps
+from nirb_core.data.parameters import ParameterSpace, Point, distinct, show
+from nirb_core.method.distances import near_duplicates
 from nirb_core.protocols.recipes import Component
 from nirb_core.running.failures import combined, failed, listing
 from nirb_core.running.runner import Runner
@@ -36,16 +37,17 @@ _DIVERGED = re.compile(r"coarse solver: .*(is not finite|it has diverged)")
 class Pairs:
     """The runs at the points where both solvers succeeded, and why the others failed.
 
-    They are `kept` if they outlast their runner.
+    `coarse` is None without a coarse solver. Runs are `kept` if they outlast their runner.
     """
 
     fine: Runs
-    coarse: Runs
+    coarse: Runs | None
     failures: list[str]
     kept: bool
 
     def take(self, indices: Sequence[int]) -> "Pairs":
-        return attrs.evolve(self, fine=self.fine.take(indices), coarse=self.coarse.take(indices))
+        coarse = None if self.coarse is None else self.coarse.take(indices)
+        return attrs.evolve(self, fine=self.fine.take(indices), coarse=coarse)
 
     def accepted(self, skip_failed: bool) -> "Pairs":
         """These pairs, if no run has failed or `skip_failed` allows it."""
@@ -67,7 +69,7 @@ def fit_together(fine: Runs, coarse: Runs) -> None:
 def run_pairs(
     runner: Runner,
     fine: Component,
-    coarse: Component,
+    coarse: Component | None,
     points: Sequence[Point],
     *,
     skip_failed: bool = True,
@@ -80,7 +82,7 @@ def run_pairs(
     Args:
         runner: Where the runs are solved and stored.
         fine: The fine solver.
-        coarse: The coarse solver.
+        coarse: The coarse solver, if any.
         points: The parameters.
         skip_failed: If not, a coarse run that fails is an error before the fine ones start.
         times: The rule for the fine runs' times. Under `any_times` a coarse run may end early
@@ -89,6 +91,13 @@ def run_pairs(
         vet: Sees the first fine runs and all the coarse ones, and may refuse them by raising.
     """
     points, free = distinct(points), times is any_times
+    if coarse is None:
+        alone = runner.run(fine, points, "fine runs", times=times, same_mesh=same_mesh)
+        failures = [f"fine solver: {message}" for _, message in alone.failures]
+        if not alone:
+            raise _refusal(failures, len(points), kept=True)
+        _warn_of_divergence(pairs := Pairs(alone, None, failures, runner.keeps_runs))
+        return pairs
     rule = any_times if free else none_cut_short
     cheap = runner.run(coarse, points, "coarse runs", times=rule, same_mesh=same_mesh)
     failures = [f"coarse solver: {message}" for _, message in cheap.failures]
@@ -131,25 +140,33 @@ def run_pairs(
     return pairs
 
 
-def without_twins(pairs: Pairs) -> tuple[Pairs, tuple[str, ...]]:
+def without_duplicates(pairs: Pairs, space: ParameterSpace) -> tuple[Pairs, tuple[str, ...]]:
     """A run that all but repeats another adds nothing, and would predict it when it is left out."""
-    points, parameters = pairs.fine.points, pairs.fine.parameters
-    repeats = np.tril(twins(parameters, parameters), -1).any(axis=1)
+    points = pairs.fine.points
+    repeats = np.tril(repeating(space, points, points), -1).any(axis=1)
     if not repeats.any():
         return pairs, ()
     kept = np.flatnonzero(~repeats).tolist()
     note = (
         f"{repeats.sum()} of the {len(points)} runs, such as {show(points[repeats.argmax()])}, all "
-        "but repeat another's parameters. They are left out: they would flatter these errors."
+        "but repeat another's parameters. They are left out: they would make these errors too low."
     )
     return pairs.take(kept), (note,)
+
+
+def repeating(space: ParameterSpace, points: Sequence[Point], others: Sequence[Point]) -> Any:
+    """Which of `others` all but repeat which of `points`: `(others, points)`."""
+    near = near_duplicates(space.encode(points), space.encode(others))
+    for name in space.loads:
+        near &= [[mu[name] == nu[name] for mu in points] for nu in others]
+    return near
 
 
 def _warn_of_divergence(pairs: Pairs) -> None:
     """Where both solvers diverge their runs agree, so no comparison of the levels shows it."""
     if not (fine := _blown_up(pairs.fine)):
         return
-    coarse = _blown_up(pairs.coarse)
+    coarse = set() if pairs.coarse is None else _blown_up(pairs.coarse)
     usual = max(pairs.fine.peak(k) for k in range(len(pairs.fine)) if k not in fine)
     # The verdict names a fine run that is unlike its coarse one, unless the fit overflows first.
     alone = {k for k in fine - coarse if pairs.fine.peak(k) > _BLOW_UP**3 * usual}
@@ -160,7 +177,7 @@ def _warn_of_divergence(pairs: Pairs) -> None:
                 f"{subject} to diverge at "
                 f"{'; '.join(show(pairs.fine.points[k]) for k in sorted(group))}: the values reach "
                 f"{max(map(pairs.fine.peak, group)):.1e}, and at most {usual:.1e} elsewhere. That "
-                "spoils the whole model: narrow the range of the parameters, or mend the solvers"
+                "spoils the whole model: narrow the range of the parameters, or correct the solvers"
             )
             warnings.warn(message, NirbWarning, stacklevel=3)
 

@@ -1,34 +1,37 @@
 """All that decides a model, the parameter points aside."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, get_args
 
 import attrs
 
+from nirb_core.alignment.maps import DomainMaps
 from nirb_core.data.alignment import Geometry, TimeGrid
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.mesh import Mesh
-from nirb_core.method.choice import BASIS, LOCAL, PARAMETERS
-from nirb_core.model.maps import DomainMaps, domain_maps
+from nirb_core.data.parameters import ParameterSpace
+from nirb_core.method.selection import Norm
+from nirb_core.model.maps import domain_maps
 from nirb_core.protocols.recipes import Component, as_component, create
-from nirb_core.protocols.registry import installed
+from nirb_core.training.methods import AUTO, Entry, entries_of, usable
 
 DEFAULTS = {"basis": "pod-greedy", "interpolator": "quadratic", "rectifier": "windowed"}
-CHOICES = {"auto": (BASIS, PARAMETERS, LOCAL), "basis": (BASIS,), "parameters": (PARAMETERS,)}
 
 
 @attrs.frozen
 class Setup:
-    """The components, with the prolongator as `method`; the methods `allowed` to be chosen; the
+    """The components; the `methods` that compete, and the `norm` that chooses among them; the
     model's times; and the user's maps and reference mesh, if any.
     """
 
     fine: Component
-    coarse: Component
+    coarse: Component | None
     basis: Component
     interpolator: Component
     rectifier: Component
-    method: Component
-    allowed: tuple[int, ...]
+    methods: Sequence[Entry]
+    norm: Norm
     time: TimeGrid
     maps: DomainMaps
     mesh: Mesh | None
@@ -36,36 +39,51 @@ class Setup:
     @classmethod
     def of(
         cls,
-        method: object = "auto",
+        fine: object,
+        coarse: object,
+        *,
+        method: object = AUTO,
+        method_options: Mapping[str, Mapping[str, Any]] | None = None,
+        norm: Any = "h1",
+        basis: object = None,
+        interpolator: object = None,
+        rectifier: object = None,
         time: TimeGrid | None = None,
         geometry: Geometry | None = None,
         folder: Path | None = None,
-        **given: object,
     ) -> "Setup":
         """Each component is an object, a registered name, or None for the default.
 
-        The files that `geometry` names lie in `folder`, by default the current one.
+        The files that the options name lie in `folder`, by default the current one.
         """
-        allowed: tuple[int, ...]
-        if not isinstance(method, str) or method not in CHOICES:
-            prolongator, allowed = component("method", method), (LOCAL,)
-        else:
-            named = given["basis"] is not None or given["rectifier"] is not None
-            prolongator = component("method", "local")
-            allowed = CHOICES["basis" if named and method == "auto" else method]
-        if given["rectifier"] is not None and BASIS not in allowed:
-            raise InputError('a rectifier belongs to the method "basis": remove one of the two')
+        given = {"basis": basis, "interpolator": interpolator, "rectifier": rectifier}
         components = {kind: component(kind, value) for kind, value in given.items()}
+        methods = entries_of(method, components["rectifier"].value, method_options, folder)
+        rectifying = [entry for entry in methods if entry.takes_rectifier]
+        if rectifier is not None and not rectifying:
+            raise InputError("a rectifier belongs to the two-grid method: remove one of the two")
+        auto = isinstance(method, str) and method == AUTO
+        if auto and coarse is not None and (basis is not None or rectifier is not None):
+            methods = rectifying
+        if norm not in get_args(Norm):
+            raise InputError(unknown("norm", norm, get_args(Norm)))
         if not (isinstance(time, TimeGrid | None) and isinstance(geometry, Geometry | None)):
             raise InputError("time must be a nirb.TimeGrid, and geometry a nirb.Geometry")
-        geometry, time = geometry or Geometry(), time or TimeGrid()
+        geometry = geometry or Geometry()
         maps, mesh = domain_maps(geometry, folder or Path.cwd()), geometry.mesh
         if not isinstance(mesh, Mesh | None):
             from nirb_core.files.read import read_mesh_file
 
             mesh = read_mesh_file(Path(folder or ".", mesh))
         return cls(
-            **components, method=prolongator, allowed=allowed, time=time, maps=maps, mesh=mesh
+            fine=component("fine", fine),
+            coarse=None if coarse is None else component("coarse", coarse),
+            **components,
+            methods=methods,
+            norm=norm,
+            time=time or TimeGrid(),
+            maps=maps,
+            mesh=mesh,
         )
 
     @property
@@ -73,18 +91,17 @@ class Setup:
         values = attrs.asdict(self, recurse=False).items()
         return {kind: value for kind, value in values if isinstance(value, Component)}
 
+    def competing(self, space: ParameterSpace) -> tuple[list[Entry], list[Entry], list[str]]:
+        """The methods that these runs allow; nirb's own that do; and why any is passed over."""
+        available = {"mesh", "loads" if space.loads else "common times"}
+        available |= {"coarse", "transfer"} if self.coarse else set()
+        entries, reasons = usable(self.methods, available)
+        own = entries_of(AUTO, self.rectifier.value)
+        return entries, [entry for entry in own if not entry.lacks(available)], reasons
+
 
 def component(kind: str, value: object) -> Component:
     value = DEFAULTS.get(kind) if value is None else value
-    if not isinstance(value, str):
-        return as_component(kind, value)
-    if kind == "method":
-        check_method(value)
-    return create(kind, value, {}, Path.cwd())
-
-
-def check_method(name: str) -> None:
-    """A misspelt method may be meant as one of the choices, which no plugin registers."""
-    names = [each.name for each in installed().registrations if each.kind == "method"]
-    if name.rpartition(":")[2] not in names and not installed().broken:
-        raise InputError(unknown("method", name, [*CHOICES, *names]))
+    return (
+        create(kind, value, {}, Path.cwd()) if isinstance(value, str) else as_component(kind, value)
+    )

@@ -1,19 +1,26 @@
 """Training: run the solvers, then reduce."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import Any
 
 from nirb_core.data.alignment import Geometry, TimeGrid
-from nirb_core.data.designs import Adaptive, listed
+from nirb_core.data.designs import Adaptive, listed, narrowed
 from nirb_core.data.parameters import ParameterSpace, Point
+from nirb_core.method.selection import Norm
 from nirb_core.model.model import Model
-from nirb_core.protocols.components import BasisBuilder, Prolongator, Rectifier, TimeInterpolator
+from nirb_core.protocols.components import (
+    BasisBuilder,
+    Method,
+    Prolongator,
+    Rectifier,
+    TimeInterpolator,
+)
 from nirb_core.protocols.recipes import Solver
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.training.adaptive import run_adaptive
-from nirb_core.training.alignment.align import solve_pairs
+from nirb_core.training.align import solve_pairs
 from nirb_core.training.offline import offline
 from nirb_core.training.pairs import Pairs
 from nirb_core.training.setup import Setup
@@ -21,10 +28,10 @@ from nirb_core.training.setup import Setup
 
 def train(
     fine: Solver,
-    coarse: Solver,
+    coarse: Solver | None,
     points: Iterable[Point] | Adaptive,
     *,
-    method: Prolongator | str = "auto",
+    method: Method | Prolongator | str | Sequence[Method | Prolongator | str] = "auto",
     basis: BasisBuilder | str | None = None,
     interpolator: TimeInterpolator | str | None = None,
     rectifier: Rectifier | str | None = None,
@@ -35,16 +42,17 @@ def train(
     executor: Any = None,
     skip_failed: bool = False,
     progress: bool = False,
+    norm: Norm = "h1",
 ) -> Model:
     """Run both solvers at `points`, and learn to turn a coarse run into a fine one.
 
     Args:
         fine: The slow solver: an object with `solve(mu)`, such a function, or a registered name.
-        coarse: The cheap solver, likewise.
+        coarse: The cheap solver, likewise; or None, to learn from the fine runs alone.
         points: The parameters to run: a list of mappings, `sobol`, `grid` or `Adaptive`.
-        method: "auto" chooses for each field, by leaving runs out, among "basis" (global modes and
-            a rectifier), "parameters" (no solver online) and "local", or mixes them. It may also
-            be a `Prolongator`, or its registered name.
+        method: The methods that compete for each field, by their errors on runs left out: a
+            registered name, a `Method`, a `Prolongator`, or a list of such. "auto" stands for all
+            of nirb's own, such as "basis" (two-grid), "parameters" (no solver online) and "local".
         basis: A basis builder or its name; by default "pod-greedy". It makes "auto" mean "basis".
         interpolator: A time interpolator or its name; by default "quadratic".
         rectifier: A rectifier or its name; by default "windowed". It makes "auto" mean "basis".
@@ -57,31 +65,35 @@ def train(
         executor: In place of `jobs`: a `concurrent.futures.Executor`, a Dask client or its address.
         skip_failed: Go on without the points at which a solver fails.
         progress: Draw progress bars on stderr.
+        norm: The norm by which methods are chosen: "h1", or for jumps "l2" or "l1".
     """
     setup = Setup.of(
-        method,
-        time,
-        geometry,
-        fine=fine,
-        coarse=coarse,
+        fine,
+        coarse,
+        method=method,
+        norm=norm,
         basis=basis,
         interpolator=interpolator,
         rectifier=rectifier,
+        time=time,
+        geometry=geometry,
     )
     with showing(progress), Runner(store, jobs, executor) as runner:
-        pairs, space = run_design(runner, setup, points, skip_failed)  # the paper's step 1
-        return offline(setup, pairs, space, study=None)  # its steps 2 to 4
+        pairs, space = run_design(runner, setup, points, skip_failed)
+        return offline(setup, pairs, space, study=None)
 
 
 def run_design(
     runner: Runner, setup: Setup, points: Iterable[Point] | Adaptive, skip_failed: bool
 ) -> tuple[Pairs, ParameterSpace]:
     """The training runs, and the range that they stand for."""
-    runner.identify(setup.fine, setup.coarse)
+    runner.identify(*filter(None, [setup.fine, setup.coarse]))
     if isinstance(points, Adaptive):
+        setup.competing(points.space)  # a method that cannot be used is refused before any solve
         return run_adaptive(runner, setup, points, skip_failed).accepted(skip_failed), points.space
     design = listed(points)
+    setup.competing(design.space)
     pairs = solve_pairs(runner, setup, design, skip_failed).accepted(skip_failed)
-    if pairs.failures and design.space == ParameterSpace.around(design, design.space.log):
-        return pairs, ParameterSpace.around(pairs.fine.points, design.space.log)
+    if pairs.failures and design.space == narrowed(design.space, design):
+        return pairs, narrowed(design.space, pairs.fine.points)
     return pairs, design.space

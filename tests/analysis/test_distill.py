@@ -43,7 +43,7 @@ def test_the_estimate_holds_both_steps(two_grid, fast):
 
 def test_a_smooth_problem_keeps_few_of_its_runs_as_centres(two_grid):
     thin = two_grid.distill(320)
-    assert len(predictor_of(thin).data.methods.maps[0].dual) <= 160
+    assert len(predictor_of(thin).parameter_maps["u"].dual) <= 160
     (taught, _), (errors, estimates) = h1(two_grid), h1(thin)
     assert np.median(errors) < 1.3 * np.median(taught)
     assert (estimates > errors / 3).all()

@@ -5,8 +5,10 @@ import pytest
 from scipy.interpolate import RBFInterpolator
 from scipy.stats import qmc
 
-from nirb_core.method.choice import choose
 from nirb_core.method.regressions.gaussian_process import fit_gaussian_process
+from nirb_core.method.selection import choose
+
+MARGINS = np.array([1.1, 1, 1.2])
 
 
 def products(sizes, seed=0, runs=12, values=400, scatter=0.0):
@@ -20,21 +22,21 @@ def products(sizes, seed=0, runs=12, values=400, scatter=0.0):
 @pytest.mark.parametrize("best", range(3))
 def test_a_clear_winner_stands_alone(best):
     sizes = np.where(np.arange(3) == best, 1e-3, 1e-1)
-    assert choose(products(sizes), [0, 1, 2]).tolist() == np.eye(3)[best].tolist()
+    assert choose(products(sizes), MARGINS).tolist() == np.eye(3)[best].tolist()
 
 
 def test_independent_errors_of_one_size_are_averaged():
-    assert choose(products([0.01, 0.01, 1]), [0, 1, 2]).tolist() == [0.5, 0.5, 0]
+    assert choose(products([0.01, 0.01, 1]), MARGINS).tolist() == [0.5, 0.5, 0]
 
 
 def test_a_dearer_method_must_win_by_a_margin():
     same = np.ones((12, 1, 2, 1, 1)) * np.outer(*[[0.0100, 0.0104, 0.0095]] * 2)
-    assert choose(same, [0, 1, 2]).tolist() == [0, 1, 0]
+    assert choose(same, MARGINS).tolist() == [0, 1, 0]
 
 
 def test_chance_seldom_gives_weight_to_a_far_worse_method():
     weights = [
-        choose(products([0.01, 0.06, 0.06], seed, runs=8, values=2, scatter=0.5), [0, 1, 2])
+        choose(products([0.01, 0.06, 0.06], seed, runs=8, values=2, scatter=0.5), MARGINS)
         for seed in range(100)
     ]
     assert np.mean(weights, axis=0)[0] > 0.97

@@ -29,7 +29,7 @@ def test_a_faulty_run_is_named_with_its_cause(change, cause):
 
 def test_failed_runs_can_be_skipped():
     with pytest.warns(nirb.NirbWarning, match="of 12 runs failed"):
-        model = nirb.train(late(lambda run: 1 / 0), COARSE, list(POINTS), skip_failed=True)
+        model = nirb.train(late(lambda run: 1 / 0), COARSE, map(dict, POINTS), skip_failed=True)
     assert list(model.points) == [mu for mu in POINTS if mu["a"] <= 1.9]
     assert model.space.ranges["a"][1] <= 1.9
 

@@ -182,7 +182,8 @@ def test_a_run_that_blew_up_is_named_and_stops_no_training():
     bad = pulses.POINTS[2]
     fine = waves.with_fields(pulses.FINE, u=lambda u, mu: u * (1e26 if mu == bad else 1))
     with pytest.warns(nirb.NirbWarning, match=f"diverge at start={bad['start']:g}"):
-        assert nirb.train(fine, pulses.COARSE, pulses.POINTS).verdict.gain < 1
+        verdict = nirb.train(fine, pulses.COARSE, pulses.POINTS).verdict
+    assert verdict.methods == {"u": {"coarse": 1}} and "No method gains" in str(verdict)
 
 
 def test_the_command_line_shows_the_alternatives(tmp_path):
@@ -193,7 +194,7 @@ def test_the_command_line_shows_the_alternatives(tmp_path):
     )
     study = str(tmp_path / "study.toml")
     trained = CliRunner().invoke(main, ["train", study], catch_exceptions=False).stdout
-    assert "Method for u: local (h1 of each: coarse" in trained and "parameters" in trained
+    assert "Method for u: local (h1 of each: coarse" in trained and "parameters" not in trained
     for where in (["--at", "mu=2.2"], ["--loo"]):
         result = CliRunner().invoke(main, ["validate", study, *where, "--json"])
         case = json.loads(result.stdout)["cases"][0]

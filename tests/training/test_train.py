@@ -129,7 +129,7 @@ def test_coarse_times_may_differ_from_run_to_run():
 @pytest.mark.parametrize("rectifier", RECTIFIERS)
 @pytest.mark.parametrize("count", [1, 2])
 def test_very_few_runs_give_a_model_that_says_so(count, rectifier):
-    model = nirb.train(FINE, COARSE, POINTS[:count], rectifier=rectifier)
+    model = nirb.train(FINE, COARSE, map(dict, POINTS[:count]), rectifier=rectifier)
     assert "train on more" in str(model.verdict)
     with pytest.warns(nirb.NirbWarning, match="outside"):
         assert model.predict({"a": 1.0, "b": 0.1}).estimate.h1 > 0.01

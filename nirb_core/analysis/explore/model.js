@@ -1,4 +1,4 @@
-// The model: `GaussianProcess`, `ParameterMap`, `Mixture.estimate` and `Band`, as in Python.
+// The model: `GaussianProcess`, `ParameterMap`, `Estimator` and `Band`, as in Python.
 "use strict";
 
 const content = JSON.parse(document.getElementById("content").textContent, (_, value) => {
@@ -49,7 +49,7 @@ function regress(map, k) {
 }
 
 /** Shepard's weights of the runs. */
-function nearness(mu) {
+function shepardWeights(mu) {
   const { log, floor, width, positions } = content.cube;
   const z = mu.map((x, i) => (log[i] ? Math.log(Math.max(x, floor[i])) : x) / width[i]);
   const squares = distances(z, positions).map((x) => x + 1e-20), least = Math.min(...squares);
@@ -60,17 +60,19 @@ function nearness(mu) {
 
 /** The solution at `mu`: each field's coefficients at each step, the estimates, and the shape. */
 function predict(mu) {
-  const near = nearness(mu), { shape } = content;
-  const typical = (values) => product(near, Float64Array.from(values, (x) => Math.log(x + 1e-300)))
-    .map(Math.exp);
+  const near = shepardWeights(mu), { shape } = content;
   const fields = content.fields.map((field) => {
     const k = kernel(field.process, mu), core = regress(field, k), q = field.temporal.shape[1];
     const steps = Array.from(content.times, (_, n) => product(row(field.temporal, n, q), core));
-    const sigma = deviation(field.process, k), rest = typical(field.rest);
-    const errors = Array.from(typical(field.per_deviation), (x, i) => Math.hypot(
-      field.cancelling[i] * Math.hypot(sigma * x, rest[i]), field.resampling[i], field.loss[i]));
-    const size = steps.reduce((most, alpha) => Math.max(most, Math.hypot(...alpha)), 0);
-    return { ...field, steps, errors, size, shares: product(near, field.share) };
+    const sizes = steps.map((alpha) => Math.hypot(...alpha)), stride = 1 + (steps.length >> 4);
+    const size = sizes.reduce((a, b) => Math.max(a, b));
+    const sampled = sizes.filter((_, n) => (sizes.length - 1 - n) % stride === 0);
+    const spread = deviation(field.process, k) / Math.max(field.least, ...sampled);
+    const table = product(near, field.table);
+    const errors = [0, 1].map((i) => Math.hypot(
+      field.scale[i] * Math.hypot(field.gain[i] * spread * Math.exp(table[i]), Math.exp(table[2 + i])),
+      field.resampling[i], field.loss[i]));
+    return { ...field, steps, errors, size, shares: table.subarray(4) };
   });
   const errors = [0, 1].map((i) =>
     Math.sqrt(sum(fields.map((f) => f.shares[i] * f.errors[i] ** 2))));

@@ -29,9 +29,12 @@ from nirb_core.fem.finite_volumes import volumes_and_centroids
 from nirb_core.files.atomic import check_writable, replacing
 from nirb_core.method.norms import of_fields
 from nirb_core.method.regressions.parameter_map import ParameterMap, fit_map
+from nirb_core.model.distill import distill
 from nirb_core.model.fields import FieldLayout
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.predictor import Predictor
+from nirb_core.running.progress import showing
+from nirb_core.running.runner import Runner
 
 _SCRIPTS = ("model.js", "raster.js", "plots.js", "controls.js")
 _SAMPLES = 32  # points at which the cost of a reduction is measured
@@ -69,8 +72,9 @@ def explore(
         raise InputError(f"megabytes must be above 0 and at most 400, not {megabytes!r}")
     check_writable(Path(path))
     views = views_of(model.mesh, planes)
-    fast = model.distill(runs, store=store, jobs=jobs, executor=executor, progress=progress)
-    page = _page(predictor_of(fast), views, Path(path).stem, megabytes)
+    with showing(progress), Runner(store, jobs, executor) as runner:
+        fast = distill(predictor_of(model), runs, runner)
+    page = _page(fast, views, Path(path).stem, megabytes)
     with replacing(Path(path)) as temporary:
         temporary.write_bytes(page)
 
@@ -78,9 +82,8 @@ def explore(
 def _page(predictor: Predictor, views: Sequence[View], title: str, megabytes: float) -> bytes:
     data, space = predictor.data, predictor.fine_space
     samples = as_rows(sobol(predictor.space, _SAMPLES))
-    fields = [
-        Truncation(*pair, samples) for pair in zip(data.fields, data.methods.maps, strict=True)
-    ]
+    maps = predictor.parameter_maps or {}
+    fields = [Truncation(field, maps[name], samples) for name, field in space.fields.items()]
     content = _description(predictor)
     # Besides: the notes, the views' names and the arrays' shapes. Base 64 takes 4 bytes for 3.
     fixed = len(_filled(predictor, views, title, content, [])) + 2000 * (1 + len(fields))
@@ -168,22 +171,21 @@ class _Sites:
 
 
 def _description(predictor: Predictor) -> dict[str, Any]:
-    """All that no reduction changes. `model.js` mirrors `GaussianProcess`, `Mixture` and `Band`."""
-    data, mixture = predictor.data, predictor.data.methods.mixture
-    assert mixture is not None
+    """All that no reduction changes. `model.js` mirrors the process, the estimator and the band."""
+    data, maps, (method,) = predictor.data, predictor.parameter_maps or {}, predictor.data.methods
     resampling, scale = data.alignment.errors, data.alignment.scale
     fields = []
-    for f, (field, each) in enumerate(zip(data.fields, data.methods.maps, strict=True)):
-        band = predictor.fine_space.band(field.layout.name)
+    for f, field in enumerate(data.fields):
+        band, name = field.band, field.layout.name
         fields.append(
             {
                 "name": field.layout.name,
                 "location": field.layout.location,
-                "process": _process(each),
-                **{
-                    k: _array(getattr(mixture, k)[:, f]) for k in ("per_deviation", "rest", "share")
-                },
-                "cancelling": (mixture.cancelling[f] * (1 if scale is None else scale)).tolist(),
+                "process": _process(maps[name]),
+                "table": _array(data.estimator.table[:, :, f], "<f8"),
+                "gain": method.parts[name].gain.tolist(),
+                "least": float(method.state[name]["least"]),
+                "scale": [1, 1] if scale is None else scale.tolist(),
                 "resampling": [0, 0] if resampling is None else of_fields(resampling)[f].tolist(),
                 "widths": _array(band.half_width(0.95, np.ones((len(band.spread), 1)))),
             }
@@ -195,7 +197,7 @@ def _description(predictor: Predictor) -> dict[str, Any]:
             for name, (low, high) in ranges
         ],
         "times": _array(predictor.times, "<f8"),
-        "cube": {key: _array(value, "<f8") for key, value in mixture.cube.items()},
+        "cube": {key: _array(value, "<f8") for key, value in data.estimator.cube.items()},
         "fields": fields,
     }
 

@@ -9,7 +9,7 @@ from nirb_core.analysis.explore.views import View
 from nirb_core.data.arrays import Floats
 from nirb_core.data.reduced import Basis
 from nirb_core.method.regressions.parameter_map import ParameterMap
-from nirb_core.model.fields import ReducedField, norms_of
+from nirb_core.model.fields import ReducedField
 
 _LOSSLESS = 1e-7  # the page holds single precision
 _MOST_VERTICES = 200_000  # a browser redraws more only with a lag
@@ -57,11 +57,11 @@ class Truncation:
 
     def loss(self, tolerance: float) -> Floats:
         """The median relative `l2` and `h1` errors that `at` adds."""
-        (small, V), norms, errors = self.at(tolerance), norms_of([self.field]), []
+        (small, V), squares, errors = self.at(tolerance), self.field.squares, []
         for k in self._kernel[:, None]:
             alpha = self.whole.at(k)[0]
-            miss, size = norms.squares(np.stack([alpha - small.at(k)[0] @ V, alpha])).max(axis=1)
-            errors.append(np.sqrt(miss / (size + 1e-14 * size.max() + 1e-300))[:2])
+            miss, size = squares(np.stack([alpha - small.at(k)[0] @ V, alpha])).max(axis=1)
+            errors.append(np.sqrt(miss / (size + 1e-14 * size.max() + 1e-300)))
         return np.asarray(np.median(errors, axis=0))
 
 

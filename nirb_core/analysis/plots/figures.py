@@ -33,6 +33,10 @@ def draw(model_data: ModelData) -> dict[str, Any]:
     return {name: plot(model_data) for name, plot in {**plots, "fields": _fields}.items()}
 
 
+def _curves(model_data: ModelData) -> list[tuple[str, str, str, str]]:
+    return [curve for curve in _CURVES if getattr(model_data.record, curve[0]) is not None]
+
+
 def _figure(rows: int, columns: int, width: float, height: float, **options: Any) -> Any:
     figure = new_figure(width, height)
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
@@ -59,7 +63,7 @@ def _leave_one_out(model_data: ModelData) -> Any:
     rows = -(-len(names) // columns)
     figure, axes = _figure(rows, columns, max(7, 3.7 * columns), 0.4 + 3.2 * rows, sharey=True)
     for ax, name in zip(axes.flat, names, strict=False):
-        for key, label, colour, marker in _CURVES:
+        for key, label, colour, marker in _curves(model_data):
             errors = np.maximum(getattr(model_data.record, key)[:, :, 1].max(axis=1), _TINY)
             ax.semilogy(
                 [mu[name] for mu in model_data.design], errors, marker, c=colour, label=label
@@ -82,9 +86,11 @@ def _leave_one_out(model_data: ModelData) -> Any:
 def _error_over_time(model_data: ModelData) -> Any:
     figure, [axes] = _figure(1, 2, 11, 3.8, sharey=True)
     # An exact initial value would stretch the axis down to round-off.
-    lowest = min(np.quantile(getattr(model_data.record, key), 0.05) for key, *_ in _CURVES)
+    lowest = min(
+        np.quantile(getattr(model_data.record, key), 0.05) for key, *_ in _curves(model_data)
+    )
     for i, (ax, norm) in enumerate(zip(axes, ("l2", "h1"), strict=True)):
-        for key, label, colour, _ in _CURVES:
+        for key, label, colour, _ in _curves(model_data):
             errors = getattr(model_data.record, key)[:, :, i]
             errors = np.where(errors > _TINY, errors, _TINY)
             ax.semilogy(model_data.grids.times, np.median(errors, axis=0), c=colour, label=label)
@@ -104,7 +110,7 @@ def _fields(model_data: ModelData) -> Any:
     for row, layout, sample in zip(
         axes, model_data.grids.layouts, model_data.record.sample, strict=True
     ):
-        values = sample.reshape(3, -1, layout.components)
+        values = sample[[0, -2, -1]].reshape(3, -1, layout.components)
         draw_field(row, model_data.grids.mesh, layout.location, as_text(layout.name), values)
     k, n = model_data.record.sample_at
     when = f", t = {model_data.grids.times[n]:.4g}" if len(model_data.grids.times) > 1 else ""

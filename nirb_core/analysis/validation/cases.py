@@ -1,43 +1,69 @@
 """What a validation finds."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats
 from nirb_core.data.parameters import Point, show
-from nirb_core.method.norms import ModalNorms, ProjectedRuns
 from nirb_core.model.verdict import Errors
 
+Found: TypeAlias = Mapping[str, Errors]  # by the names of `COLUMNS`
+COLUMNS = ("coarse", "plain", "rectified", "estimate", "projection", "parameters")
 
-@attrs.frozen
+
+@attrs.frozen(repr=False)
 class Case:
     """The errors against the fine run at `mu`.
 
     Attributes:
         coarse: Of the coarse run.
-        plain: Of NIRB without rectification.
         rectified: Of the model, whatever its method.
-        projection: Of the fine run's own projection on the global modes.
         estimate: The model's estimate of `rectified`.
-        parameters: Of the fine runs interpolated over the parameters, with no solver.
 
-    `coarse` and `plain` are None for a model that needs no coarse solver and may not run it;
-    `parameters` is None for a model of file format 1.
+    `coarse` and `plain` are None where no coarse solver may be run. A model whose methods use no
+    basis gets `plain`, `projection` and `parameters` when one is first read. That takes the
+    training runs and these again: from the store, if `validate` had one, and else from the solvers.
     """
 
     mu: Point
-    coarse: Errors | None
-    plain: Errors | None
-    rectified: Errors
-    projection: Errors
-    estimate: Errors
-    parameters: Errors | None
+    _found: Found
+    _more: Callable[[], Found] | None = attrs.field(default=None, eq=False)
+
+    coarse = property(lambda self: self._found.get("coarse"))
+    rectified = property(lambda self: self._found["rectified"])
+    estimate = property(lambda self: self._found["estimate"])
+
+    @property
+    def plain(self) -> Errors | None:
+        """Of NIRB without rectification."""
+        return self._all().get("plain")
+
+    @property
+    def projection(self) -> Errors | None:
+        """Of the fine run's own projection on the global modes."""
+        return self._all().get("projection")
+
+    @property
+    def parameters(self) -> Errors | None:
+        """Of the fine runs interpolated over the parameters; None for a model of file format 1."""
+        return self._all().get("parameters")
+
+    def _all(self) -> Found:
+        return self._found if self._more is None else self._more()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Case, (self.mu, self._found)
+
+    def __repr__(self) -> str:
+        errors = ", ".join(f"{key}={error!r}" for key, error in self._found.items())
+        return f"Case({show(self.mu)}; {errors})"
 
 
-COLUMNS = ("coarse", "plain", "rectified", "estimate", "projection", "parameters")
+def found_in(case: Case) -> Found:
+    """The errors that are known without further solves."""
+    return case._found
 
 
 @attrs.frozen(repr=False)
@@ -57,7 +83,7 @@ class Validation:
         return Errors(*np.max([case.rectified for case in self.cases], axis=0).tolist())
 
     def __str__(self) -> str:
-        known = [column for column in COLUMNS if getattr(self.cases[0], column) is not None]
+        known = [column for column in COLUMNS if column in found_in(self.cases[0])]
         errors = np.array([[getattr(case, column) for column in known] for case in self.cases])
         rows = [(show(case.mu), row) for case, row in zip(self.cases, errors, strict=True)]
         if len(rows) > 1:
@@ -73,33 +99,3 @@ class Validation:
     def __repr__(self) -> str:
         summary = f"median h1 {self.median.h1:.1e}, worst {self.worst.h1:.1e}"
         return f"Validation({len(self.cases)} cases; {summary})"
-
-
-def compare(
-    points: Sequence[Point],
-    runs: ProjectedRuns,
-    norms: ModalNorms,
-    rectified: Floats,
-    parametric: Floats | None,
-    estimates: Floats,
-    solved: bool = True,
-) -> list[Case]:
-    """The cases, from the squared errors of the model and of the parameters-only method.
-
-    Unless the coarse solver was `solved`, `runs` holds nothing true of it.
-    """
-    plain, projection = (runs.errors(norms.confine(Z), norms) for Z in (runs.coarse, runs.fine))
-    squares = {"rectified": rectified, "projection": projection, "parameters": parametric}
-    squares |= {"coarse": runs.coarse_error, "plain": plain} if solved else {}
-    errors = {key: runs.relative(e).max(axis=1) for key, e in squares.items() if e is not None}
-    return tabulate(points, errors | {"estimate": estimates})
-
-
-def tabulate(points: Sequence[Point], errors: Mapping[str, Floats]) -> list[Case]:
-    """The cases, from the relative errors `(points, columns)` of those `COLUMNS` that are known."""
-    cases = []
-    for k, mu in enumerate(points):
-        row: dict[str, Any] = dict.fromkeys(COLUMNS)
-        row.update((key, Errors(*e[k, :2].tolist())) for key, e in errors.items())
-        cases.append(Case(mu, **row))
-    return cases

@@ -1,35 +1,35 @@
 """True errors of a model, against fine runs at parameters of the caller's choice."""
 
+import functools
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any
 
 import attrs
 import numpy as np
 
+from nirb_core.alignment.motion import MOTION
 from nirb_core.alignment.time_rules import any_times, early_end_advice, one_span
-from nirb_core.analysis.validation.cases import Case, Validation, compare, tabulate
+from nirb_core.analysis.validation.baselines import Baselines
+from nirb_core.analysis.validation.cases import Case, Found, Validation, found_in
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh, renumbering
-from nirb_core.data.parameters import Point, as_rows, distinct, show
+from nirb_core.data.parameters import Point, show
 from nirb_core.data.times import same_times
-from nirb_core.method.distances import twins
-from nirb_core.model.data import ModelData
+from nirb_core.model.data import Baseline, ModelData
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.predictor import Predictor
+from nirb_core.model.verdict import Errors
 from nirb_core.protocols.recipes import Component, Solver, as_component
-from nirb_core.running.failures import combined
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
-from nirb_core.training.alignment.align import aligned_coarse, aligned_fine
-from nirb_core.training.alignment.physical_errors import physical_errors
-from nirb_core.training.grids import operators_of
-from nirb_core.training.pairs import Pairs, run_pairs
-from nirb_core.training.projection import errors_on_mesh, project_runs
+from nirb_core.training.baselines import baselines_of
+from nirb_core.training.pairs import Pairs, repeating, run_pairs
+from nirb_core.training.true_errors import TrueErrors, decoded
 
 
 def validate(
@@ -52,7 +52,25 @@ def validate(
         store: As for `train`, as are `jobs`, `executor`, `skip_failed` and `progress`.
     """
     with showing(progress), Runner(store, jobs, executor) as runner:
-        return validate_with(runner, model, as_component("fine", fine), points, skip_failed)
+        solver, design = as_component("fine", fine), listed(points, model.space)
+        found = validate_with(runner, model, solver, design, skip_failed)
+    predictor = predictor_of(model)
+    if predictor.data.baselines.keys() >= set(predictor.data.names):
+        return found
+
+    @functools.cache
+    def again() -> list[Case]:
+        with warnings.catch_warnings(), Runner(store, jobs, executor) as runner:
+            warnings.simplefilter("ignore", NirbWarning)  # they have been given
+            baselines = baselines_of(runner, predictor, solver)
+            pairs = _run(runner, predictor, solver, [case.mu for case in found.cases], False)
+            return measure(predictor, pairs, baselines)
+
+    def more(mu: Point) -> Found:
+        return next(found_in(case) for case in again() if case.mu == mu)
+
+    each = (attrs.evolve(case, more=functools.partial(more, case.mu)) for case in found.cases)
+    return Validation(tuple(each))
 
 
 def validate_with(
@@ -60,7 +78,7 @@ def validate_with(
 ) -> Validation:
     predictor = predictor_of(model)
     design = predictor.checked(listed(points, model.space))
-    near = twins(predictor.data.parameters, as_rows(design))
+    near = repeating(model.space, model.points, design)
     if seen := [mu for mu, row in zip(design, near, strict=True) if row.any()]:
         message = (
             f"{len(seen)} of the {len(design)} points, such as {show(seen[0])}, are training "
@@ -68,71 +86,54 @@ def validate_with(
             "Sobol points, another seed), or leave each out in turn"
         )
         warnings.warn(message, NirbWarning, stacklevel=3)
-    source, data = predictor.components.coarse, predictor.data
-    times = any_times if data.alignment.steady or data.alignment.hold else one_span
-    one_mesh = data.alignment.fixed
-    if predictor.needs_solver or (source.component and not source.component.precomputed):
-        pairs = run_pairs(
-            runner,
-            fine,
-            source.solver(),
-            design,
-            skip_failed=skip_failed,
-            times=times,
-            same_mesh=one_mesh,
-            vet=lambda first, _: _check_alike(first, data),
-        ).accepted(skip_failed)
-        runs, coarse = pairs.fine, pairs.coarse
-    else:
-        runs = runner.run(fine, distinct(design), "fine runs", times=times, same_mesh=one_mesh)
-        if not runs:
-            raise combined([message for _, message in runs.failures], len(design))
-        failures = [f"fine solver: {message}" for _, message in runs.failures]
-        Pairs(runs, runs, failures, runner.keeps_runs).accepted(skip_failed)
-        coarse = None
-    _check_alike(runs, data)
-    cases = measure(predictor, runs, coarse)
+    cases = measure(predictor, _run(runner, predictor, fine, design, skip_failed))
     found = {tuple(case.mu.values()): case for case in cases}  # a point given twice was run once
     return Validation(tuple(found[key] for mu in design if (key := tuple(mu.values())) in found))
 
 
-def measure(predictor: Predictor, fine: Runs, coarse: Runs | None) -> list[Case]:
-    """The cases of these runs. Only a model that needs no solver can do without `coarse`."""
-    data, norms, points = predictor.data, predictor.norms, fine.points
-    reduced = [predictor.reduce(run, mu) for run, mu in zip(coarse or (), points, strict=False)]
-    solutions = predictor.combine(points, reduced)
-    estimates = np.array([solution.errors for solution in solutions])
-    own = [np.array([s.coordinates[name] for s in solutions]) for name in data.names]
-    alignment, grids, operators = data.alignment, data.grids, operators_of(data.grids)
-    if alignment.fine == "fixed" and _other_mesh(fine, grids.mesh):
+def _run(
+    runner: Runner, predictor: Predictor, fine: Component, points: list[Point], skip_failed: bool
+) -> Pairs:
+    source, data = predictor.components.coarse, predictor.data
+    solves = predictor.needs_solver or (source.component and not source.component.precomputed)
+    pairs = run_pairs(
+        runner,
+        fine,
+        source.solver() if solves else None,
+        points,
+        skip_failed=skip_failed,
+        times=any_times if data.alignment.steady or data.alignment.hold else one_span,
+        same_mesh=data.alignment.fixed,
+        vet=lambda first, _: _check_alike(first, data),
+    ).accepted(skip_failed)
+    _check_alike(pairs.fine, data)
+    return pairs
+
+
+def measure(
+    predictor: Predictor, pairs: Pairs, baselines: Mapping[str, Baseline] | None = None
+) -> list[Case]:
+    """The cases of these runs. Only a model that needs no solver can do without coarse ones."""
+    data, alignment, cases = predictor.data, predictor.data.alignment, []
+    if alignment.fine == "fixed" and _other_mesh(pairs.fine, data.grids.mesh):
         alignment = attrs.evolve(alignment, fine="remeshed")  # the one odd run, left out
-    solved = fine, coarse
-    fine = aligned_fine(fine, alignment, grids.mesh, grids.times, predictor.maps)
-    if coarse is not None:
-        coarse = aligned_coarse(coarse, alignment, grids.coarse_mesh, grids.times, predictor.maps)
-    runs = project_runs(fine, coarse, data.fields, operators, predictor.time_transfer)
-    maps = [m.at(m.process.kernel(runs.parameters)) for m in data.methods.maps]
-    if not alignment.fixed:
-        plain, projection = (
-            [norms.confine(Z)[..., part] for part in norms.fields] for Z in (runs.coarse, runs.fine)
-        )
-        given = {"plain": coarse and plain, "rectified": own, "projection": projection}
-        coordinates = {key: each for key, each in (given | {"parameters": maps}).items() if each}
-        errors = physical_errors(predictor, alignment, *solved, coordinates)
-        return tabulate(points, errors | {"estimate": estimates})
-
-    def squares(coordinates: Sequence[Floats]) -> Floats:
-        if sum(alpha.shape[2] for alpha in coordinates) == runs.fine.shape[2]:
-            return runs.errors(np.concatenate(coordinates, axis=2), norms)
-        return errors_on_mesh(fine, data.fields, operators, coordinates)
-
-    parametric = squares(maps) if maps else None
-    return compare(points, runs, norms, squares(own), parametric, estimates, coarse is not None)
+    true, baselines = TrueErrors(predictor, alignment), baselines or data.baselines
+    others = Baselines(predictor, baselines) if baselines.keys() >= set(data.names) else None
+    for k, mu in enumerate(pairs.fine.points):
+        fine, coarse = pairs.fine[k], pairs.coarse[k] if pairs.coarse else None
+        aligned = None if coarse is None else predictor.aligned(coarse, mu)
+        (solution,) = predictor.solutions([mu], [aligned] if aligned else [])
+        given = {"rectified": decoded(predictor.fine_space, solution.coordinates)}
+        given |= others.at(mu, fine, alignment.fine, aligned) if others else {}
+        errors = true.of(mu, fine, coarse, given) | {"estimate": solution.errors}
+        cases.append(Case(mu, {key: Errors(*e[:2].tolist()) for key, e in errors.items()}))
+    return cases
 
 
 def _check_alike(runs: Runs, data: ModelData) -> None:
     grids, spans = data.grids, runs.all_times()
     kinds = {name: (at, shape[1:]) for name, (at, shape) in runs.shapes.items()}
+    layouts = [f for f in grids.layouts if f.name != MOTION]
     if data.alignment.fine == "fixed" and (mesh := _other_mesh(runs, grids.mesh)):
         fault = f"their mesh is {mesh!r}, and the model's {grids.mesh!r}"
     elif odd_times := [t for t in spans if not _timed_alike(t, data)]:
@@ -141,7 +142,7 @@ def _check_alike(runs: Runs, data: ModelData) -> None:
         fault = f"their times are {ours}, and the model's {theirs}"
         if odd_times[0][-1] < grids.times[-1]:
             fault += f". {early_end_advice(*both)[:-1]}, and train again"
-    elif odd := [f for f in grids.layouts if kinds.get(f.name) != (f.location, f.shape[1:])]:
+    elif odd := [f for f in layouts if kinds.get(f.name) != (f.location, f.shape[1:])]:
         fault = f"they lack the field {odd[0].name!r} as {odd[0].location} data {odd[0].shape}"
     else:
         return

@@ -14,9 +14,9 @@ from nirb_core.data.arrays import seal
 from nirb_core.data.errors import InputError
 from nirb_core.files.guards import MAX_FILE_BYTES, check_memory
 from nirb_core.files.text import check_file
-from nirb_core.model.storage.migrations import FORMAT_VERSION
 
 FORMAT = "nirb-model"
+FORMAT_VERSION = 3  # `migrations` opens the earlier ones
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 Arrays = Mapping[str, NDArray[Any]]
@@ -29,11 +29,13 @@ def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) ->
 
     shapes = {name: array.shape for name, array in arrays.items()}
     checksums = {name: _checksum(array) for name, array in arrays.items()}
-    text = json.dumps({**description, "shapes": shapes, "checksums": checksums}, indent=1)
+    text = json.dumps({**description, "shapes": shapes, "checksums": checksums})
     # From version 1.10 on, HDF5 has checksums on its own structures too.
     with replacing(path) as temporary, new_hdf5(temporary, libver=("v110", "v110")) as file:
         file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), FORMAT_VERSION
-        file.create_dataset("description", data=as_array(text.encode()), fletcher32=True)
+        file.create_dataset(
+            "description", data=np.frombuffer(text.encode(), np.uint8), fletcher32=True
+        )
         for name, array in arrays.items():
             file.create_dataset(name, data=np.atleast_1d(array))
 
@@ -98,10 +100,6 @@ def _start(path: Path) -> bytes:
 
 def damaged(path: Path, cause: object) -> InputError:
     return InputError(f"the model {path} is truncated or damaged ({cause}): copy or train it again")
-
-
-def as_array(content: bytes) -> NDArray[np.uint8]:
-    return np.frombuffer(content, np.uint8)
 
 
 def _array(file: Any, name: str) -> NDArray[Any]:

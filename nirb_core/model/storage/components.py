@@ -11,24 +11,23 @@ from nirb_core.model.coarse import CoarseSource
 from nirb_core.model.data import ModelData, Origin
 from nirb_core.model.predictor import Components
 from nirb_core.protocols.recipes import Component, Recipe, Solver, as_component, create
-from nirb_core.protocols.registry import KINDS
+from nirb_core.protocols.registry import CORE, KINDS
 from nirb_core.running.inputs import digest, rebuild
 from nirb_core.running.store.keys import code_mark
 from nirb_core.running.trust import ADVICE, Untrusted, UntrustedError, guarded, no_programs
 
 
 def components_of(
-    path: Path, data: ModelData, trust: bool, coarse: Solver | None, *given: object
+    path: Path, data: ModelData, trust: bool, coarse: Solver | None, interpolator: object
 ) -> Components:
-    origin, kinds = data.origin, ["interpolator", "rectifier", *["method"] * bool(data.local)]
+    origin = data.origin
     try:
         if coarse is None:
             source = _coarse(path, origin, trust)
         else:
             source = CoarseSource(as_component("coarse", coarse), origin.recipes.get("coarse"))
         _check_inputs(path, origin, needed=coarse is None and source.component is not None)
-        pairs = zip(kinds, given, strict=False)
-        return Components(source, *(_component(path, origin, trust, *each) for each in pairs))
+        return Components(source, rebuilt(path, origin, trust, "interpolator", interpolator))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
@@ -41,8 +40,10 @@ def fine_solver(path: Path, origin: Origin, trust: bool) -> Component:
     return rebuild(origin.recipes["fine"], origin.fine_files, [path.absolute().parent])
 
 
-def _component(path: Path, origin: Origin, trust: bool, kind: str, given: object) -> Any:
-    recipe, subject = _recipe(origin, kind), f"the {kind} of {path}"
+def rebuilt(path: Path, origin: Origin, trust: bool, key: str, given: object) -> Any:
+    """The component that `origin` has under `key`, or the one that is `given` for it."""
+    kind = key.partition(" ")[0]
+    recipe, subject = _recipe(origin, key), f"the {kind} of {path}"
     if given is not None:
         component = as_component(kind, given)
         if kind != "interpolator" and recipe and component.label != recipe.name:
@@ -50,18 +51,20 @@ def _component(path: Path, origin: Origin, trust: bool, kind: str, given: object
                 f"the model holds the fit of {recipe.name!r}, not of {component.label!r}"
             )
     elif recipe is None:
-        raise InputError(_unregistered(kind, origin))
+        raise InputError(_unregistered(key, origin))
     else:
         with nullcontext() if trust else no_programs(subject):
             component = create(recipe.kind, recipe.name, recipe.options, Path.cwd(), recipe.package)
-    if recipe is None or component.label != recipe.name or recipe.package == "nirb-core":
+    if recipe is None or component.label != recipe.name or recipe.package == CORE:
         return component.value
-    _check_code(path, recipe, component, origin.marks.get("code", {}).get(kind))
+    _check_code(path, recipe, component, origin.marks.get("code", {}).get(key))
     return component.value if trust or given is not None else guarded(component.value, subject)
 
 
 def _coarse(path: Path, origin: Origin, trust: bool) -> CoarseSource:
     recipe, subject = _recipe(origin, "coarse"), f"the coarse solver of {path}"
+    if "coarse" not in origin.labels:
+        return CoarseSource(None, None, f"{path} was trained without coarse runs")
     if recipe is None:
         return CoarseSource(None, None, f"{path}: {_unregistered('coarse', origin)}")
     try:
@@ -72,8 +75,8 @@ def _coarse(path: Path, origin: Origin, trust: bool) -> CoarseSource:
         return CoarseSource(None, recipe, str(error))
     if precomputed:
         refusal = f"{path} was trained on coarse runs made elsewhere, so it can only improve one"
-        mend = "nirb predict --coarse-result PATH (coarse_result= in Python)"
-        return CoarseSource(None, recipe, f"{refusal}: {mend}")
+        remedy = "nirb predict --coarse-result PATH (coarse_result= in Python)"
+        return CoarseSource(None, recipe, f"{refusal}: {remedy}")
     _check_code(path, recipe, component, origin.code)
     if trust:
         return CoarseSource(component, recipe)
@@ -84,9 +87,9 @@ def _coarse(path: Path, origin: Origin, trust: bool) -> CoarseSource:
     return CoarseSource(None, recipe, f"{subject} is an external program:{shown}{files}\n{ADVICE}")
 
 
-def _recipe(origin: Origin, kind: str) -> Recipe | None:
+def _recipe(origin: Origin, key: str) -> Recipe | None:
     """One of another kind would have any factory called, a result writer for one."""
-    recipe = origin.recipes.get(kind)
+    recipe, kind = origin.recipes.get(key), key.partition(" ")[0]
     if recipe and recipe.kind not in ((kind, "fine") if kind == "coarse" else (kind,)):
         raise InputError(f"it is damaged: its {kind} is of the kind {recipe.kind!r}")
     return recipe
@@ -119,8 +122,8 @@ def _check_inputs(path: Path, origin: Origin, needed: bool) -> None:
             warnings.warn(message, NirbWarning, stacklevel=5)
 
 
-def _unregistered(kind: str, origin: Origin) -> str:
+def _unregistered(key: str, origin: Origin) -> str:
     return (
-        f"the model was trained with {origin.labels[kind]}, which no plugin can rebuild: "
-        f"pass it in Python, as load(path, {kind}=...)"
+        f"the model was trained with {origin.labels[key]}, which no plugin can rebuild: "
+        f"pass it in Python, as load(path, {key.partition(' ')[0]}=...)"
     )

@@ -10,15 +10,15 @@ from typing import Any
 from nirb_core.data.alignment import Geometry
 from nirb_core.data.errors import InputError, NirbError
 from nirb_core.data.parameters import Point
-from nirb_core.data.trajectory import Trajectory
 from nirb_core.model.data import Origin
 from nirb_core.model.export import Export
 from nirb_core.model.maps import loaded_maps
 from nirb_core.model.model import Model
-from nirb_core.model.predictor import Components, Predictor, Reduced
+from nirb_core.model.predictor import CoarseRun, Components, Predictor
 from nirb_core.model.solution import Solution
+from nirb_core.model.storage.methods import methods_of
 from nirb_core.model.storage.model_file import read_model
-from nirb_core.protocols.components import Prolongator, Rectifier, TimeInterpolator
+from nirb_core.protocols.components import Method, Prolongator, Rectifier, TimeInterpolator
 from nirb_core.protocols.recipes import Component, Solver
 
 
@@ -29,7 +29,7 @@ def load(
     interpolator: TimeInterpolator | None = None,
     rectifier: Rectifier | None = None,
     trust: bool = False,
-    method: Prolongator | None = None,
+    method: Method | Prolongator | Sequence[Method | Prolongator] | None = None,
     geometry: Geometry | None = None,
 ) -> Model:
     """Open a model. This runs nothing.
@@ -41,7 +41,7 @@ def load(
         rectifier: Likewise.
         trust: Let the model run the programs and the Python files that it names. Without it, no
             component of the model can start a program.
-        method: The prolongator, to pass again if no plugin offers it.
+        method: The method or the methods, to pass again if no plugin offers them.
         geometry: The maps to a reference domain, to pass again if they were given as functions.
 
     Warns:
@@ -49,25 +49,22 @@ def load(
     """
     path = Path(path)
     data = read_model(path)
-    make = functools.partial(
-        _components, path, data, trust, coarse, interpolator, rectifier, method
-    )
+    make = functools.partial(_components, path, data, trust, coarse, interpolator)
+    methods = methods_of(path, data, trust, method, rectifier)
     fine = functools.partial(_fine, path, data.origin, trust)
     export = Export(data.origin.exports, fine) if data.origin.exports else None
     maps = loaded_maps(data.alignment.scripts, data.alignment.files, geometry, path, trust)
-    return Model(_LoadedPredictor(data, make() if data.needs_solver else make, export, maps))
+    return Model(
+        _LoadedPredictor(data, methods, make() if data.needs_solver else make, export, maps)
+    )
 
 
 class _LoadedPredictor(Predictor):
     """Only their use shows whether the stored states suit the components that read them."""
 
-    def reduce(self, run: Trajectory, mu: Point) -> Reduced:
+    def solutions(self, points: Sequence[Point], runs: Sequence[CoarseRun]) -> list[Solution]:
         with _stored_state():
-            return super().reduce(run, mu)
-
-    def combine(self, points: Sequence[Point], runs: Sequence[Reduced]) -> list[Solution]:
-        with _stored_state():
-            return super().combine(points, runs)
+            return super().solutions(points, runs)
 
 
 @contextmanager

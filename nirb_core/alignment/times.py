@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from nirb_core.alignment.runs import RunSet
 from nirb_core.data.alignment import TimeGrid
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import show
-from nirb_core.data.times import same_times
-from nirb_core.running.runs import Runs
+from nirb_core.data.times import same_times, time_slack
 
 _FEW_STEPS = 3  # times fewer than the median; a solver that has saved so few may have skipped some
 
@@ -22,7 +22,7 @@ def ends_anywhere(grid: TimeGrid) -> bool:
     return grid.steady or holds(grid)
 
 
-def model_times(grid: TimeGrid, runs: Runs) -> Floats:
+def model_times(grid: TimeGrid, runs: RunSet) -> Floats:
     own = runs.all_times()
     if grid.steady:
         return np.zeros(1)
@@ -32,7 +32,7 @@ def model_times(grid: TimeGrid, runs: Runs) -> Floats:
         return own[0]
     first, last = max(t[0] for t in own), (max if holds(grid) else min)(t[-1] for t in own)
     if grid.values is not None:
-        times, slack = np.asarray(grid.values), 1e-5 * (last - first)
+        times, slack = np.asarray(grid.values), time_slack(own[0])
         if times[0] < first - slack or (times[-1] > last + slack and not holds(grid)):
             raise InputError(
                 f"the values of [time] run from {times[0]:g} to {times[-1]:g}, but the fine runs "
@@ -54,7 +54,7 @@ def model_times(grid: TimeGrid, runs: Runs) -> Floats:
     return np.concatenate([[first], inner, [last]])
 
 
-def sparse_run_notes(grid: TimeGrid, runs: Runs) -> list[str]:
+def sparse_run_notes(grid: TimeGrid, runs: RunSet) -> list[str]:
     """A note on a run that has saved far fewer steps than the others, if there is one."""
     counts = np.array([len(t) for t in runs.all_times()])
     if ends_anywhere(grid) or counts.min() >= np.median(counts) / _FEW_STEPS:

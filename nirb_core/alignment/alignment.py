@@ -8,17 +8,17 @@ from typing import Literal, TypeAlias, get_args
 import attrs
 import numpy as np
 
+from nirb_core.alignment.maps import DomainMaps, morphed
+from nirb_core.alignment.motion import at_rest
 from nirb_core.alignment.shapes import ShapeMap
 from nirb_core.data.arrays import Floats, Matrix
+from nirb_core.data.copies import at_steps, changed
 from nirb_core.data.errors import InputError
-from nirb_core.data.mesh import Mesh, same_cells, with_points
-from nirb_core.data.parameters import Point, show
+from nirb_core.data.mesh import Mesh, renumbering, same_cells, with_points
+from nirb_core.data.parameters import Point, show, show_value
 from nirb_core.data.times import same_times
 from nirb_core.data.trajectory import Location, Trajectory
 from nirb_core.method.lagrange import centred_weights
-from nirb_core.model.coarse import on_mesh
-from nirb_core.model.fields import FineSpace, ReducedField
-from nirb_core.model.maps import DomainMaps, morphed
 
 # How a level's meshes differ: not at all; in their points; in their cells, on one domain; on
 # domains that a stretch of the box makes alike; or that the user's maps do.
@@ -41,6 +41,8 @@ class Alignment:
         errors: `(columns,)`, typical of resampling a fine run; the `remedy` would lessen them.
         scale: `(2,)`, from an l2 and an h1 error on the reference mesh to one on a run's own.
         coarse_cells: How many cells each coarse run had, if they were remeshed.
+        columns: The names of the numbers that `shapes` takes, as `ParameterSpace.columns` has them.
+        motion: If the mesh moves in time, the components of its displacement; else 0.
         scripts: The user's maps, if they were given by name; with their `files`.
     """
 
@@ -56,6 +58,8 @@ class Alignment:
     scripts: Sequence[str] = ()
     files: Mapping[str, bytes] = attrs.field(factory=dict)
     coarse_cells: Floats | None = None
+    columns: Sequence[str] = ()
+    motion: int = 0
 
     @property
     def fixed(self) -> bool:
@@ -93,14 +97,18 @@ class Alignment:
 
     def timed(self, run: Trajectory, times: Floats, resample: bool) -> Trajectory:
         """A run at the model's `times`. A coarse one, which need not be resampled, keeps its own
-        unless they cannot be interpolated as they are.
+        unless they cannot be interpolated as they are. A motion becomes a field.
         """
+        if self.motion:
+            run = at_rest(run, self.motion)
+        elif run.motion is not None:
+            raise InputError("the run's mesh moves in time, but that of the training runs did not")
         if self.steady or (resample and len(run.times) == 1 == len(times)):
-            return changed(run, lambda u, _: u[-1:], times=times)
+            return changed(at_steps(run, slice(-1, None)), times=times)
         if not (resample or self.hold) or same_times(times, run.times):
             return run
         weights = centred_weights(run.times, held(times, run.times) if self.hold else times)
-        return changed(run, lambda u, _: along(weights, u, axis=0), times=times)
+        return changed(run, times=times, weights=weights)
 
     def mesh_at(
         self, reference: Mesh, mu: Point, maps: DomainMaps, shape: Floats | None = None
@@ -109,12 +117,17 @@ class Alignment:
         try:
             if self.shapes is None:
                 return maps.back(reference, mu) if self.moves else reference
-            shape = self.shapes.at(np.array(list(mu.values()))) if shape is None else shape
+            shape = self.shapes.at(self._encoded(mu)) if shape is None else shape
             shape = shape.reshape(-1, reference.dim)
             points = stretched(reference, shape) if self.fine == "stretched" else shape
             return morphed(reference, points, "the shape predicted")
         except InputError as error:
             raise InputError(f"at {show(mu)}: {error}") from error
+
+    def _encoded(self, mu: Point) -> Floats:
+        """A column that is no parameter's name is "NAME=CHOICE"."""
+        chosen = {f"{name}={show_value(x)}" for name, x in mu.items()}
+        return np.array([mu.get(name, name in chosen) for name in self.columns or mu], float)
 
     def to_own_mesh(
         self, reference: Mesh, own: Mesh, mu: Point, maps: DomainMaps, shape: Floats | None = None
@@ -156,9 +169,12 @@ def on_reference(
     if kind == "fixed":
         return on_mesh(run, reference)
     if kind == "morphed" and _one_topology(run.mesh, reference):
-        return Trajectory(reference, run.times, run.point_data, run.cell_data)
+        return changed(run, mesh=reference)
     mesh = on_reference_domain(run.mesh, kind, reference, mu, maps)
-    return changed(run, carrier(mesh, reference, kind), mesh=reference)
+    carry = carrier(mesh, reference, kind)
+    point_data = {name: carry(u, "point") for name, u in run.point_data.items()}
+    cell_data = {name: carry(u, "cell") for name, u in run.cell_data.items()}
+    return Trajectory(reference, run.times, point_data, cell_data, series=run.series)
 
 
 def carrier(source: Mesh, target: Mesh, kind: Meshes) -> Change:
@@ -231,40 +247,18 @@ def along(matrix: Matrix, u: Floats, axis: int) -> Floats:
     return np.moveaxis(product.reshape(-1, *v.shape[1:]), 0, axis)
 
 
-def changed(
-    run: Trajectory,
-    change: Change,
-    mesh: Mesh | None = None,
-    times: Floats | None = None,
-) -> Trajectory:
-    point_data = {name: change(u, "point") for name, u in run.point_data.items()}
-    cell_data = {name: change(u, "cell") for name, u in run.cell_data.items()}
-    times = run.times if times is None else times
-    return Trajectory(mesh or run.mesh, times, point_data, cell_data)
+def on_mesh(run: Trajectory, mesh: Mesh) -> Trajectory:
+    """`run`, if it lies on the `mesh` of training, which may have its cells grouped by type."""
+    if run.mesh.matches(mesh):
+        return run
+    if (rows := renumbering(run.mesh, mesh)) is None:
+        from nirb_core.fem.boundary import bounds
+        from nirb_core.fem.domains import show_box
 
-
-class MovedSpace(FineSpace):
-    """The model's functions, carried to the mesh of one parameter point once that is asked for."""
-
-    def __init__(self, reference: FineSpace, make_mesh: Callable[[], Mesh]) -> None:
-        self._reference, self._make_mesh = reference, make_mesh
-        self._begin(reference.times)
-
-    @property
-    def reference(self) -> FineSpace:
-        return self._reference
-
-    @functools.cached_property
-    def mesh(self) -> Mesh:  # type: ignore[override]
-        return self._make_mesh()
-
-    @functools.cached_property
-    def fields(self) -> dict[str, ReducedField]:  # type: ignore[override]
-        from nirb_core.fem.products import inner_products
-
-        weights = functools.cache(lambda at: inner_products(self.mesh, at).mass.sum(axis=0))
-        fields = self._reference.fields.items()
-        return {name: f.integrated(weights(f.layout.location)) for name, f in fields}
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return MovedSpace, (self._reference, self._make_mesh)
+        ours, theirs = (f"{each!r} in {show_box(bounds(each))}" for each in (run.mesh, mesh))
+        raise InputError(
+            "the coarse run has another mesh, or another numbering, than in training: "
+            f"{ours} against {theirs}"
+        )
+    cell_data = {name: u[:, rows] for name, u in run.cell_data.items()}
+    return changed(run, mesh=mesh, cell_data=cell_data)

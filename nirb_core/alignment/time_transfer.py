@@ -6,7 +6,7 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, Matrix
 from nirb_core.data.errors import InputError, NirbError, NirbWarning, call_plugin
-from nirb_core.data.times import same_times
+from nirb_core.data.times import same_times, time_slack
 from nirb_core.protocols.components import TimeInterpolator
 
 _OTHER_STEPS = (
@@ -71,7 +71,7 @@ def gaps(coarse: Floats, fine: Floats) -> list[str]:
                 f"{fact}. Only a gap below one coarse step ({step:g}) is extrapolated: "
                 "give both solvers the same time span"
             )
-        if gap > 0.001 * step:  # less is the rounding of times in a file
+        if gap > time_slack(coarse):
             notes.append(f"{fact}: the gap is extrapolated")
     return notes
 

@@ -6,36 +6,37 @@ from typing import Any
 
 import numpy as np
 
-from nirb_core.alignment.shapes import ShapeMap, fit_shapes
-from nirb_core.data.arrays import Floats
-from nirb_core.data.errors import InputError
-from nirb_core.data.mesh import Mesh, same_cells
-from nirb_core.data.parameters import Point, show
-from nirb_core.fem.boundary import bounds
-from nirb_core.method.distances import separations, unit_cube
-from nirb_core.model.alignment import (
+from nirb_core.alignment.alignment import (
     Meshes,
     check_domain,
     on_reference_domain,
 )
-from nirb_core.model.maps import DomainMaps, morphed
-from nirb_core.running.runs import Runs
-from nirb_core.training.setup import Setup
+from nirb_core.alignment.maps import DomainMaps, morphed
+from nirb_core.alignment.runs import RunSet
+from nirb_core.alignment.shapes import ShapeMap, fit_shapes
+from nirb_core.data.arrays import Floats
+from nirb_core.data.designs import listed
+from nirb_core.data.errors import InputError
+from nirb_core.data.fitting import bounds_of
+from nirb_core.data.mesh import Mesh, same_cells
+from nirb_core.data.parameters import ParameterSpace, Point, show
+from nirb_core.fem.boundary import bounds
+from nirb_core.method.distances import separations, unit_cube
 
 _SAME_BOX = 0.05  # of a cell's width: two meshes of one curved boundary differ by less
 _ROUGH_SHAPE = 1e-3  # of the domain's size; a smaller error in a shape is not worth a word
-# Times the volume of another run's cell. A split makes up to four cells, so they end about as fine.
-_SLACK = 2.5
 _ERRATIC = 0.5  # of how far points stray: a prediction that misses by this tells nothing
 
 
-def kind_of(runs: Runs, setup: Setup, level: str, fine: Meshes | None = None) -> Meshes:
+def kind_of(
+    runs: RunSet, maps: DomainMaps, given: Mesh | None, level: str, fine: Meshes | None = None
+) -> Meshes:
     """How the runs' meshes differ. Coarse runs follow the `fine` ones where they can."""
-    if setup.maps.functions:
+    if maps.functions:
         return "mapped"
     if runs.one_mesh:
         return "fixed"
-    first, alike, boxes = runs.mesh_of(0), not setup.mesh, []
+    first, alike, boxes = runs.mesh_of(0), not given, []
     for k, mesh in enumerate(runs.meshes()):
         if (mesh.dim, mesh.cell_dim) != (first.dim, first.cell_dim):
             raise InputError(
@@ -55,29 +56,13 @@ def kind_of(runs: Runs, setup: Setup, level: str, fine: Meshes | None = None) ->
     # A mesher may come to the same cells each time, and yet put their points anywhere.
     if fine in ("remeshed", "stretched") or _erratic(runs):
         with suppress(InputError):
-            on_one_domain(runs, resampled, None, setup.maps, level)
+            on_one_domain(runs, resampled, None, maps, level)
             return resampled
     return "morphed"
 
 
-def reference_mesh(
-    runs: Runs, kind: Meshes, given: Mesh | None, maps: DomainMaps, level: str
-) -> Mesh:
-    """The level's reference mesh, on the domain of the `given` mesh or of the central run."""
-    from nirb_core.files.steps.common_mesh import common_mesh
-
-    meshes = on_one_domain(runs, kind, given, maps, level)
-    if given is None or level == "coarse":
-        return common_mesh(meshes, _SLACK)
-    try:
-        check_domain(meshes[0], given, None)
-    except InputError as error:
-        raise InputError(f"the mesh of [geometry] (target) fits no fine run: {error}") from error
-    return given
-
-
 def on_one_domain(
-    runs: Runs, kind: Meshes, given: Mesh | None, maps: DomainMaps, level: str
+    runs: RunSet, kind: Meshes, given: Mesh | None, maps: DomainMaps, level: str
 ) -> list[Mesh]:
     """The meshes that the reference must resolve, on its domain. Refuses a run that is on none."""
     if kind == "fixed":
@@ -98,19 +83,21 @@ def on_one_domain(
 
 
 def predicted_shapes(
-    runs: Runs, kind: Meshes, reference: Mesh
+    runs: RunSet, kind: Meshes, reference: Mesh, space: ParameterSpace
 ) -> tuple[ShapeMap | None, Floats | None, list[str]]:
     """Where shapes are to be predicted: their map, each run's as the others predict it; notes."""
     if kind not in ("morphed", "stretched"):
         return None, None, []
-    shapes, held_out = fit_shapes(runs.parameters, true := _shapes(runs, kind))
+    shapes, held_out = fit_shapes(
+        space.encode(runs.points), true := _shapes(runs, kind), bounds_of(space)
+    )
     miss = _typical(held_out - true)
     rough = miss > _ROUGH_SHAPE * np.ptp(bounds(reference), axis=0).max()
     note = f"The points of a predicted mesh may be off by {miss:.1e}: add runs."
     return shapes, held_out, [note] if rough else []
 
 
-def check_pairs(fine: Runs, coarse: Runs) -> None:
+def check_pairs(fine: RunSet, coarse: RunSet) -> None:
     """Refuse a point whose two runs have other domains. A few such are solved again next time."""
     if fine.one_mesh and coarse.one_mesh:
         return
@@ -133,14 +120,14 @@ def check_pairs(fine: Runs, coarse: Runs) -> None:
     )
 
 
-def central_run(runs: Runs) -> int:
+def central_run(runs: RunSet) -> int:
     """The run nearest to the middle of the design."""
-    parameters = runs.parameters
+    parameters = _parameters(runs)
     apart = separations(unit_cube(parameters), np.median(parameters, axis=0)[None])
     return int(apart.sum(axis=2).argmin())
 
 
-def for_each_run(runs: Runs, work: Callable[[int, Point], Any], level: str) -> list[Any]:
+def for_each_run(runs: RunSet, work: Callable[[int, Point], Any], level: str) -> list[Any]:
     """The results of `work(k, mu)`. An error names its run."""
     results = []
     for k, mu in enumerate(runs.points):
@@ -151,7 +138,7 @@ def for_each_run(runs: Runs, work: Callable[[int, Point], Any], level: str) -> l
     return results
 
 
-def _erratic(runs: Runs) -> bool:
+def _erratic(runs: RunSet) -> bool:
     """Whether the points follow the parameters in no way that the runs can show."""
     if len(runs) < len(runs.points[0]) + 3:
         return False
@@ -162,10 +149,14 @@ def _erratic(runs: Runs) -> bool:
     x = (x / np.where(sides > 0, sides, 1))[:, :: 1 + x.shape[1] // 1000].reshape(len(runs), -1)
     if (stray := _typical(x - np.median(x, axis=0))) < _ROUGH_SHAPE / 10:
         return False
-    return _typical(fit_shapes(runs.parameters, x)[1] - x) > _ERRATIC * stray
+    return _typical(fit_shapes(_parameters(runs), x)[1] - x) > _ERRATIC * stray
 
 
-def _shapes(runs: Runs, kind: Meshes) -> Floats:
+def _parameters(runs: RunSet) -> Floats:
+    return listed(runs.points).space.encode(runs.points)
+
+
+def _shapes(runs: RunSet, kind: Meshes) -> Floats:
     """Each run's points, or its box, as a row."""
     meshes = runs.meshes()
     return np.array([(m.points if kind == "morphed" else bounds(m)).ravel() for m in meshes])

@@ -10,33 +10,37 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from nirb_core.alignment.time_rules import any_times, one_span
-from nirb_core.data.arrays import Floats
-from nirb_core.data.errors import InputError
-from nirb_core.data.mesh import Mesh
-from nirb_core.data.parameters import Point, show
-from nirb_core.data.times import same_times
-from nirb_core.data.trajectory import Trajectory
-from nirb_core.model.alignment import Alignment, on_reference
-from nirb_core.model.maps import DomainMaps
-from nirb_core.running.external.process import remove_if_killed
-from nirb_core.running.runner import Runner
-from nirb_core.running.runs import Runs
-from nirb_core.running.store.entry import Summary, read_mesh, read_summary, write_entry
-from nirb_core.training.alignment.meshes import (
+from nirb_core.alignment.alignment import Alignment, Meshes, check_domain, on_reference
+from nirb_core.alignment.maps import DomainMaps
+from nirb_core.alignment.meshes import (
     central_run,
     check_pairs,
     for_each_run,
     kind_of,
     on_one_domain,
     predicted_shapes,
-    reference_mesh,
 )
-from nirb_core.training.alignment.resampling import with_errors
-from nirb_core.training.alignment.times import ends_anywhere, holds, model_times, sparse_run_notes
+from nirb_core.alignment.resampling_errors import with_errors
+from nirb_core.alignment.time_rules import any_times, one_span
+from nirb_core.alignment.times import ends_anywhere, holds, model_times, sparse_run_notes
+from nirb_core.data.arrays import Floats
+from nirb_core.data.copies import changed
+from nirb_core.data.errors import InputError
+from nirb_core.data.mesh import Mesh
+from nirb_core.data.parameters import ParameterSpace, Point, show
+from nirb_core.data.times import same_times
+from nirb_core.data.trajectory import Trajectory
+from nirb_core.model.maps import packed_maps
+from nirb_core.running.external.process import remove_if_killed
+from nirb_core.running.runner import Runner
+from nirb_core.running.runs import Runs
+from nirb_core.running.store.entry import Summary, read_mesh, read_summary, write_entry
 from nirb_core.training.grids import coarse_to_fine, grids_of
 from nirb_core.training.pairs import Pairs, run_pairs
 from nirb_core.training.setup import Setup
+
+# Times the volume of another run's cell. A split makes up to four cells, so they end about as fine.
+_SLACK = 2.5
 
 
 class Aligned(NamedTuple):
@@ -58,7 +62,9 @@ def solve_pairs(runner: Runner, setup: Setup, points: Sequence[Point], skip_fail
             coarse_to_fine(grids, grids.layouts[0].coarse_location, grids.layouts[0].location)
         except InputError as error:
             raise InputError(f"at {show(fine.points[0])}: {error}") from error
-        on_one_domain(coarse, kind_of(coarse, setup, "coarse"), None, setup.maps, "coarse")
+        on_one_domain(
+            coarse, kind_of(coarse, setup.maps, setup.mesh, "coarse"), None, setup.maps, "coarse"
+        )
 
     return run_pairs(
         runner,
@@ -72,42 +78,71 @@ def solve_pairs(runner: Runner, setup: Setup, points: Sequence[Point], skip_fail
     )
 
 
-def align(setup: Setup, pairs: Pairs) -> Aligned:
+def align(setup: Setup, pairs: Pairs, space: ParameterSpace) -> Aligned:
     """Find how each level's meshes differ, and bring its runs to a reference mesh."""
     fine, coarse, maps, grid = pairs.fine, pairs.coarse, setup.maps, setup.time
-    check_pairs(fine, coarse)
+    if coarse is not None:
+        check_pairs(fine, coarse)
     times = model_times(grid, fine)
-    kind = kind_of(fine, setup, "fine")
+    kind = kind_of(fine, maps, setup.mesh, "fine")
     kind = "remeshed" if setup.mesh and kind == "fixed" else kind
-    coarse_kind = kind_of(coarse, setup, "coarse", fine=kind)
     mesh = reference_mesh(fine, kind, setup.mesh, maps, "fine")
-    coarse_mesh = reference_mesh(coarse, coarse_kind, setup.mesh, maps, "coarse")
-
-    shapes, held_out, notes = predicted_shapes(fine, kind, mesh)
+    shapes, held_out, notes = predicted_shapes(fine, kind, mesh, space)
     notes += sparse_run_notes(grid, fine)
     own = fine.all_times()
     end = None if all(same_times(times, t) for t in own) else min(float(t[-1]) for t in own)
-    scripts, files = maps.packed()
+    scripts, files = packed_maps(maps)
     alignment = Alignment(
-        grid.steady, holds(grid), kind, coarse_kind, end, shapes, scripts=scripts, files=files
+        grid.steady,
+        holds(grid),
+        kind,
+        "fixed",
+        end,
+        shapes,
+        scripts=scripts,
+        files=files,
+        columns=tuple(space.columns),
     )
-    if alignment.remeshes_coarse:
-        cells = np.array([coarse.mesh_of(k).n_cells for k in range(len(coarse))], float)
-        alignment = attrs.evolve(alignment, coarse_cells=cells)
-
+    alignment = attrs.evolve(alignment, motion=max(_motion(fine), _motion(coarse)))
+    if coarse is not None:
+        coarse_kind = kind_of(coarse, maps, setup.mesh, "coarse", fine=kind)
+        coarse_mesh = reference_mesh(coarse, coarse_kind, setup.mesh, maps, "coarse")
+        alignment = attrs.evolve(alignment, coarse=coarse_kind)
+        if alignment.remeshes_coarse:
+            cells = np.array([own.n_cells for own in coarse.meshes()], float)
+            alignment = attrs.evolve(alignment, coarse_cells=cells)
+        coarse = aligned_coarse(coarse, alignment, coarse_mesh, times, maps)
     fine = aligned_fine(fine, alignment, mesh, times, maps)
-    coarse = aligned_coarse(coarse, alignment, coarse_mesh, times, maps)
     alignment = with_errors(alignment, pairs.fine, fine, maps, held_out)
     return Aligned(attrs.evolve(pairs, fine=fine, coarse=coarse), alignment, tuple(notes))
 
 
 def comparable(setup: Setup, runs: Runs) -> Runs:
     """Coarse runs on the mesh of the central one, which is enough to tell them apart."""
-    kind, grid = kind_of(runs, setup, "coarse"), attrs.evolve(setup.time, count=None, values=None)
+    kind, grid = (
+        kind_of(runs, setup.maps, setup.mesh, "coarse"),
+        attrs.evolve(setup.time, count=None, values=None),
+    )
     mesh = reference_mesh(runs.take([central_run(runs)]), kind, None, setup.maps, "coarse")
     times = model_times(grid, runs) if ends_anywhere(grid) else runs.times(0)
-    alignment = Alignment(grid.steady, holds(grid), coarse=kind)
+    alignment = Alignment(grid.steady, holds(grid), coarse=kind, motion=_motion(runs))
     return aligned_coarse(runs, alignment, mesh, times, setup.maps)
+
+
+def reference_mesh(
+    runs: Runs, kind: Meshes, given: Mesh | None, maps: DomainMaps, level: str
+) -> Mesh:
+    """The level's reference mesh, on the domain of the `given` mesh or of the central run."""
+    from nirb_core.files.steps.common_mesh import common_mesh
+
+    meshes = on_one_domain(runs, kind, given, maps, level)
+    if given is None or level == "coarse":
+        return common_mesh(meshes, _SLACK)
+    try:
+        check_domain(meshes[0], given, None)
+    except InputError as error:
+        raise InputError(f"the mesh of [geometry] (target) fits no fine run: {error}") from error
+    return given
 
 
 def aligned_fine(
@@ -115,13 +150,13 @@ def aligned_fine(
 ) -> Runs:
     """The runs on `mesh` at `times`; the very same `runs`, if they are so already."""
     alike = all(same_times(times, t) for t in runs.all_times())
-    if alike and alignment.fine == "fixed" and runs.mesh.matches(mesh):
+    if alike and not alignment.motion and alignment.fine == "fixed" and runs.mesh.matches(mesh):
         return runs
 
     def resampled(k: int, mu: Point) -> Trajectory:
         run = alignment.timed(runs[k], times, resample=True)
         run = on_reference(run, alignment.fine, mesh, mu, maps)
-        return Trajectory(mesh, times, run.point_data, run.cell_data)
+        return changed(run, mesh=mesh, times=times)
 
     return _stored(runs, resampled, "fine")
 
@@ -129,7 +164,7 @@ def aligned_fine(
 def aligned_coarse(
     runs: Runs, alignment: Alignment, mesh: Mesh, times: Floats, maps: DomainMaps
 ) -> Runs:
-    timed = not (alignment.steady or alignment.hold)
+    timed = not (alignment.steady or alignment.hold or alignment.motion)
     if timed and alignment.coarse == "fixed" and runs.mesh.matches(mesh):
         return runs
 
@@ -138,6 +173,12 @@ def aligned_coarse(
         return on_reference(run, alignment.coarse, mesh, mu, maps)
 
     return _stored(runs, resampled, "coarse")
+
+
+def _motion(runs: Runs | None) -> int:
+    """The components of the runs' displacement; 0 if no mesh moves in time."""
+    moving = (runs[k].motion for k in range(len(runs)) if runs.moves(k)) if runs else ()
+    return max((motion.shape[2] for motion in moving if motion is not None), default=0)
 
 
 def _stored(runs: Runs, resampled: Callable[[int, Point], Trajectory], level: str) -> Runs:

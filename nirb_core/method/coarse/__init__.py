@@ -1,0 +1,1 @@
+"""The coarse run itself, for a field on which no method gains."""

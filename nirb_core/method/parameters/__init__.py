@@ -1,0 +1,1 @@
+"""Interpolation of the fine runs over the parameters. It solves nothing online."""

@@ -1,0 +1,87 @@
+"""Gaussian-process regression of each field's coefficients on the parameters."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from nirb_core.data.arrays import Floats, State
+from nirb_core.data.fitting import Fit, Inputs, TrainingRuns
+from nirb_core.method.blocks import triangular
+from nirb_core.method.metric import sobolev_metric
+from nirb_core.method.regressions.gaussian_process import fit_gaussian_process
+from nirb_core.method.regressions.parameter_map import ParameterMap, fit_field_map, map_of, state_of
+
+_RUNS_TO_REFIT = range(5, 33)  # fewer leave no kernel to search for; among more, one matters little
+_STEPS = 16  # at which a prediction's size is taken
+_HOPELESS = 3  # times the best error so far: a further search could only confirm the loss
+
+_Fitted = Mapping[str, tuple[ParameterMap, Floats]]  # with the least size of each field
+
+
+@attrs.frozen
+class Interpolation:
+    """One Matérn kernel for each field. The spread is the posterior standard deviation."""
+
+    needs: ClassVar = ("common times",)
+
+    def fit(self, training: TrainingRuns, /) -> Fit:
+        state, bases, held_out, spread = {}, {}, {}, {}
+        mu, bounds = training.inputs.parameters, training.bounds
+        for name in training.wanted:
+            projection = training.fields[name].projection()
+            B, K = projection.coefficients, projection.stiffness
+            fitted = fit_field_map(mu, B, K, bounds)
+            alpha, deviation = fitted.process.held_out(B)
+            W = sobolev_metric(B, K, 1)
+            error = np.median(_sizes((B - alpha) @ W) / (_sizes(B @ W) + 1e-300))
+            best = max(training.to_beat.get(name, [np.inf]))
+            if len(mu) in _RUNS_TO_REFIT and B.size and error < _HOPELESS * best:
+                alpha = _cross_validate(mu, B, W, bounds)
+            state[name] = field_state(fitted, _sizes(B))
+            bases[name], held_out[name] = projection.basis, alpha
+            spread[name] = deviation / np.maximum(_sizes(alpha), state[name]["least"])
+        return Fit(state, bases, held_out, spread)
+
+    def prepare(self, state: Mapping[str, State]) -> _Fitted:
+        return {name: (map_of(own), own["least"]) for name, own in state.items()}
+
+    def predict(self, fitted: _Fitted, inputs: Inputs, /) -> tuple[Any, Any]:
+        coordinates, spread = {}, {}
+        for name, (each, least) in fitted.items():
+            kernel = each.process.kernel(inputs.parameters)
+            coordinates[name] = alpha = each.at(kernel)
+            spread[name] = each.process.deviation(kernel) / np.maximum(_sizes(alpha), least)
+        return coordinates, spread
+
+    def parameter_maps(self, fitted: _Fitted) -> dict[str, ParameterMap]:
+        """The maps themselves, into which probes are folded, and which a page evaluates."""
+        return {name: each for name, (each, _) in fitted.items()}
+
+
+def field_state(fitted: ParameterMap, sizes: Floats) -> State:
+    """The state of one field, whose training runs have these L² norms."""
+    return state_of(fitted) | {"least": np.array(1e-6 * sizes.max() + 1e-150)}
+
+
+def _sizes(alpha: Floats) -> Floats:
+    """The largest norms over time `(runs,)` of the coefficients `(runs, times, N)`."""
+    steps = alpha[:, :: -1 - alpha.shape[1] // _STEPS]
+    return np.asarray(np.sqrt(np.vecdot(steps, steps).max(axis=1)))
+
+
+def _cross_validate(parameters: Floats, B: Floats, metric: Floats, bounds: Floats) -> Floats:
+    """Each run from the others, with a kernel that is chosen without it too.
+
+    A kernel that was chosen with a run in view predicts that run better than a new one.
+    """
+    Y = triangular(((B - B.mean(axis=0)) @ metric).reshape(len(B), -1))
+    weights = np.zeros((len(B), len(B)))
+    for k, row in enumerate(weights):
+        others = np.arange(len(B)) != k
+        process = fit_gaussian_process(parameters[others], Y[others], bounds)
+        dual, offset = process.solve(np.eye(len(B) - 1))
+        row[others] = process.kernel(parameters[[k]])[0] @ dual + offset
+    mean = B.mean(axis=0)
+    return np.asarray(mean + np.tensordot(weights, B - mean, 1))

@@ -1,0 +1,117 @@
+"""The aligned runs as methods are given them, and the sizes that errors are relative to."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from nirb_core.alignment.time_transfer import TimeTransfer
+from nirb_core.data.arrays import Floats, seal
+from nirb_core.data.errors import SolverError, call_plugin
+from nirb_core.data.fitting import FineField, Inputs, Mapped, Projection, TrainingRuns, bounds_of
+from nirb_core.data.parameters import ParameterSpace
+from nirb_core.method.bases.projection import checked_basis, project
+from nirb_core.method.blocks import blocks
+from nirb_core.method.norms import column_norms, floored_seminorm
+from nirb_core.model.data import Grids
+from nirb_core.running.progress import track
+from nirb_core.running.runs import Runs
+from nirb_core.training.grids import Operators, operators_of
+from nirb_core.training.pairs import Pairs
+
+_UNRELATED = 0.3  # the mean cosine of the two levels' steps is near 1 even for a poor coarse run
+
+
+@attrs.frozen(eq=False)
+class Training:
+    """The `runs`; and the squared norms `(runs, times, fields, 2)` of the fine ones, and of their
+    differences from the coarse ones. `projections` has those that some method has asked for.
+    """
+
+    runs: TrainingRuns
+    sizes: Floats
+    coarse_errors: Floats | None
+    projections: dict[str, Projection]
+
+
+def snapshots(runs: Runs, name: str) -> Sequence[Floats]:
+    """One field of each run, as `(times, values)`, read when it is indexed."""
+    return Mapped(lambda k: runs.field(k, name).reshape(len(runs.times(k)), -1), range(len(runs)))
+
+
+def training_of(
+    pairs: Pairs, grids: Grids, space: ParameterSpace, builder: Any, time_transfer: TimeTransfer
+) -> Training:
+    names, operators = [layout.name for layout in grids.layouts], operators_of(grids)
+    coarse = pairs.coarse or ()
+    inputs = Inputs(
+        fields=names,
+        parameters=seal(space.encode(pairs.fine.points)),
+        times=grids.times,
+        coarse=coarse,
+        weights=[time_transfer.weights(t) for t in coarse.all_times()] if coarse else (),
+    )
+    sizes, errors, cosines = _compare_levels(pairs.fine, inputs, grids, operators)
+    if not sizes.any():
+        raise SolverError("the basis is empty: are the fine runs zero everywhere?")
+    l2, h1 = np.moveaxis(sizes, 3, 0)
+    floor = floored_seminorm(l2, 0 * h1, np.ptp(grids.mesh.points))
+    uniform = h1.max(axis=(0, 1)) <= 2 * floor.max(axis=(0, 1))
+    np.maximum(h1, floor, out=h1)
+    noise = np.array([len(c) > 3 and abs(np.mean(c)) < _UNRELATED for c in cosines])
+    related = l2.any(axis=(0, 1)) & (~noise | noise.all())
+    fields: dict[str, FineField] = {}
+    projections: dict[str, Projection] = {}
+
+    def projection(name: str) -> Projection:
+        if name not in projections:
+            field, times = fields[name], len(grids.times)
+            basis = call_plugin(builder, "build", field.runs, field.products)
+            basis = checked_basis(basis, field.products, times, builder)
+            projections[name] = project(field, basis, times)
+        return projections[name]
+
+    for f, (layout, ops) in enumerate(zip(grids.layouts, operators, strict=True)):
+        fields[layout.name] = FineField(
+            location=layout.location,
+            components=layout.components,
+            runs=snapshots(pairs.fine, layout.name),
+            products=ops.products,
+            transfer=ops.transfer,
+            related=bool(related[f]),
+            uniform=bool(uniform[f]),
+            projection=functools.partial(projection, layout.name),
+        )
+    runs = TrainingRuns(
+        mesh=grids.mesh, inputs=inputs, fields=fields, wanted=names, bounds=bounds_of(space)
+    )
+    return Training(runs, sizes, errors if coarse else None, projections)
+
+
+def _compare_levels(
+    fine: Runs, inputs: Inputs, grids: Grids, operators: Sequence[Operators]
+) -> tuple[Floats, Floats, list[list[float]]]:
+    """The squared norms of the fine runs and of the coarse errors; each field's cosines in L²."""
+    sizes, errors = np.zeros((2, len(fine), len(grids.times), len(operators), 2))
+    cosines: list[list[float]] = [[] for _ in operators]
+    with track("norms", len(fine)) as advance:
+        for k in range(len(fine)):
+            run = inputs.coarse[k] if inputs.coarse else None
+            for f, (layout, ops) in enumerate(zip(grids.layouts, operators, strict=True)):
+                values, c = snapshots(fine, layout.name)[k], layout.components
+                for t in blocks(*values.shape):
+                    u = np.ascontiguousarray(values[t].T)
+                    sizes[k, t, f], Mu, _ = column_norms(u, ops.products, c)
+                    if run is None:
+                        continue
+                    v = inputs.weights[k][t] @ run[layout.name].reshape(len(run.times), -1)
+                    v = ops.transfer @ v.T
+                    errors[k, t, f] = column_norms(u - v, ops.products, c)[0]
+                    uu, uv = sizes[k, t, f, 0], np.einsum("it,it->t", v, Mu)
+                    lengths = np.sqrt(uu) * np.sqrt(np.abs(errors[k, t, f, 0] - uu + 2 * uv))
+                    cosines[f] += (uv[lengths > 0] / lengths[lengths > 0]).tolist()
+                del values  # or two runs would be in memory while the next is read
+            advance()
+    return sizes, errors, cosines
