@@ -233,8 +233,15 @@ class OpenFoam:
                 f"the parameter {unused[0]!r} never reaches OpenFOAM: write "
                 f'set = {{ "FILE:ENTRY" = "{{{unused[0]}}}" }}, or use it in replace'
             )
-        defaults = self.mesh is None, self.run is None
-        steps.check(case, self._edited, mesh.run if mesh else (), run.run, *defaults)
+        steps.check(
+            case,
+            self._edited,
+            mesh.run if mesh else (),
+            run.run,
+            solver=run.run[0][0] if self.run is None else _solver_among(run.run),
+            own_mesh=self.mesh is None,
+            own_run=self.run is None,
+        )
         vet(files)
         if mesh:
             control_file = files.get(CONTROL) or content(self._folder / CONTROL)
@@ -243,6 +250,10 @@ class OpenFoam:
             if files[CONTROL] is given[CONTROL]:
                 files[CONTROL] = control_file
         return case, run, files
+
+
+def _solver_among(run: steps.Steps) -> str:
+    return next((word for step in run for word in step if word.endswith("Foam")), "getApplication")
 
 
 def _pairs(_: str, load: Signal) -> str:

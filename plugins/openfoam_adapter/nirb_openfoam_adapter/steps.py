@@ -61,12 +61,20 @@ def default_mesh(folder: Path, edited: Collection[str], run: Steps) -> Steps:
 
 
 def check(
-    case: Case, edited: Collection[str], mesh: Steps, run: Steps, own_mesh: bool, own_run: bool
+    case: Case,
+    edited: Collection[str],
+    mesh: Steps,
+    run: Steps,
+    *,
+    solver: str,
+    own_mesh: bool,
+    own_run: bool,
 ) -> None:
     """nirb's own steps are not enough for every case: without setFields, a tank is empty."""
     folder, steps = case.folder, [*mesh, *run]
     words = {word for step in steps for word in step}
-    scripted = _preparations(folder, run[0][0]) if own_run else []
+    splits = own_mesh and bool(mesh) and bool(region_groups(folder))
+    scripted = _preparations(folder, solver) if own_run or splits else []
     lacking = (name for name, *_ in scripted if name not in words and name != "blockMesh")
     missed = ", ".join(dict.fromkeys(lacking))
     if mesh and own_mesh and not any("blockMeshDict" in name for name in case.sources):
@@ -74,8 +82,8 @@ def check(
             f"{folder} has neither a mesh nor a blockMeshDict: give the key mesh the "
             "steps that make one" + f". Its Allrun starts {missed}" * bool(missed)
         )
-    if own_mesh and len(mesh) > 1:
-        ours = {(step[0], *sorted(step[1:])) for step in mesh}
+    if splits:
+        ours = {(step[0], *sorted(step[1:])) for step in steps}
         other = [
             s for s in scripted if (s[0], *sorted(s[1:])) not in ours and not _is_loop(s, words)
         ]
@@ -86,7 +94,7 @@ def check(
             )
     if missed and ((mesh and own_mesh) or not stored(folder / "constant/polyMesh/points")):
         _warn(
-            f"the case's Allrun starts {missed} before {run[0][0]}, and this study does not. "
+            f"the case's Allrun starts {missed} before {solver}, and this study does not. "
             "List the steps that you want in mesh and run"
         )
     if all(is_program(step[0]) or "-parallel" in step for step in steps):  # a script may run any
