@@ -54,6 +54,15 @@ def migrated(meta: dict[str, Any]) -> dict[str, Any]:
     return {"peaks": {}, "regions": [], "extras": [], "complex": []} | meta
 
 
+def is_outdated(meta: dict[str, Any]) -> bool:
+    """Whether a run must be solved again, for a cause that only its results show.
+
+    The first two releases kept a symmetric tensor in OpenFOAM's order of components.
+    """
+    tensors = any(list(shape[1:]) == [6] for *_, shape in meta["fields"])
+    return bool(meta["predates_extras"] and meta["solver"] == "openfoam" and tensors)
+
+
 # Keys. The first release hashed the module of each class and function. Those modules are now mere
 # labels, by which a name is known wherever it moves. A later name is known by its package.
 # The private ones are converters, which a subclass made with attrs inherits.

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import json
 import shutil
 import warnings
@@ -18,6 +19,7 @@ from nirb_core.running.store.entry import DamagedError, Summary, read_summary
 from nirb_core.running.store.fingerprint import released_fingerprint
 from nirb_core.running.store.folder import RunStore, aside
 from nirb_core.running.store.keys import Inputs, run_key, solver_key
+from nirb_core.running.store.migrations import is_outdated
 from nirb_core.running.store.selections import (
     narrowed,
     selection_of,
@@ -50,9 +52,9 @@ class SolverStore:
         Raises `DamagedError` if the run that a new one would replace is damaged.
         """
         place = aside if suspect else Path
-        if (path := place(self.path(mu))).exists():
-            return read_summary(path, verify=True)
-        return next(self._wider_runs(mu, place, verify=True), None)
+        own = [read_summary(path, verify=True)] if (path := place(self.path(mu))).exists() else []
+        found = itertools.chain(own, self._wider_runs(mu, place, verify=True))
+        return next((entry for entry in found if not is_outdated(entry.meta)), None)
 
     def paths(self, mu: Point) -> set[Path]:
         """Every entry that `find` might give, and one that was rejected."""

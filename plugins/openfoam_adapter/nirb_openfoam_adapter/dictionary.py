@@ -12,14 +12,21 @@ from typing import TypeAlias
 import attrs
 
 from nirb_core import InputError
-from nirb_openfoam_adapter.foam_file import INCLUDES, MAX_DEPTH, Entry, FoamFile, included, stored
+from nirb_openfoam_adapter.foam_file import (
+    INCLUDES,
+    MAX_DEPTH,
+    PREFIXES,
+    Entry,
+    FoamFile,
+    included,
+    stored,
+)
 from nirb_openfoam_adapter.installation import expanded
 
 _MACRO = re.compile(r"\$(?:\{([^{}$]*)\}|([:/!]?[\w.]+(?:/[\w.]+)*))")
 _QUOTED = re.compile(r'"[^"]*"')
 # These add function objects, or conditions for patches that have no values of their own.
 _HARMLESS = re.compile(r'#includeFunc .*|#includeEtc "caseDicts/setConstraintTypes"', re.DOTALL)
-_MODES = ("#inputMode", "#default", "#overwrite", "#merge", "#warn", "#error")
 _MAX_GROWTH = 10**6  # entries and characters that macros and includes may add to one file
 CONDITIONAL = "#if"
 
@@ -129,7 +136,7 @@ class Dictionary:
             self.doubt = self.doubt or CONDITIONAL
             if re.search("[;#]", argument):  # entries on the line of the condition
                 self._suspect(scope, key)
-        elif key in _MODES:
+        elif key in ("#inputMode", *PREFIXES):
             self._mode = "" if argument == "merge" else key
             self.doubt = self.doubt or self._mode
         elif not _HARMLESS.fullmatch(f"{key} {argument}"):

@@ -99,7 +99,8 @@ def with_entry(data: bytes, path: str, value: str, name: str, case: Path = Path(
 
 
 def _check_in_force(found: Value | None, value: str, path: str, name: str) -> None:
-    if found and not re.search("[$#]|/[/*]", value) and value not in found.text:
+    own = re.search(rf"(?<![\w.]){re.escape(value)}(?![\w.])", found.text if found else value)
+    if found and not own and not re.search("[$#]|/[/*]", value):
         place = "a later macro" if found.file.name == name else str(found.file.name)
         raise InputError(f"set: {path!r} in {name} is overridden by {place}: set it there")
 

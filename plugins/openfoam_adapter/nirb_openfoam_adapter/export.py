@@ -127,14 +127,19 @@ def _is_steady(case: Path, region: str) -> bool:
 def _fields(
     case: Path, folder: Path, part: Part, run: Trajectory, names: Mapping[str, str]
 ) -> dict[str, Field]:
-    """A region's initial file for each field of `run`. One that the solver derives has none."""
+    """A region's initial file for each field of `run`. One that the solver derives has none.
+
+    The file of a field that the region does not solve for, as U in a solid, is removed.
+    """
     fields = {}
     for ours in run.fields:
         path, support = folder / names.get(ours, ours), run.support.get(ours)
         cells = run.mesh.regions[support].cells if support else None
-        inside = cells is None or np.isin(part.whole.cells, cells).all()
-        if inside and path.parent == folder and stored(path) and (found := field_class(path)):
-            fields[ours] = Field(path, found[1], case)
+        if path.parent == folder and (held := stored(path)) and (found := field_class(path)):
+            if cells is None or np.isin(part.whole.cells, cells).all():
+                fields[ours] = Field(path, found[1], case)
+            else:
+                held.unlink()
     return fields
 
 
@@ -169,17 +174,17 @@ def _values(
 def _warn_of_initial_values(
     run: Trajectory, fields: Mapping[str, Mapping[str, Field]], parts: Mapping[str, Part]
 ) -> None:
-    stale = [
-        f"{name} on {patch}"
+    stale = {
+        patch: None
         for region, own in fields.items()
         for name, field in own.items()
         for patch in field.computed(parts[region].patches, stated=True)
         if run.fields[name] == "cell" and patch not in run.boundary_data.get(name, {})
-    ]
+    }
     if stale:
         message = (
-            "the model has no values for these patches, so they hold their initial ones until the "
-            f"solver takes a step; do not post-process them: {', '.join(dict.fromkeys(stale))}"
+            f"the model lacks values on the patches {', '.join(stale)}. They hold their initial "
+            "ones until the solver takes a step, so do not post-process them"
         )
         warnings.warn(message, NirbWarning, stacklevel=2)
 

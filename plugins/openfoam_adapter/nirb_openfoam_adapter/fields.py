@@ -158,8 +158,6 @@ class Field:
             data = text.removeprefix("uniform").encode()
             one = FoamFile(data, self.path).numbers(0, len(data), self.kind, 1)
             return np.repeat(one[:, self._order], count, axis=0)
-        if not count:  # a rank without cells, whose list may have no brackets
-            return np.empty((0, COMPONENTS[self.kind]))
         values, end = file.typed_list(entry.start + len("nonuniform"), self.kind, count)
         if len(values) != count:
             raise InputError(f"{self.path} has {len(values)} values, but the mesh needs {count}")

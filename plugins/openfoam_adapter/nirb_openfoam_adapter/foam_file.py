@@ -21,6 +21,7 @@ from nirb_core import InputError
 Array: TypeAlias = NDArray[Any]
 
 INCLUDES = ("#include", "#sinclude", "#includeIfPresent")
+PREFIXES = ("#default", "#overwrite", "#merge", "#warn", "#error")  # of the next entry
 COMPONENTS = {"scalar": 1, "vector": 3, "sphericalTensor": 1, "symmTensor": 6, "tensor": 9}
 MAX_DEPTH = 64  # of dictionaries, includes and macros; real cases stay below ten
 
@@ -42,6 +43,7 @@ _HEADER = re.compile(
 )
 _HEADER_ENTRY = re.compile(r'\b(format|class|arch)\s+("[^"]*"|[^;]*);')
 _COUNT = re.compile(rb"(\d{0,18})\s*([({])")
+_EMPTY = re.compile(rb"0(?=\s*(?:;|//))")  # in a binary file, it has no brackets
 _TYPE = re.compile(rb"List<\w+>")
 _END_OF_LISTS = re.compile(rb"\)\s*\)")
 _BLANKS = bytes.maketrans(b"()", b"  ")
@@ -128,6 +130,8 @@ class FoamFile:
     def listed_entries(self) -> Iterator[Entry]:
         """The entries of a file that is one list of dictionaries, as those of patches and zones."""
         if not (opening := _COUNT.match(self.data, self._skip(self.body))):
+            if _EMPTY.match(self.data, self._skip(self.body)):
+                return
             raise self.error(self.body, "a list is missing")
         at = self._next_key(opening.end())
         while not self.data.startswith(b")", at):
@@ -140,6 +144,9 @@ class FoamFile:
         A list may give one value for all its items only up to `limit` of them.
         """
         if not (opening := _COUNT.match(self.data, self._skip(at))):
+            if empty := _EMPTY.match(self.data, self._skip(at)):
+                dtype = np.int64 if kind == "label" else np.float64
+                return np.empty((0, COMPONENTS.get(kind, 1)), dtype), empty.end()
             raise self.error(at, "a list is missing")
         at, count, width = opening.end(), int(opening[1] or -1), COMPONENTS.get(kind, 1)
         if opening[2] == b"{":
@@ -236,7 +243,7 @@ class FoamFile:
 
     def _directive_end(self, key: str, at: int) -> int:
         """A directive has no semicolon. It takes a name, brackets, both, or its whole line."""
-        if key in ("#else", "#endif"):
+        if key in ("#else", "#endif", *PREFIXES):
             return at
         if key.startswith(("#if", "#elif")):
             return end if (end := self.data.find(b"\n", at)) >= 0 else len(self.data)

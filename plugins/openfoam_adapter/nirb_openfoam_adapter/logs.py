@@ -25,9 +25,9 @@ _RANK = re.compile(r"(?m)^\[\d+\] ?")
 _ORIGIN = re.compile(r"\s*(From (function )?\S|in file .* at line \d+)")
 # Warnings about the form of the input, or about files that nirb does not read.
 _HARMLESS = re.compile(
-    r"undefined faces in mesh|deprecated|This (keyword|entry) is deemed|Found \[v\d+\]"
+    r"undefined faces in mesh|deprecated|superseded|This (keyword|entry) is deemed|Found \[v\d+\]"
     r"|Increased the timePrecision|Changing IOstream format|compression.* (binary|non-ascii)"
-    r"|[Dd]efault.* precision",
+    r"|backward-compatibility|runTimePostProcessing|Setting field on boundary faces to zero",
 )
 _SHOWN = 3  # kinds of warning from one log; later ones mostly follow from those
 _STALLED = re.compile(rb"Solving for (\w[\w.]*), [^\n]*No Iterations 1000\b")
@@ -78,10 +78,12 @@ def _warnings(log: Path) -> Iterator[str]:
             if len(kinds) == _SHOWN:
                 break
         yield from (f"OpenFOAM warns: {text}" for text in kinds.values())
-        if data.find(b"No Iterations 1000") >= 0 and (stalled := _STALLED.search(data)):
+        # In the first steps a field may be uniform, and its scaled residual mere round-off.
+        last = data.rfind(b"\nTime = ")
+        if last > data.find(b"\nTime = ") and (stalled := _STALLED.search(data, last)):
             yield (
                 f"OpenFOAM's linear solver for {stalled[1].decode()} stopped at its limit of 1000 "
-                "iterations, short of its tolerance: see fvSolution"
+                "iterations in the last step, short of its tolerance: see fvSolution"
             )
         criteria = _CRITERIA.search(data)
         if criteria and data.find(b"solution converged in", criteria.end()) < 0:

@@ -22,7 +22,7 @@ from nirb_openfoam_adapter.foam_file import FoamFile, content, stored
 from nirb_openfoam_adapter.installation import project_dir
 from nirb_openfoam_adapter.logs import MARKER, check_logs, check_run
 from nirb_openfoam_adapter.meshing import applied, changed, meshed
-from nirb_openfoam_adapter.vetting import check_swaps, check_topology, swaps_files
+from nirb_openfoam_adapter.vetting import check_swaps, check_topology, swaps_files, was_misread
 
 Steps = Sequence[str] | Sequence[Sequence[str]]
 
@@ -108,6 +108,12 @@ class OpenFoam:
         mesh, run = self._commands(control := self._control())
         named = [path for command in (mesh, run) if command for path in command.inputs()]
         return sorted({*self._case(control, mesh, run).inputs(), *named})
+
+    @property
+    def results_revision(self) -> int:
+        """1 where earlier releases ran this case, or read its results, wrongly."""
+        control = self._control()
+        return int(was_misread(self._case(control, *self._commands(control)), self._edited))
 
     def solve(self, mu: Mapping[str, Any]) -> Trajectory:
         """Run the case at the parameters `mu`, and return each time that it wrote."""

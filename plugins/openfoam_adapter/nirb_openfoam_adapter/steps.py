@@ -19,7 +19,7 @@ Steps: TypeAlias = Sequence[Sequence[str]]
 _SPLIT = ("splitMeshRegions", "-cellZones", "-overwrite")
 _BLOCKS = ("system/blockMeshDict", "constant/polyMesh/blockMeshDict")
 _SCRIPTED = re.compile(
-    r"(?m)^[ \t]*(?:run(?:Application|Parallel) +(?:-[ao] +|-s \S+ +)*|(?=\./All))"
+    r"(?m)^[ \t]*(?:run(?:Application|Parallel) +(?:-[ao] +|-\S+ \S+ +|\$\w+ +)*|(?=\./All))"
     r"([\w./]+)([^\n#]*)"
 )
 _SCRIPT = re.compile(r"(?m)^[ \t]*(?:runApplication +)?\./(All[\w.-]+)[^\n]*")

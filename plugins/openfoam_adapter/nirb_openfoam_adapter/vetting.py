@@ -1,12 +1,13 @@
 """What a case shows before it is run, and would spoil its results."""
 
+import os
 import posixpath
 import re
 import warnings
 from collections.abc import Collection, Mapping
 
 from nirb_core import InputError, NirbWarning
-from nirb_openfoam_adapter.case import Files
+from nirb_openfoam_adapter.case import CONTROL, Case, Files
 from nirb_openfoam_adapter.foam_file import content, uncommented
 
 # Classes that add or remove cells or faces as the mesh moves, and the same in openfoam.org's words.
@@ -16,6 +17,8 @@ _REMESHING = re.compile(
 )
 _REFINING = re.compile(rb"\b(dynamicRefineFvMesh|topoChanger)\b")
 _MOVING = re.compile(rb"\b(motionSolver|solvers|mover)\b")
+_MISREAD = re.compile(rb"\b(referenceLevel|timeActivatedFileUpdate|motionSolver)\b")
+_UNIT = re.compile(rb"[\d)]\s+\[[^\]]*\]\s*;")
 _SWAPPED = re.compile(rb'\bfileToUpdate\s+"([^"]+)"')
 
 
@@ -31,6 +34,21 @@ def check_topology(files: Files) -> None:
                     f"({found[found.lastindex or 0].decode()}), and nirb follows a moving mesh by "
                     "its cells. Use a motion that keeps them, such as dynamicMotionSolverFvMesh"
                 )
+
+
+def was_misread(case: Case, edited: Collection[str]) -> bool:
+    """Whether the case has something that the first two releases ran or read wrongly."""
+    tagged = [os.fsencode(f'"<{name.replace("/", ">/", 1)}"') for name in edited]
+    for name, text in case.texts.items():
+        text = uncommented(text)
+        if (
+            _MISREAD.search(text)
+            or (name.startswith(case.start) and b"#if" in text)
+            or (name in edited and _UNIT.search(text))
+            or (name.endswith("Dict") and name != CONTROL and any(x in text for x in tagged))
+        ):
+            return True
+    return False
 
 
 def swaps_files(texts: Mapping[str, bytes]) -> bool:
