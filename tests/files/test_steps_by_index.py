@@ -160,7 +160,10 @@ def test_an_ensight_variable_has_only_its_own_times(tmp_path):
     assert_array_equal([run.times, run["P"][:, 0]], [[0, 3], [0, 1]])
 
 
-def test_a_crash_is_an_error_and_the_next_file_is_read(tmp_path):
+def test_a_crash_or_a_hang_is_an_error_and_the_next_file_is_read(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="the vtk library crashed"):
-        vtk_process.call(os._exit, 139)
+        vtk_process.call(os._exit, 139, size=0)
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="had not read it after"):
+        patch.setattr(vtk_process, "_SECONDS", 0.1)
+        vtk_process.call(sum, range(10**15), size=0)
     assert_array_equal(read_result(vtkhdf(tmp_path, [0, 1]))["T"][:, 0], [0, 1])

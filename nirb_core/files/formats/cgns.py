@@ -7,6 +7,7 @@ optional. Where either would fail, it gets a copy with increasing times and with
 import mmap
 import re
 import shutil
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -16,7 +17,7 @@ import attrs
 import numpy as np
 
 from nirb_core.data.errors import InputError
-from nirb_core.files.formats import through_vtk
+from nirb_core.files.formats import through_vtk, vtk_process
 from nirb_core.files.formats.cgns_boundary import boundary_of, children, text_of
 from nirb_core.files.formats.views import warn
 from nirb_core.files.hdf5 import check_whole, open_hdf5
@@ -37,8 +38,13 @@ def cgns_steps(path: Path) -> list[Step]:
     return [attrs.evolve(step, load=partial(_load, step)) for step in _steps(path, reader)]
 
 
+def _apart(function: Callable[..., Any], path: Path, *more: Any) -> Any:
+    """In vtk's process, since altered bytes can crash the HDF5 library too."""
+    return vtk_process.call(function, path.absolute(), *more, size=path.stat().st_size)
+
+
 def _load(step: Step, grids: Grids) -> list[Piece]:
-    pieces, boundary = step.load(grids), partial(_patches, step.source)
+    pieces, boundary = step.load(grids), partial(_apart, _patches, step.source)
     return [attrs.evolve(first, boundary=boundary) for first in pieces[:1]] + pieces[1:]
 
 
@@ -52,29 +58,38 @@ def _patches(path: Path) -> list[Piece]:
 
 
 def _steps(path: Path, reader: through_vtk.Reader) -> list[Step]:
-    with open_hdf5(path) as file:
-        bases = children(file, "CGNSBase_t")
-        listed = [node for base in bases for node in children(base, "BaseIterativeData_t")]
-        lists = [node["TimeValues/ data"][()].ravel() for node in listed if "TimeValues" in node]
-        times = lists[0].tolist() if lists else []
-        zones = [zone for base in bases for zone in children(base, "Zone_t")]
-        series = {zone.name: own for zone in zones if (own := _series(path, zone))}
+    lists, series, others = _apart(_survey, path)
+    for name in dict.fromkeys(others):
+        warn(path, f"left out the solution {name!r}: vtk reads one for each GridLocation")
+    times = lists[0] if lists else []
     counts = {len(names) for own in series.values() for names in own.values()} - {1}
     if not counts and through_vtk.increase(times):
         return reader.steps()
     count = len(times) or max(counts)
-    if counts - {count} or any(own.tolist() != times for own in lists):
+    if counts - {count} or any(own != times for own in lists):
         raise InputError(
             f"its solutions cannot be matched with its {len(times)} times: give each zone "
             "FlowSolutionPointers and the times in increasing order, or save one file a step"
         )
     copy = reader.scratch_file()
     shutil.copyfile(path, copy)
-    _number_steps(copy, count, series)
+    _apart(_number_steps, copy, count, series)
     return reader.steps(times or [None] * count)
 
 
-def _series(path: Path, zone: Any) -> dict[str, list[str]]:
+def _survey(path: Path) -> tuple[list[list[float]], dict[str, dict[str, list[str]]], list[str]]:
+    """Each base's times, each zone's `_series`, and the solutions that are in none."""
+    others: list[str] = []
+    with open_hdf5(path) as file:
+        bases = children(file, "CGNSBase_t")
+        listed = [node for base in bases for node in children(base, "BaseIterativeData_t")]
+        lists = [node["TimeValues/ data"][()].ravel() for node in listed if "TimeValues" in node]
+        zones = [zone for base in bases for zone in children(base, "Zone_t")]
+        series = {zone.name: own for zone in zones if (own := _series(zone, others))}
+    return [times.tolist() for times in lists], series, others
+
+
+def _series(zone: Any, others: list[str]) -> dict[str, list[str]]:
     """For a zone without pointers: at "Vertex" and "CellCenter", the solutions of its steps."""
     iterative = children(zone, "ZoneIterativeData_t")
     if any(re.fullmatch(r"FlowSolution\w*Pointers", name) for node in iterative for name in node):
@@ -90,7 +105,7 @@ def _series(path: Path, zone: Any) -> dict[str, list[str]]:
             if first & {array.attrs["name"] for array in children(node, "DataArray_t")}:
                 series.setdefault(place, []).append(name)
             else:
-                warn(path, f"left out the solution {name!r}: vtk reads one for each GridLocation")
+                others.append(name)
     return series
 
 

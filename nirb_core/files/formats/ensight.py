@@ -4,6 +4,7 @@ That reader hangs on a damaged case file, and makes up the end of a variable's f
 checked here. It finds a step by its time, and repeats a variable at times that are not its own.
 """
 
+import glob
 import os
 import re
 import shlex
@@ -67,7 +68,9 @@ def ensight_steps(path: Path, fields: list[str] | None = None) -> list[Step]:
         changes = "*" in file or len(numbered) > 1  # a second number is that of a file of steps
         key: Key = "point" if place == "node" else "cell", name
         variables[key] = _Variable(file, own if changes else None)
-    reader = through_vtk.Reader("EnSight.vtkEnSightGoldCombinedReader", path, "EnSight")
+    names = [*re.findall(r"model:(.*)", case), *(line for _, line in lines)]
+    size = sum(_largest(path.parent, shlex.split(name.replace("\\", "/"))) for name in names)
+    reader = through_vtk.Reader("EnSight.vtkEnSightGoldCombinedReader", path, "EnSight", size=size)
     lists = [own.times for own in sets.values()]
     if renumbered := not all(map(through_vtk.increase, lists)):
         if any(times != lists[0] for times in lists):
@@ -84,6 +87,13 @@ def ensight_steps(path: Path, fields: list[str] | None = None) -> list[Step]:
         if any(file is not None for file in asked or files.values()):
             steps.append(attrs.evolve(step, load=partial(_load, step, files)))
     return steps
+
+
+def _largest(folder: Path, words: list[str]) -> int:
+    """The size of the largest file that a line of the case names."""
+    patterns = (re.sub(r"\*+", "*", word.replace("[", "[[]")) for word in words)
+    names = (name for own in patterns for name in glob.glob(own, root_dir=folder))  # noqa: PTH207
+    return max(((folder / name).stat().st_size for name in names), default=0)
 
 
 def _time_sets(path: Path, case: str) -> dict[int, _TimeSet]:

@@ -39,6 +39,7 @@ class Reader:
     Attributes:
         reason: What it is about the file that needs vtk.
         setup: The reader's methods to call before it reads.
+        size: The bytes of the files that it reads besides `path`.
         by_index: Whether it has `SetStep`. If not, it finds a step by its time.
     """
 
@@ -46,11 +47,13 @@ class Reader:
     path: Path
     reason: str
     setup: tuple[str, ...] = ()
+    size: int = 0
     by_index: bool = False
 
     def __attrs_post_init__(self) -> None:
         self.purpose = f"reading {self.path} ({self.reason})"
         self.source = self.path.absolute()
+        self.size += self.path.stat().st_size
         import_extra("vtkmodules", "vtk", self.purpose)
 
     def scratch_file(self) -> Path:
@@ -62,7 +65,7 @@ class Reader:
 
     def steps(self, times: Sequence[float | None] = ()) -> list[Step]:
         """A step for each time that vtk finds. `times` are the true ones, if it has a copy."""
-        held: list[Any] = vtk_process.call(_times, self)
+        held: list[Any] = vtk_process.call(_times, self, size=self.size)
         if not self.by_index and not increase(held):
             raise InputError("its times do not increase, and vtk finds its steps by their times")
         if times and len(times) != len(held):
@@ -73,7 +76,7 @@ class Reader:
         ]
 
     def load(self, step: int = 0, time: float | None = None, _: Grids | None = None) -> list[Piece]:
-        return vtk_process.call(_read, self, step, time)
+        return vtk_process.call(_read, self, step, time, size=self.size)
 
 
 def increase(times: Sequence[float]) -> bool:

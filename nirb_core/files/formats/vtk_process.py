@@ -6,6 +6,7 @@ It starts at the first call, and serves all later ones. It ends with this proces
 import atexit
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -17,22 +18,29 @@ from nirb_core.data.errors import InputError, NirbError
 
 T = TypeVar("T")
 
+# vtk can loop for ever on a damaged file. It reads a sound one at least ten times faster than this.
+_SECONDS, _BYTES_A_SECOND = 30, 1e6
 _LOCK = threading.Lock()
 _children: dict[int, Any] = {}  # by their parent, since a fork must not share one
 
 
-def call(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)` in the child. Paths must be absolute."""
+def call(function: Callable[..., T], *arguments: Any, size: int) -> T:
+    """`function(*arguments)` in the child, for files of `size` bytes. Paths must be absolute."""
+    seconds = _SECONDS + size / _BYTES_A_SECOND
     with _LOCK:
         # An earlier file may have damaged a used child, so only a new one's crash counts.
         for used in (True, False) if os.getpid() in _children else (False,):
             child = _children[os.getpid()] if used else _start()
             try:
-                pickle.dump((function, arguments), child.stdin)
+                pickle.dump((function, arguments, seconds), child.stdin)
                 child.stdin.flush()
                 value, error = pickle.load(child.stdout)
             except (OSError, EOFError, pickle.UnpicklingError):
                 _stop()
+                if sys.platform != "win32" and child.returncode == -signal.SIGPROF:
+                    raise InputError(
+                        f"it is damaged: the vtk library had not read it after {seconds:.0f} s"
+                    ) from None
                 continue
             except BaseException:  # after an interrupt, the answer would go to the next call
                 _stop()
@@ -78,9 +86,11 @@ def _serve() -> None:
         answers.flush()
         answer = None, None
         try:
-            function, arguments = pickle.load(sys.stdin.buffer)
+            function, arguments, seconds = pickle.load(sys.stdin.buffer)
         except EOFError:
             return
+        if sys.platform != "win32":  # the signal ends this process, after that much processor time
+            signal.setitimer(signal.ITIMER_PROF, seconds)
         try:
             answer = function(*arguments), None
         except Exception as error:

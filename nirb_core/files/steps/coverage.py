@@ -23,7 +23,7 @@ def covered(piece: Piece, key: Key) -> Array:
 
 def is_partial(pieces: Sequence[Piece], key: Key) -> bool:
     """Whether some cells have the field, and others do not."""
-    if all(key in piece.data and key not in piece.known for piece in pieces):
+    if all(key in piece.data and np.all(piece.known.get(key, True)) for piece in pieces):
         return False
     masks = [covered(piece, key) for piece in pieces]
     return any(mask.any() for mask in masks) and not all(
