@@ -6,6 +6,8 @@ import importlib
 METHODS = {
     "basis": "two_grid.method:TwoGrid",
     "parameters": "parameters.method:Interpolation",
+    "convolution": "convolution.method:Convolution",
+    "state-space": "state_space.method:StateSpace",
     "coarse": "coarse.method:Uncorrected",
     "local": "local.method:Local",
 }

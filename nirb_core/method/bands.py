@@ -34,9 +34,12 @@ class Band:
         return np.asarray(q * self.tau[:, None] * spread[_stretches(len(self.tau))])
 
 
-def fit_band(residuals: Iterable[Floats], times: int, values: int) -> Band:
-    """From each run's left-out error `(times, values)`, divided by its largest L² norm."""
-    random, stretch = np.random.default_rng(0), _stretches(times)
+def fit_band(residuals: Iterable[Floats], times: int, values: int, timeless: bool = False) -> Band:
+    """From each run's left-out error `(times, values)`, divided by its largest L² norm.
+
+    A `timeless` band has one τ and one stretch, for runs whose errors follow their loads.
+    """
+    random, stretch = np.random.default_rng(0), _stretches(times) * (not timeless)
     probes = random.permutation(values)[:_PROBES]
     starts = np.unique(stretch, return_index=True)[1]
     by_time, by_place, probed = np.zeros(times), np.zeros((len(starts), values)), []
@@ -47,6 +50,8 @@ def fit_band(residuals: Iterable[Floats], times: int, values: int) -> Band:
         probed.append(np.abs(residual[:, probes]).astype(np.float32))
         del residual, block
     tau = np.sqrt(by_time / len(probed) + 1e-6 * by_time.mean() / len(probed) + 1e-300)
+    if timeless:
+        tau[:] = np.sqrt(np.mean(tau**2))
 
     def pattern(sums: Floats, runs: int) -> Floats:
         s2 = np.maximum(sums, 0) / (max(runs, 1) * np.add.reduceat(tau**2, starts))[:, None]
@@ -58,9 +63,8 @@ def fit_band(residuals: Iterable[Floats], times: int, values: int) -> Band:
         ratio = R / (tau[:, None] * pattern(by_place[:, probes] - own, len(probed) - 1)[stretch])
         ratios.append(random.choice(ratio.ravel(), 4000))
     scattered = np.array(ratios) * random.lognormal(0, _SCATTER, (len(ratios), 4000))
-    return Band(
-        tau, pattern(by_place, len(probed)).astype(np.float32), np.quantile(scattered, LEVELS)
-    )
+    spread: Floats = pattern(by_place, len(probed)).astype(np.float32)
+    return Band(tau[:1] if timeless else tau, spread, np.quantile(scattered, LEVELS))
 
 
 def _stretches(times: int) -> Indices:

@@ -30,6 +30,7 @@ from nirb_core.method.norms import of_fields
 from nirb_core.method.parameters.method import Interpolation, field_state
 from nirb_core.method.regressions.parameter_map import ParameterMap, fit_map
 from nirb_core.method.regressions.thinning import thinned
+from nirb_core.model.distill_loads import taught_loads, teaching_points
 from nirb_core.model.fields import ReducedField
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.record import Record
@@ -59,6 +60,12 @@ def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
     check_count("runs", runs, 8, MOST_RUNS)
     if teacher.parameter_maps:
         return teacher
+    if teacher.space.loads:
+        points = teaching_points(teacher, runs)
+        if not teacher.needs_solver:
+            return taught_loads(teacher, points, None)
+        coarse = _coarse_runs(teacher, points, runner)
+        return taught_loads(teacher, coarse.points, coarse)
     points = chebyshev_points(teacher.space, runs, seed=0)  # interpolation errs most at the faces
     if not teacher.needs_solver:
         return taught(teacher, points, None)

@@ -1,5 +1,6 @@
 """The reduced space: each field's functions, in which predictions have their coordinates."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -154,6 +155,12 @@ class FineSpace:
     def reference(self) -> "FineSpace":
         """The model's own space, of which this may be a moved copy."""
         return self
+
+    def at_times(self, times: Floats) -> "FineSpace":
+        """The same functions for a prediction at other times, at all of which each is known."""
+        other = copy.copy(self)
+        vars(other).update(vars(self), times=times, extras={**self.extras, "steps": {}})
+        return other
 
     @property
     def moves_in_time(self) -> bool:

@@ -49,7 +49,7 @@ class Model:
 
     @property
     def times(self) -> Floats:
-        """The times `(times,)` of every prediction."""
+        """The times `(times,)` of every prediction; with loads, those of a training run."""
         return self._predictor.data.grids.times
 
     @property
@@ -156,7 +156,7 @@ class Model:
         stays as it is.
 
         Args:
-            runs: The number of coarse runs, from 8 to 4,096.
+            runs: The number of coarse runs, from 8 to 4,096. With loads, 48 long ones at most.
             store: A folder that keeps them, so that a larger `runs` only adds to them.
             jobs: How many processes solve.
             executor: In place of `jobs`, as for `predict_many`.
@@ -168,7 +168,8 @@ class Model:
 
         if not self._predictor.needs_solver:
             check_count("runs", runs, 8, MOST_RUNS)
-            return Model(self._predictor)
+            if self._predictor.system or not self.space.loads:
+                return Model(self._predictor)
         with showing(progress), Runner(store, jobs, executor) as runner:
             return Model(distill(self._predictor, runs, runner))
 

@@ -1,5 +1,6 @@
 """The online stage: a coarse run, the chosen methods, and the estimate. `Model` is its face."""
 
+import copy
 import functools
 import math
 import warnings
@@ -11,6 +12,7 @@ import attrs
 import numpy as np
 
 from nirb_core.alignment.alignment import on_reference
+from nirb_core.alignment.horizon import check_coarse, end_of, loads_of, times_under
 from nirb_core.alignment.maps import DomainMaps
 from nirb_core.data.arrays import Floats, Matrix, seal
 from nirb_core.data.copies import changed
@@ -33,6 +35,7 @@ from nirb_core.running.progress import track
 
 if TYPE_CHECKING:
     from nirb_core.alignment.time_transfer import TimeTransfer
+    from nirb_core.method.dynamics.system import System
     from nirb_core.running.runner import Runner
 
 _BATCH_VALUES = 2_000_000  # coordinates worked on together, which share one reading of the state
@@ -90,6 +93,22 @@ class Predictor:
         )
         self.needs_solver = data.needs_solver
         self._checked: Mesh | None = None  # a solver's last mesh, which it usually returns again
+        self._lasting: dict[float, Predictor] = {}
+
+    def lasting(self, mu: Point) -> "Predictor":
+        """This predictor, with `times` that go on for as long as the loads of `mu` last, if any."""
+        if not self.space.loads:
+            return self
+        if (end := end_of(mu)) not in self._lasting:
+            times, other = (
+                times_under(mu, self.data.design[0], self.data.grids.times),
+                copy.copy(self),
+            )
+            other.times, other.fine_space = times, self.fine_space.at_times(times)
+            vars(other).pop("time_transfer", None)
+            other.mixture, other._lasting = self.mixture, {end: other}
+            self._lasting = {end: other}
+        return self._lasting[end]
 
     def predict(
         self, mu: Point, coarse_result: Trajectory | str | PathLike[str] | None = None
@@ -111,7 +130,11 @@ class Predictor:
 
     def aligned(self, run: Trajectory, mu: Point) -> CoarseRun:
         """A coarse run as the methods take it."""
+        if (lasting := self.lasting(mu)) is not self:
+            return lasting.aligned(run, mu)
         grids, alignment = self.data.grids, self.data.alignment
+        if self.space.loads:
+            check_coarse(run.times, self.times, grids.coarse_times)
         assert grids.coarse_mesh is not None
         if alignment.cuts_short(run, self.times):
             warnings.warn(_CUT_SHORT.format(self.times[-1]), NirbWarning, stacklevel=4)
@@ -132,10 +155,16 @@ class Predictor:
             times=self.times,
             coarse=[each.run for each in runs],
             weights=[each.weights for each in runs],
+            loads=loads_of(points),
         )
 
     def solutions(self, points: Sequence[Point], runs: Sequence[CoarseRun]) -> list[Solution]:
         """Each field as the mix of methods that was chosen for it, with its estimate."""
+        if self.space.loads and any(self.lasting(mu) is not self for mu in points):
+            each = (
+                self.lasting(mu).solutions([mu], runs[k : k + 1]) for k, mu in enumerate(points)
+            )
+            return [solution for (solution,) in each]
         data, inputs = self.data, self.inputs(points, runs)
         coordinates, spreads = self.mixture.predict(inputs)
         errors = data.alignment.physical(data.estimator.errors(inputs.parameters, spreads))
@@ -156,7 +185,7 @@ class Predictor:
         points = self.checked(points)
         sizes = (field.size + math.prod(field.layout.coarse_shape) for field in self.data.fields)
         size = len(self.times) * sum(sizes)
-        batch = max(_BATCH_VALUES // size, 1)
+        batch = 1 if self.space.loads else max(_BATCH_VALUES // size, 1)
         waiting: dict[int, CoarseRun] = {}
         with track("predictions", len(points)) as advance:
             if not self.needs_solver:
@@ -199,6 +228,8 @@ class Predictor:
     def checked(self, points: Iterable[Point]) -> list[Point]:
         """`points` in the order of the space, with a warning if any is outside it."""
         valid: list[Point] = [checked_point(mu, self.space.ranges) for mu in points]
+        for mu in valid if self.space.loads else ():
+            self.lasting(mu)  # it refuses loads that are too short or too long, before any solve
         if outside := [mu for mu in valid if self.space.excess(mu)]:
             first = show({name: outside[0][name] for name in self.space.excess(outside[0])})
             more = f", as are {len(outside) - 1} more points" if outside[1:] else ""
@@ -244,6 +275,12 @@ class Predictor:
         return maps
 
     @functools.cached_property
+    def system(self) -> "System | None":
+        """The map from one step to the next, if the model consists of one."""
+        system: System | None = self.mixture.offered("system")
+        return system
+
+    @functools.cached_property
     def components(self) -> Components:
         return self._components() if callable(self._components) else self._components
 
@@ -251,7 +288,8 @@ class Predictor:
     def time_transfer(self) -> "TimeTransfer":
         from nirb_core.alignment.time_transfer import TimeTransfer
 
-        return TimeTransfer(self.components.interpolator, self.times, self.data.grids.coarse_times)
+        usual = None if self.space.loads else self.data.grids.coarse_times
+        return TimeTransfer(self.components.interpolator, self.times, usual)
 
     @functools.cached_property
     def _plausibility(self) -> Plausibility:

@@ -141,4 +141,6 @@ class Solution:
         if sampling is not None:
             spread = np.stack([abs(sampling) @ stretch for stretch in spread])
         width = self.absolute_error(name) * band.half_width(level, spread.reshape(len(spread), -1))
-        return np.asarray(width.reshape(len(width), -1, *field.layout.shape[1:]))
+        width = width.reshape(len(width), -1, *field.layout.shape[1:])
+        # Under loads, one width serves all times.
+        return np.broadcast_to(width, (len(self.space.times), *width.shape[1:]))

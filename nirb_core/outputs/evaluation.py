@@ -52,10 +52,23 @@ def evaluate(
     return result
 
 
+def at_sites(text: str, over: Node, part: Node | None, source: Source) -> tuple[Sites, Floats]:
+    """The sites of the function of space `over`, and a `part` of its argument there, if given."""
+    sites = source.geometry(0).sites(over.op, over.value, over.arguments[0].location)
+    if part is None:
+        return sites, np.zeros(0)
+    steps = np.arange(len(source.times))
+    return sites, _Evaluation(text, source, {}, {}).at(part, sites, steps)
+
+
+def pointwise(op: str, value: Any, arguments: list[Floats]) -> Floats:
+    if op == "index":
+        return arguments[0][..., value : value + 1]
+    return _POINTWISE[op](*arguments)
+
+
 def _apply(node: Node, arguments: list[Floats]) -> Floats:
-    if node.op == "index":
-        return arguments[0][..., node.value : node.value + 1]
-    return _POINTWISE[node.op](*arguments)
+    return pointwise(node.op, node.value, arguments)
 
 
 def _affine(node: Node) -> bool:
@@ -78,6 +91,10 @@ class _Evaluation:
         if node not in self._known:
             self._known[node] = self._value(node)
         return self._known[node]  # type: ignore[no-any-return]
+
+    def at(self, node: Node, sites: Sites, steps: Indices) -> Floats:
+        """The value of a field on a mesh that does not move."""
+        return self._field(node, lambda _: sites, steps)
 
     def _value(self, node: Node) -> Values:
         op = node.op

@@ -131,7 +131,7 @@ class Chosen:
         l2 = self._errors[:, :, f, 0].max(axis=1) * np.sqrt(peaks_of(cv.sizes)[:, 0, 0])
         some = np.unique(np.linspace(0, runs - 1, _BANDED).round().astype(int)).tolist()
         residuals = (cv.residual(k, self._selection.weights[name], l2[k] or 1) for k in some)
-        band = fit_band(residuals, times, M.shape[0])
+        band = fit_band(residuals, times, M.shape[0], timeless=bool(self._runs.inputs.loads))
         stiffness = cv.field.projection().stiffness if len(basis.modes) else np.zeros((0, 0))
         if functions is None:
             held_out = sum(part.weight * each.held_out for each, part in self._parts[name])

@@ -2,6 +2,7 @@
 
 import functools
 
+from nirb_core.alignment.horizon import early_end_notes
 from nirb_core.alignment.time_transfer import TimeTransfer, warn_of_overrun
 from nirb_core.alignment.times import ends_anywhere
 from nirb_core.data.designs import Design
@@ -47,6 +48,7 @@ def offline(
 
     # Those errors also give the estimate, the bands and the verdict.
     notes = (*duplicates, *notes, *passed_over, *selection.notes)
+    notes += early_end_notes(pairs.fine.points[0], grids.times)
     related = [field.related for field in training.runs.fields.values()]
     data = ModelData(
         Design(tuple(pairs.fine.points), space),
@@ -58,7 +60,9 @@ def offline(
         origin_of(setup, study, chosen.entries),
         alignment,
         {name: Baseline(p.basis, p.coefficients) for name, p in training.projections.items()},
-        coarse_samples(training.runs.inputs, related) if chosen.needs_solver else None,
+        coarse_samples(training.runs.inputs, related)
+        if chosen.needs_solver and not space.loads
+        else None,
     )
     source = CoarseSource(setup.coarse, setup.coarse.recipe if setup.coarse else None, _NO_COARSE)
     predictor = functools.partial(

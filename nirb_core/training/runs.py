@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from nirb_core.alignment.horizon import loads_of
 from nirb_core.alignment.time_transfer import TimeTransfer
 from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import SolverError, call_plugin
@@ -52,6 +53,7 @@ def training_of(
         times=grids.times,
         coarse=coarse,
         weights=[time_transfer.weights(t) for t in coarse.all_times()] if coarse else (),
+        loads=loads_of(pairs.fine.points),
     )
     sizes, errors, cosines = _compare_levels(pairs.fine, inputs, grids, operators)
     if not sizes.any():

@@ -4,8 +4,11 @@ from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import Any
 
+from nirb_core.alignment.horizon import check_training
+from nirb_core.alignment.times import ends_anywhere
 from nirb_core.data.alignment import Geometry, TimeGrid
 from nirb_core.data.designs import Adaptive, listed, narrowed
+from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.method.selection import Norm
 from nirb_core.model.model import Model
@@ -90,9 +93,12 @@ def run_design(
     runner.identify(*filter(None, [setup.fine, setup.coarse]))
     if isinstance(points, Adaptive):
         setup.competing(points.space)  # a method that cannot be used is refused before any solve
+        if points.space.loads:
+            raise InputError('the adaptive design cannot choose loads: use "sobol"')
         return run_adaptive(runner, setup, points, skip_failed).accepted(skip_failed), points.space
     design = listed(points)
     setup.competing(design.space)
+    check_training(design, ends_anywhere(setup.time))
     pairs = solve_pairs(runner, setup, design, skip_failed).accepted(skip_failed)
     if pairs.failures and design.space == narrowed(design.space, design):
         return pairs, narrowed(design.space, pairs.fine.points)

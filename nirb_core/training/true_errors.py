@@ -38,6 +38,7 @@ class TrueErrors:
     ) -> dict[str, Floats]:
         """The relative errors `(columns,)` of each of the `given` predictions, and of "coarse"."""
         predictor, alignment, grids = self._predictor, self._alignment, self._predictor.data.grids
+        predictor = predictor.lasting(mu)
         run = alignment.timed(fine, predictor.times, resample=True)
         run = on_mesh(run, grids.mesh) if alignment.fine == "fixed" else run
         carry, fits = alignment.to_own_mesh(grids.mesh, run.mesh, mu, predictor.maps)
@@ -67,7 +68,7 @@ class TrueErrors:
             except InputError as error:
                 raise InputError(f"the coarse and the fine run at {show(mu)}: {error}") from error
         run = self._alignment.timed(coarse, fine.times, resample=False)
-        weights = self._predictor.time_transfer.weights(run.times)
+        weights = self._predictor.lasting(mu).time_transfer.weights(run.times)
 
         def values(name: str, steps: slice) -> Floats:
             matrix = self._transfer(run.mesh, run.fields[name], fine.mesh, fine.fields[name])

@@ -36,7 +36,7 @@ class Baselines:
         self, mu: Point, fine: Trajectory, kind: Meshes, coarse: CoarseRun | None
     ) -> dict[str, Values]:
         """By their names in a `Case`. `kind` tells how the `fine` run's mesh differs."""
-        predictor, data = self._predictor, self._predictor.data
+        predictor, data = self._predictor.lasting(mu), self._predictor.data
         fine = data.alignment.timed(fine, predictor.times, resample=True)
         fine = on_reference(fine, kind, data.grids.mesh, mu, predictor.maps)
         found: dict[str, dict[str, Floats]] = {"projection": {}, "plain": {}, "parameters": {}}

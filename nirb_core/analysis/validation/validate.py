@@ -96,17 +96,18 @@ def _run(
 ) -> Pairs:
     source, data = predictor.components.coarse, predictor.data
     solves = predictor.needs_solver or (source.component and not source.component.precomputed)
+    free = data.alignment.steady or data.alignment.hold or predictor.space.loads
     pairs = run_pairs(
         runner,
         fine,
         source.solver() if solves else None,
         points,
         skip_failed=skip_failed,
-        times=any_times if data.alignment.steady or data.alignment.hold else one_span,
+        times=any_times if free else one_span,
         same_mesh=data.alignment.fixed,
-        vet=lambda first, _: _check_alike(first, data),
+        vet=lambda first, _: _check_alike(first, predictor),
     ).accepted(skip_failed)
-    _check_alike(pairs.fine, data)
+    _check_alike(pairs.fine, predictor)
     return pairs
 
 
@@ -130,17 +131,18 @@ def measure(
     return cases
 
 
-def _check_alike(runs: Runs, data: ModelData) -> None:
-    grids, spans = data.grids, runs.all_times()
+def _check_alike(runs: Runs, predictor: Predictor) -> None:
+    data, grids = predictor.data, predictor.data.grids
+    spans = zip(runs.all_times(), (predictor.lasting(mu).times for mu in runs.points), strict=True)
     kinds = {name: (at, shape[1:]) for name, (at, shape) in runs.shapes.items()}
     layouts = [f for f in grids.layouts if f.name != MOTION]
     if data.alignment.fine == "fixed" and (mesh := _other_mesh(runs, grids.mesh)):
         fault = f"their mesh is {mesh!r}, and the model's {grids.mesh!r}"
-    elif odd_times := [t for t in spans if not _timed_alike(t, data)]:
-        both = odd_times[0], grids.times
+    elif odd_times := [both for both in spans if not _timed_alike(*both, data)]:
+        both = odd_times[0]
         ours, theirs = (f"{len(t)} in [{t[0]:.12g}, {t[-1]:.12g}]" for t in both)
         fault = f"their times are {ours}, and the model's {theirs}"
-        if odd_times[0][-1] < grids.times[-1]:
+        if both[0][-1] < both[1][-1]:
             fault += f". {early_end_advice(*both)[:-1]}, and train again"
     elif odd := [f for f in layouts if kinds.get(f.name) != (f.location, f.shape[1:])]:
         fault = f"they lack the field {odd[0].name!r} as {odd[0].location} data {odd[0].shape}"
@@ -155,12 +157,14 @@ def _other_mesh(runs: Runs, mesh: Mesh) -> Mesh | None:
     return next((m for m in meshes if not m.matches(mesh) and renumbering(m, mesh) is None), None)
 
 
-def _timed_alike(times: Floats, data: ModelData) -> bool:
+def _timed_alike(times: Floats, model: Floats, data: ModelData) -> bool:
     """Whether a run has the steps that all of training had; or else their span, within a step."""
-    alignment, model = data.alignment, data.grids.times
+    alignment = data.alignment
     if alignment.steady or alignment.hold:
         return True
-    if alignment.end is None or len(times) == 1:
+    end = model[-1] if data.design.space.loads else alignment.end
+    if end is None or len(times) == 1:
         return same_times(model, times)
     step = min(0.99 * np.diff(times).max(), np.ptp(times) / 4)
-    return bool(times[0] - model[0] < step and abs(times[-1] - alignment.end) < step)
+    ends_well = times[-1] > end - step if data.design.space.loads else abs(times[-1] - end) < step
+    return bool(times[0] - model[0] < step and ends_well)

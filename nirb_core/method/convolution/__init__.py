@@ -1,0 +1,1 @@
+"""The two-grid method for loads that vary in time. It has no horizon."""

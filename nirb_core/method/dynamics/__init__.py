@@ -1,0 +1,1 @@
+"""What the methods for loads that vary in time share. None of it depends on a run's length."""

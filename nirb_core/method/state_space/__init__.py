@@ -1,0 +1,1 @@
+"""A state-space model, for loads that vary in time. It needs no solver."""
