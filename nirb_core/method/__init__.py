@@ -10,6 +10,7 @@ METHODS = {
     "state-space": "state_space.method:StateSpace",
     "coarse": "coarse.method:Uncorrected",
     "local": "local.method:Local",
+    "network": "network.method:Network",
 }
 
 

@@ -32,8 +32,9 @@ np.savez("u.npz", times=[0, 1], points=[0, 1], **{"cells.line": [[0, 1]], "point
     ids=lambda registration: registration.name,
 )
 def test_reducers(registration):
+    options = {"steps": 12} if registration.name == "network" else {}
     CHECKS[registration.kind](
-        registration.value(), examples=8 if registration.kind == "method" else 30
+        registration.value(**options), examples=8 if registration.kind == "method" else 30
     )
 
 

@@ -13,8 +13,8 @@ from scipy import linalg, sparse
 
 from nirb_core.data.arrays import Floats, Indices, Matrix, State
 from nirb_core.method.local.search import descend
-from nirb_core.method.local.singles import Singles
-from nirb_core.method.local.stencils import averaging
+from nirb_core.method.neighbourhoods.singles import Singles
+from nirb_core.method.neighbourhoods.stencils import averaging
 
 _LINEAR, _GATED, _GATING = 96, 24, 8  # components that enter alone, times a gate, and in the gates
 _GATES = 24

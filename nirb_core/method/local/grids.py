@@ -11,9 +11,9 @@ from nirb_core.data.arrays import Matrix
 from nirb_core.data.prolongation import FieldRuns
 from nirb_core.fem.products import inner_products
 from nirb_core.fem.transfer import transfer
-from nirb_core.method.local.lift import lift, shepard, with_slopes
-from nirb_core.method.local.singles import Singles
-from nirb_core.method.local.stencils import Stencils, positions, stencils
+from nirb_core.method.neighbourhoods.lift import lift, shepard, with_slopes
+from nirb_core.method.neighbourhoods.singles import Singles
+from nirb_core.method.neighbourhoods.stencils import Stencils, positions, stencils
 
 _L2 = 0.05  # the norm is |u|₁² + 0.05 ‖u / H‖², for coarse cells of size H
 _ITERATIONS = 12

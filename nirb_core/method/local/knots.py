@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from nirb_core.data.arrays import Floats, Indices
-from nirb_core.method.local.singles import Singles
+from nirb_core.method.neighbourhoods.singles import Singles
 
 # The online cost is proportional to the knots. So few steps are all kept; of more, some even ones.
 _FEW, _EVEN, _MOST = 32, 24, 96

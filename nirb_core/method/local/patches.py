@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from nirb_core.data.arrays import Floats, Indices, Matrix
-from nirb_core.method.local.singles import Singles
-from nirb_core.method.local.stencils import SKEW, Stencils
+from nirb_core.method.neighbourhoods.singles import Singles
+from nirb_core.method.neighbourhoods.stencils import SKEW, Stencils
 
 _NODES, _MOST = 5, 32  # coarse nodes a patch, and the most patches: each costs a regression
 _MODES = 32

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.method.local.search import descend
-from nirb_core.method.local.singles import Singles
+from nirb_core.method.neighbourhoods.singles import Singles
 
 _WORK = 32 * 416**3  # patches × centres³, to which a fit's cost is proportional
 _MOST_CENTRES = 640

@@ -17,7 +17,7 @@ from nirb_core.data.prolongation import FieldRuns, Prolongation
 from nirb_core.method.local import filter, knots, regression, units
 from nirb_core.method.local.grids import Grids
 from nirb_core.method.local.patches import Patches, cover
-from nirb_core.method.local.singles import Singles
+from nirb_core.method.neighbourhoods.singles import Singles
 
 _State = dict[str, NDArray[Any]]
 

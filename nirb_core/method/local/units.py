@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from nirb_core.data.arrays import Floats, State
 from nirb_core.data.prolongation import FieldRuns
 from nirb_core.fem.products import inner_products
-from nirb_core.method.local.singles import Singles
+from nirb_core.method.neighbourhoods.singles import Singles
 
 _OTHERS = 3  # principal combinations of the other fields that are read
 

@@ -1,4 +1,4 @@
-"""The method works in single precision, on values whose level and units are taken out."""
+"""The local methods work in single precision, on values whose level and units are taken out."""
 
 from typing import TypeAlias
 

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from nirb_core.data.arrays import Floats, Indices, Matrix
-from nirb_core.method.local.singles import Singles
-from nirb_core.method.local.stencils import Stencils
+from nirb_core.method.neighbourhoods.singles import Singles
+from nirb_core.method.neighbourhoods.stencils import Stencils
 
 _REACH = {1: 3.0, 2: 2.3, 3: 1.5}  # in cells: 7, 21 and 19 samples about a node
 _LEBESGUE = 3.0  # weights whose sizes add up to more than this extrapolate

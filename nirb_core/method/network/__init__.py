@@ -1,0 +1,1 @@
+"""A small neural network from neighbourhoods of the coarse run to patches of the fine one."""
