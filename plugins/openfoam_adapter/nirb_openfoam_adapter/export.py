@@ -98,7 +98,9 @@ def _insert(case: Path, run: Trajectory, names: Mapping[str, str]) -> None:
         for region, part in domain.parts.items():
             (folder := top / region).mkdir(exist_ok=True)
             for ours, field in fields[region].items():
-                data = field.with_values(*_values(run, n, ours, field, part), shared)
+                values, patches = _values(run, n, ours, field, part)
+                initial = top == start and not steady
+                data = field.with_values(values, {} if initial else patches, shared)
                 (folder / field.path.name).write_bytes(data)
             for name in [*(f"{field.path.name}.gz" for field in fields[region].values()), *fluxes]:
                 (folder / name).unlink(missing_ok=True)

@@ -55,7 +55,7 @@ class Field:
     def on_patch(self, name: str, patch: Patch, behind: Array) -> Array | None:
         """The values on faces whose cells have the values `behind`, if the file tells them."""
         condition = self._condition(name, patch)
-        kind, value = _type(condition), condition.get("value")
+        kind, value = _type(condition, patch), condition.get("value")
         if kind == "zeroGradient" or (kind in _MIRRORS and self.kind == "scalar"):
             return behind
         if kind == "noSlip":
@@ -75,7 +75,8 @@ class Field:
         return [
             name
             for name, condition in conditions.items()
-            if _type(condition) not in ("", *_SETTLED) and ("value" in condition or not stated)
+            if _type(condition, patches[name]) not in ("", *_SETTLED)
+            and ("value" in condition or not stated)
         ]
 
     def with_values(
@@ -173,7 +174,9 @@ def has_values(patch: Patch) -> bool:
     return not _COUPLED.fullmatch(patch.type)
 
 
-def _type(condition: Scope) -> str:
+def _type(condition: Scope, patch: Patch) -> str:
+    if patch.type in _MIRRORS:  # the mesh's own kind decides, whatever pattern fits its name
+        return patch.type
     kind = condition.get("type")
     return kind.text if isinstance(kind, Value) and not kind.doubt else ""
 

@@ -38,8 +38,11 @@ _IN_VALUE = re.compile(
     % (_STRING, _COMMENT),
     re.DOTALL,
 )
+# That of a file of zones holds a dictionary, `meta`.
 _HEADER = re.compile(
-    rb"FoamFile(?:\s|%s)*+\{((?:[^\"/}]++|%s|%s|/)*+)\}" % (_COMMENT, _STRING, _COMMENT), re.DOTALL
+    rb'FoamFile(?:\s|%s)*+\{((?:[^"/{}]++|%s|%s|/|\{[^{}]*+\})*+)\}'
+    % (_COMMENT, _STRING, _COMMENT),
+    re.DOTALL,
 )
 _HEADER_ENTRY = re.compile(r'\b(format|class|arch)\s+("[^"]*"|[^;]*);')
 _COUNT = re.compile(rb"(\d{0,18})\s*([({])")

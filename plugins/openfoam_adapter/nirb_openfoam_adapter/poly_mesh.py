@@ -1,13 +1,14 @@
 """A polyMesh, which lists faces and the cells on their two sides, as cells with corners."""
 
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import attrs
 import numpy as np
 
-from nirb_core import InputError, Mesh, Region
+from nirb_core import InputError, Mesh, NirbWarning, Region
 from nirb_openfoam_adapter.foam_file import Array, Entry, FoamFile, stored
 from nirb_openfoam_adapter.folders import MeshFiles
 
@@ -89,11 +90,13 @@ def read_poly_mesh(files: MeshFiles) -> PolyMesh:
         for name, (kind, groups, numbers) in read_patches(folder, len(owner)).items()
     }
     counts = {"cell": faces.cell.max(initial=-1) + 1, "face": len(owner), "point": len(points)}
-    zones = {
-        (name, f"{what}s"): numbers
-        for what, count in counts.items()
-        for name, numbers in _zones(folder / f"{what}Zones", f"{what}Labels", count)
-    }
+    zones: dict[tuple[str, str], Array] = {}
+    for what, count in counts.items():
+        try:
+            found = dict(_zones(folder / f"{what}Zones", f"{what}Labels", count))
+            zones |= {(name, f"{what}s"): numbers for name, numbers in found.items()}
+        except InputError as error:  # the fields do not need them
+            warnings.warn(f"left out the {what} zones: {error}", NirbWarning, stacklevel=2)
     return PolyMesh(points, faces, patches, zones)
 
 
