@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from nirb_core.analysis.calibration.calibrate import Calibration, calibrate
+    from nirb_core.analysis.comparison.compare import compare
+    from nirb_core.analysis.comparison.comparison import Comparison
     from nirb_core.analysis.explore.page import explore
     from nirb_core.analysis.plots.figures import figures
     from nirb_core.analysis.report import report
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from nirb_core.data.trajectory import Trajectory
     from nirb_core.data.vectors import Vectors
     from nirb_core.fem.products import inner_products
+    from nirb_core.fem.transfer import transfer_matrix
     from nirb_core.files.read import read_result
     from nirb_core.files.write import write_result
     from nirb_core.method.bases.greedy import Greedy
@@ -87,6 +90,9 @@ _HOMES = {
     "method.bases.pod_greedy": "PODGreedy",
     "method.two_grid.interpolators": "Linear Quadratic",
     "fem.products": "inner_products",
+    "fem.transfer": "transfer_matrix",
+    "analysis.comparison.compare": "compare",
+    "analysis.comparison.comparison": "Comparison",
     "method.two_grid.rectifiers.global_": "Global",
     "method.two_grid.rectifiers.identity": "Identity",
     "method.two_grid.rectifiers.per_step": "PerStep",
@@ -127,6 +133,7 @@ __all__ = [
     "CoarseSolver",
     "Coefficients",
     "Command",
+    "Comparison",
     "Errors",
     "FieldRuns",
     "Fit",
@@ -172,6 +179,7 @@ __all__ = [
     "Verdict",
     "Windowed",
     "calibrate",
+    "compare",
     "explore",
     "figures",
     "grid",
@@ -186,6 +194,7 @@ __all__ = [
     "sobol",
     "statistics",
     "train",
+    "transfer_matrix",
     "validate",
     "write_result",
 ]

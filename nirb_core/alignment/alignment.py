@@ -14,7 +14,7 @@ from nirb_core.alignment.shapes import ShapeMap
 from nirb_core.data.arrays import Floats, Matrix
 from nirb_core.data.copies import at_steps, changed
 from nirb_core.data.errors import InputError
-from nirb_core.data.mesh import Mesh, renumbering, same_cells, with_points
+from nirb_core.data.mesh import Mesh, has_geometry, renumbering, same_cells, with_points
 from nirb_core.data.parameters import Point, show, show_value
 from nirb_core.data.times import same_times
 from nirb_core.data.trajectory import Location, Trajectory
@@ -255,7 +255,10 @@ def on_mesh(run: Trajectory, mesh: Mesh) -> Trajectory:
         from nirb_core.fem.boundary import bounds
         from nirb_core.fem.domains import show_box
 
-        ours, theirs = (f"{each!r} in {show_box(bounds(each))}" for each in (run.mesh, mesh))
+        ours, theirs = (
+            f"{each!r} in {show_box(bounds(each))}" if has_geometry(each) else repr(each)
+            for each in (run.mesh, mesh)
+        )
         raise InputError(
             "the coarse run has another mesh, or another numbering, than in training: "
             f"{ours} against {theirs}"

@@ -18,7 +18,7 @@ from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError
 from nirb_core.data.fitting import bounds_of
-from nirb_core.data.mesh import Mesh, same_cells
+from nirb_core.data.mesh import Mesh, has_geometry, same_cells
 from nirb_core.data.parameters import ParameterSpace, Point, show
 from nirb_core.fem.boundary import bounds
 from nirb_core.method.distances import separations, unit_cube
@@ -36,6 +36,11 @@ def kind_of(
         return "mapped"
     if runs.one_mesh:
         return "fixed"
+    if not has_geometry(runs.mesh):
+        raise InputError(
+            f"the {level} runs are on Vectors with different matrices. Give all runs the same "
+            "ones, such as those of a middle point: they only define the norms"
+        )
     first, alike, boxes = runs.mesh_of(0), not given, []
     for k, mesh in enumerate(runs.meshes()):
         if (mesh.dim, mesh.cell_dim) != (first.dim, first.cell_dim):

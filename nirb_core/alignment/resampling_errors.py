@@ -12,10 +12,10 @@ from nirb_core.alignment.maps import DomainMaps
 from nirb_core.alignment.motion import at_rest
 from nirb_core.alignment.runs import RunSet
 from nirb_core.data.arrays import Floats
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import Mesh, extent, has_geometry
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.trajectory import Location
-from nirb_core.fem.products import inner_products
+from nirb_core.fem.products import field_products
 from nirb_core.method.blocks import blocks
 from nirb_core.method.lagrange import centred_weights
 from nirb_core.method.norms import column_norms, floored_seminorm, with_total
@@ -33,18 +33,19 @@ class MeshNorms:
     """The norms of fields on one run's mesh."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self._width = np.ptp(mesh.points)
-        self._products: Callable[[Location, int], InnerProducts] = functools.cache(
-            functools.partial(inner_products, mesh)
+        self._width, self._by_name = extent(mesh), not has_geometry(mesh)
+        self._products: Callable[..., InnerProducts] = functools.cache(
+            functools.partial(field_products, mesh)
         )
 
-    def squares(self, values: Iterable[Floats], location: Location) -> Floats:
+    def squares(self, values: Iterable[Floats], location: Location, name: str = "") -> Floats:
         """The squared norms `(len(values), times, 2)` of fields `(times, n[, components])`."""
         each = []
         for u in values:
             c = math.prod(u.shape[2:])
             columns = u.reshape(len(u), -1).T.copy()
-            each.append(column_norms(columns, self._products(location, c), c)[0])
+            products = self._products(name * self._by_name, location, u.shape[1:])
+            each.append(column_norms(columns, products, c)[0])
         return np.array(each)
 
     def relative(self, squares: Floats) -> Floats:
@@ -113,6 +114,6 @@ def _losses(
                 u - along(other[t], run[name], axis=0) if in_time else 0 * u,
                 u - back(there[name][t], location),
             )
-            squares[:3, t, f] = norms.squares(values, location)
+            squares[:3, t, f] = norms.squares(values, location, name)
         squares[3, :, f] = squares[0, :, f] * np.square(adapted.get(name, 0))
     return norms.relative(squares)

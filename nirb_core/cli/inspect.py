@@ -70,10 +70,11 @@ def describe_result(run: "Trajectory") -> tuple[dict[str, Any], str]:
     for location, data in (("point", run.point_data), ("cell", run.cell_data)):
         figures[f"{location}_data"] = {}
         for name, u in data.items():
-            low, high = float(u.min()), float(u.max())
+            values, kind = (abs(u), "complex, |value| ") if u.dtype.kind == "c" else (u, "")
+            low, high = float(values.min()), float(values.max())
             figures[f"{location}_data"][name] = {"shape": u.shape, "min": low, "max": high}
             rows.append(
-                (f"field {name}", f"{location} data {u.shape}, from {low:.6g} to {high:.6g}")
+                (f"field {name}", f"{location} data {u.shape}, {kind}from {low:.6g} to {high:.6g}")
             )
     return figures, common.aligned(rows)
 
@@ -112,5 +113,9 @@ def _describe_model(path: Path) -> tuple[dict[str, Any], str]:
 
 
 def _mesh(mesh: "Mesh") -> dict[str, Any]:
+    from nirb_core.data.mesh import has_geometry
+
+    if not has_geometry(mesh):
+        return {"vectors": repr(mesh)}
     cells = {name: len(block) for name, block in mesh.cells.items()}
     return {"dim": mesh.dim, "points": mesh.n_points, "cells": cells}

@@ -24,6 +24,7 @@ _MODULES = {
     "train": "offline",
     "predict": "online",
     "validate": "offline",
+    "compare": "compare",
     "distill": "distill",
     "sweep": "sweep",
     "calibrate": "calibrate",

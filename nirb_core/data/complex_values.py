@@ -3,7 +3,7 @@
 With real matrices, that field has the norms of the complex one.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -30,12 +30,23 @@ def complex_fields(run: Trajectory) -> set[str]:
     return {name for name in run.fields if run[name].dtype.kind == "c"}
 
 
-def in_parts(run: Trajectory, promoted: Collection[str] = ()) -> Trajectory:
-    """`run` with real fields only. A real one among `promoted` gains a zero imaginary part."""
-    if not (names := complex_fields(run) | (run.fields.keys() & promoted)):
+def in_parts(run: Trajectory) -> Trajectory:
+    """`run` with real fields only."""
+    return _converted(run, complex_fields(run), parts)
+
+
+def as_complex(run: Trajectory, names: Collection[str]) -> Trajectory:
+    """The inverse of `in_parts`, for the fields that were complex."""
+    return _converted(run, names, joined)
+
+
+def _converted(
+    run: Trajectory, names: Collection[str], convert: Callable[[Any], Any]
+) -> Trajectory:
+    if not names:
         return run
     point_data, cell_data = (
-        {n: parts(np.asarray(u, complex)) if n in names else u for n, u in data.items()}
+        {name: convert(u) if name in names else u for name, u in data.items()}
         for data in (run.point_data, run.cell_data)
     )
     return Trajectory(run.mesh, run.times, point_data, cell_data, **extras_of(run))

@@ -197,6 +197,11 @@ def has_geometry(mesh: Mesh) -> bool:
     return not isinstance(getattr(type(mesh), "points", None), property)
 
 
+def extent(mesh: Mesh) -> float:
+    """A length by which to compare a field's gradient with its values. `Vectors` have 1."""
+    return float(np.ptp(mesh.points)) if has_geometry(mesh) else 1.0
+
+
 def interleaved(mesh: Mesh) -> bool:
     """Whether the cells' numbers do not simply run through the blocks."""
     return mesh._numbers is not None

@@ -23,7 +23,7 @@ class InnerProducts:
     def ignores_constants(self) -> bool:
         """Whether `stiffness` vanishes on a vector of ones. In a hierarchical basis it does not."""
         ones = np.ones(self.stiffness.shape[0])
-        return bool(np.abs(self.stiffness @ ones).max() <= 1e-10 * abs(self.stiffness).max())
+        return bool(np.abs(self.stiffness @ ones).max() <= 1e-10 * self.stiffness.diagonal().max())
 
     def __repr__(self) -> str:
         return f"InnerProducts({self.mass.shape[0]} values)"

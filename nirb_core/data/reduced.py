@@ -4,9 +4,12 @@ import itertools
 from collections.abc import Iterable, Sequence
 
 import attrs
+import numpy as np
+from numpy.typing import ArrayLike
 
 from nirb_core.data.arrays import Floats, frozen, seal
 from nirb_core.data.errors import InputError
+from nirb_core.data.products import InnerProducts
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -27,6 +30,23 @@ class Basis:
             raise InputError(
                 f"steps must have shape (times, m, {len(self.modes)}), not {self.steps.shape}"
             )
+
+    def project(self, values: ArrayLike, products: InnerProducts) -> Floats:
+        """The coefficients `(times, N)` of the L² projection on all `modes`.
+
+        Args:
+            values: A field `(times, n[, components])`. A complex one counts as two components.
+            products: Its inner products, or those of one component.
+        """
+        u, n = frozen(values, "the values", or_complex=True), products.mass.shape[0]
+        size = u[0].size * (1 + np.iscomplexobj(u)) if u.ndim > 1 and len(u) else 0
+        if size != self.modes.shape[1] or size % n:
+            raise InputError(
+                f"modes of {self.modes.shape[1]} values, a field of shape {u.shape} and products "
+                f"of {n} values do not fit together. A field is (times, n[, components])"
+            )
+        weighted = [products.mass @ step.reshape(n, -1) for step in u.view(np.float64)]
+        return np.reshape(weighted, (len(u), -1)) @ self.modes.T
 
     def __len__(self) -> int:
         """The number of modes at one time."""

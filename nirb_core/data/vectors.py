@@ -84,6 +84,11 @@ class Vectors(Mesh):
         return f"Vectors({', '.join(parts)})"
 
 
+def require_geometry(mesh: Mesh) -> None:
+    if isinstance(mesh, Vectors):
+        _needs_mesh(mesh)
+
+
 def matrices_of(vectors: Vectors, field: str) -> tuple[Matrix | None, Matrix | None]:
     """The mass and the stiffness that were given for a field."""
     held = vectors._matrices

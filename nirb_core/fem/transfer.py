@@ -23,6 +23,19 @@ from nirb_core.fem.reconstruction import LinearReconstruction
 _CRACK = 0.02
 
 
+def transfer_matrix(source: Mesh, target: Mesh, location: Location = "point") -> Matrix:
+    """The sparse matrix `(target values, source values)` by which nirb carries a field over.
+
+    Args:
+        source: The mesh that the field is on, such as the coarse one.
+        target: A mesh of the same domain.
+        location: "point", the default, or "cell".
+    """
+    if not (isinstance(source, Mesh) and isinstance(target, Mesh)):
+        raise InputError("transfer_matrix takes two meshes, such as coarse_run.mesh and model.mesh")
+    return transfer(source, location, target, location)
+
+
 def transfer(
     source: Mesh, source_location: Location, target: Mesh, target_location: Location
 ) -> Matrix:

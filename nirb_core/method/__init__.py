@@ -5,6 +5,7 @@ import importlib
 # What "auto" tries, in this order: a method that is slow to fit comes after those it must beat.
 METHODS = {
     "basis": "two_grid.method:TwoGrid",
+    "multifidelity": "multifidelity.method:Multifidelity",
     "parameters": "parameters.method:Interpolation",
     "convolution": "convolution.method:Convolution",
     "state-space": "state_space.method:StateSpace",

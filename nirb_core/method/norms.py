@@ -27,8 +27,9 @@ def column_norms(
     u: Floats, products: InnerProducts, components: int
 ) -> tuple[Floats, Floats, Floats]:
     """The squared norms `(times, 2)` of the columns of `u`, then Mu and Ku."""
-    # K ignores constants; taking one off first keeps the digits of a field with a large offset.
-    level = (u.reshape(-1, components, u.shape[1]) - u[:components]).reshape(u.shape)
+    level = u
+    if products.ignores_constants:  # taking one off keeps the digits of a field with a large offset
+        level = (u.reshape(-1, components, u.shape[1]) - u[:components]).reshape(u.shape)
     Mu, Ku = products.mass @ u, products.stiffness @ level
     squares = np.column_stack([np.einsum("it,it->t", u, Mu), np.einsum("it,it->t", level, Ku)])
     return np.maximum(squares, 0), Mu, Ku

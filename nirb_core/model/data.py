@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 
 from nirb_core.alignment.alignment import Alignment
-from nirb_core.data.arrays import Floats
+from nirb_core.data.arrays import Floats, Matrix
 from nirb_core.data.designs import Design
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.reduced import Basis
@@ -26,6 +26,8 @@ class Grids:
 
     There is no `coarse_mesh` without coarse runs, and no `coarse_times` if theirs differed.
     `extras` has the `steps` and the `support` of the fine fields, as a `Trajectory` takes them.
+    `transfer` has the user's matrix for each field, if any. Where there is no transfer at all,
+    `cheap_layouts` has the coarse runs' own fields.
     """
 
     mesh: Mesh
@@ -34,6 +36,24 @@ class Grids:
     coarse_times: Floats | None
     layouts: tuple[FieldLayout, ...]
     extras: Mapping[str, Mapping[str, Any]] = attrs.field(factory=dict)
+    transfer: Mapping[str, Matrix] = attrs.field(factory=dict)
+    cheap_layouts: tuple[FieldLayout, ...] = ()
+
+    @property
+    def transferred(self) -> bool:
+        """Whether there are coarse runs that can be brought to the fine level."""
+        return self.coarse_mesh is not None and not self.cheap_layouts
+
+    @property
+    def by_meshes(self) -> bool:
+        """Whether that is done by interpolation, so that both meshes cover one domain."""
+        return self.transferred and not self.transfer
+
+    @functools.cached_property
+    def coarse_layouts(self) -> Mapping[str, FieldLayout]:
+        """The fields that a coarse run must hold."""
+        each = (FieldLayout(f.name, f.coarse_location, f.coarse_shape) for f in self.layouts)
+        return {f.name: f for f in self.cheap_layouts or each}
 
 
 @attrs.frozen(eq=False)

@@ -249,10 +249,10 @@ class _Student:
 
     def _take_new_modes(self, mesh: Mesh, pilot: Sequence[Floats], accuracy: float) -> None:
         """Global modes in place of local functions, from most of `pilot`; the rest tries them."""
-        from nirb_core.fem.products import inner_products
+        from nirb_core.fem.products import field_products
 
         old, tried = self.field, max(len(pilot) // 8, 1)
-        products = inner_products(mesh, old.layout.location, old.layout.components)
+        products = field_products(mesh, self.name, old.layout.location, old.layout.shape)
         runs = (old.expand(alpha).reshape(len(alpha), -1) for alpha in pilot[tried:])
         frame = compress(runs, products, accuracy, _MOST_MODES)
         strongest = np.linalg.svd(np.vstack(frame.spatial), full_matrices=False)[2][:_MOST_MODES]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from nirb_core.alignment.motion import MOTION
 from nirb_core.data.arrays import Floats, Indices, Matrix, frozen, seal
+from nirb_core.data.complex_values import joined
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.reduced import Basis
@@ -25,7 +26,8 @@ from nirb_core.method.blocks import applied, combined
 class FieldLayout:
     """One field. A shape is that of one step: `(n,)` or `(n, components)`.
 
-    The `coarse_shape` is empty if there are no coarse runs.
+    The `coarse_shape` is empty if no coarse field is brought over. A `complex` field has real and
+    imaginary parts as adjacent components, which `shape` counts.
     """
 
     name: str
@@ -33,10 +35,15 @@ class FieldLayout:
     shape: tuple[int, ...]
     coarse_location: Location = "point"
     coarse_shape: tuple[int, ...] = ()
+    complex: bool = False
 
     @property
     def components(self) -> int:
         return math.prod(self.shape[1:])
+
+    def as_given(self, values: Floats) -> Floats:
+        """`values` `(..., components)` as the solver gives them: complex, if the field is."""
+        return joined(values) if self.complex else values
 
 
 @attrs.frozen(eq=False)
@@ -200,13 +207,13 @@ class FineSpace:
 
         With sparse functions it is dense and costly, so it is made only if a user asks.
         """
-        from nirb_core.fem.products import inner_products
+        from nirb_core.fem.products import field_products
 
         if (field := self.field(name)).functions is None:
             return field.basis, None
         Phi, Psi = field.basis.modes, field.functions.astype(float)
         check_memory(16 * field.size * Phi.shape[1] + 32 * field.size**2)
-        M = inner_products(self.mesh, field.layout.location, field.layout.components).mass
+        M = field_products(self.mesh, name, field.layout.location, field.layout.shape).mass
         cross = Psi @ (M @ Phi.T)
         gram = (Psi @ M @ Psi.T).toarray()
         scale = 1 / np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))

@@ -59,6 +59,13 @@ class Model:
         return {name: space.orthonormal(name)[0] for name in space.fields}
 
     @property
+    def singular_values(self) -> Mapping[str, Floats]:
+        """Those of the fine training runs in L², for each field that a basis was built for."""
+        data = self._predictor.data
+        each = zip(data.names, data.record.decay, strict=True)
+        return {name: sigma.copy() for name, sigma in each if len(sigma)}
+
+    @property
     def verdict(self) -> Verdict:
         """How good the model is, judged by leaving out its training runs. Print it."""
         return self._predictor.data.verdict

@@ -14,6 +14,7 @@ from nirb_core.data.arrays import Floats, Matrix, frozen
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.times import time_slack
 from nirb_core.data.trajectory import Location
+from nirb_core.data.vectors import require_geometry
 from nirb_core.model.fields import FineSpace
 from nirb_core.model.solution import Solution
 
@@ -48,6 +49,7 @@ class Output:
         field = space.field(self.field)
         if self.kind == "probe":
             return space.modes_at(self.field, [self.point])[:, 0, self._components]
+        require_geometry(space.mesh)
         return field.integrals[:, self._components] / (field.volume if self.kind == "mean" else 1)
 
     def reader(self, space: FineSpace) -> Callable[[Floats], Floats]:

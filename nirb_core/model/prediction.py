@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nirb_core.data.arrays import Floats, frozen
+from nirb_core.data.mesh import has_geometry
 from nirb_core.data.parameters import Point, show
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.model.solution import Solution
@@ -76,6 +77,9 @@ class Prediction:
         Returns:
             An array `(times[, m][, components])`.
         """
+        return self._solution.space.field(field).layout.as_given(self._probe(field, points))
+
+    def _probe(self, field: str, points: ArrayLike) -> Floats:
         space, x = self._solution.space, frozen(points, "the list of points")
         shape = (len(self.times), *x.shape[:-1], *space.field(field).layout.shape[1:])
         if space.moves_in_time:
@@ -91,7 +95,8 @@ class Prediction:
     ) -> tuple[Floats, Floats]:
         """The band `(low, high)` in which each true value lies with the probability `level`.
 
-        It is pointwise, and calibrated on the training runs left out; it is no bound.
+        It is pointwise, and calibrated on the training runs left out; it is no bound. For a
+        complex field, it holds for the real and the imaginary part.
 
         Args:
             field: Its name.
@@ -104,14 +109,15 @@ class Prediction:
                 self._solution.values(field, slice(None)),
             )
         elif self._solution.space.moves_in_time:
-            values, widths = self.probe(field, points), self._solution.half_width(field, level)
+            values, widths = self._probe(field, points), self._solution.half_width(field, level)
             width = self._solution.sampled(field, np.atleast_2d(frozen(points)), widths)
             width = np.abs(width).reshape(values.shape)
         else:
-            values = self.probe(field, points)
+            values = self._probe(field, points)
             sampling = self._solution.space.sampling(field, np.atleast_2d(frozen(points)))
             width = self._solution.half_width(field, level, sampling).reshape(values.shape)
-        return values - width, values + width
+        layout = self._solution.space.field(field).layout
+        return layout.as_given(values - width), layout.as_given(values + width)
 
     def integral(self, field: str) -> Floats:
         """The integral of `field` over the domain, `(times[, components])`."""
@@ -122,7 +128,8 @@ class Prediction:
         return self._shaped(field, np.divide(*self._solution.integrals(field)))
 
     def _shaped(self, name: str, values: Floats) -> Floats:
-        return values.reshape(len(values), *self._solution.space.fields[name].layout.shape[1:])
+        layout = self._solution.space.fields[name].layout
+        return layout.as_given(values.reshape(len(values), *layout.shape[1:]))
 
     def __repr__(self) -> str:
         return f"Prediction({show(self.mu)}; estimated h1 error {self.estimate.h1:.1e})"
@@ -134,7 +141,8 @@ class Prediction:
         rows = [["field", f"mean at t = {t[-1]:g}", "least", "largest", "estimated l2", "h1"]]
         for name, errors in self.field_estimates.items():
             u = self._solution.values(name, slice(-1, None))[0]
-            values = self.mean(name)[-1], u.min(axis=0), u.max(axis=0)
+            mean = self.mean(name)[-1] if has_geometry(self._solution.space.mesh) else np.nan
+            values = mean, u.min(axis=0), u.max(axis=0)
             texts = [", ".join(f"{x:.5g}" for x in np.ravel(value)) for value in values]
             rows.append([name, *texts, *(f"{error:.1e}" for error in errors)])
         return summary(f"nirb prediction at {show(self.mu)}", rows)

@@ -15,6 +15,7 @@ from nirb_core.alignment.alignment import on_reference
 from nirb_core.alignment.horizon import check_coarse, end_of, loads_of, times_under
 from nirb_core.alignment.maps import DomainMaps
 from nirb_core.data.arrays import Floats, Matrix, seal
+from nirb_core.data.complex_values import in_parts
 from nirb_core.data.copies import changed
 from nirb_core.data.errors import InputError, NirbError, NirbWarning, SolverError
 from nirb_core.data.fitting import Inputs, bounds_of
@@ -141,11 +142,11 @@ class Predictor:
         too_coarse = alignment.too_coarse(run.mesh)
         if too_coarse := too_coarse and any("mesh" in m.needs for m in self.data.methods):
             warnings.warn(_TOO_COARSE, NirbWarning, stacklevel=4)
-        run = alignment.timed(run, self.times, resample=False)
+        run = alignment.timed(in_parts(run), self.times, resample=False)
         if run.mesh is not self._checked:
             run = on_reference(run, alignment.coarse, grids.coarse_mesh, mu, self.maps)
             self._checked = run.mesh if alignment.coarse == "fixed" else None
-        run = _with_fields(run, grids.layouts)
+        run = _with_fields(run, grids.coarse_layouts)
         return CoarseRun(run, self.time_transfer.weights(run.times), too_coarse)
 
     def inputs(self, points: Sequence[Point], runs: Sequence[CoarseRun]) -> Inputs:
@@ -183,7 +184,8 @@ class Predictor:
     ) -> Iterator[tuple[int, Solution | NirbError]]:
         """The index of each point with its solution, or why it has none; in any order."""
         points = self.checked(points)
-        sizes = (field.size + math.prod(field.layout.coarse_shape) for field in self.data.fields)
+        sizes = [field.size for field in self.data.fields]
+        sizes += [math.prod(f.shape) for f in self.data.grids.coarse_layouts.values()]
         size = len(self.times) * sum(sizes)
         batch = 1 if self.space.loads else max(_BATCH_VALUES // size, 1)
         waiting: dict[int, CoarseRun] = {}
@@ -309,7 +311,7 @@ class Predictor:
         samples = self.data.coarse_samples
         if self.space.excess(mu) or samples is None or len(samples.features) < 3:
             return 0.0  # nothing is known to expect
-        x = samples.of(coarse.run, coarse.weights, self.data.names)
+        x = samples.of(coarse.run, coarse.weights, list(self.data.grids.coarse_layouts))
         if departure := self._plausibility.departure(x, self.space.encode([mu])[0]):
             message = (
                 f"the coarse result differs by {departure:.2g} times its expected size from what "
@@ -320,18 +322,20 @@ class Predictor:
         return departure
 
 
-def _with_fields(run: Trajectory, layouts: Sequence[FieldLayout]) -> Trajectory:
-    """`run`, if it holds each field as the coarse runs of training did."""
-    for f in layouts:
-        u = (run.point_data if f.coarse_location == "point" else run.cell_data).get(f.name)
-        if u is None or u.shape[1:] != f.coarse_shape:
+def _with_fields(run: Trajectory, layouts: Mapping[str, FieldLayout]) -> Trajectory:
+    """`run` with just the fields of the coarse runs of training, if it holds them as those did."""
+    data: dict[str, dict[str, Floats]] = {"point": {}, "cell": {}}
+    for name, f in layouts.items():
+        u = (run.point_data if f.location == "point" else run.cell_data).get(name)
+        if u is None or u.shape[1:] != f.shape:
             held = ", ".join(
                 f"{n!r} ({at} data, {run[n].shape[1:]})" for n, at in run.fields.items()
             )
             raise InputError(
-                f"the model needs the field {f.name!r} ({f.coarse_location} data, "
-                f"{f.coarse_shape}), but the coarse run holds {held}"
+                f"the model needs the field {name!r} ({f.location} data, {f.shape}), but the "
+                f"coarse run holds {held}. A complex value counts as two components"
             )
-        if f.coarse_location == "point" and f.name in run.cell_data:  # `run[name]` would give that
-            run = changed(run, cell_data={n: v for n, v in run.cell_data.items() if n != f.name})
-    return run
+        data[f.location][name] = u
+    if len(layouts) == len(run.point_data) + len(run.cell_data):
+        return run
+    return changed(run, point_data=data["point"], cell_data=data["cell"])

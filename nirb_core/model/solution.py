@@ -14,6 +14,7 @@ from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh, with_points
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Trajectory
+from nirb_core.data.vectors import require_geometry
 from nirb_core.method.norms import of_fields
 from nirb_core.model.export import Export
 from nirb_core.model.fields import FineSpace
@@ -56,6 +57,10 @@ class Solution:
                 u[:, np.delete(np.arange(u.shape[1]), inside)] = 0
         return u
 
+    def as_given(self, name: str, steps: slice = slice(None)) -> Floats:
+        """The `values`, complex if the solver's are."""
+        return self.space.field(name).layout.as_given(self.values(name, steps))
+
     def points(self, steps: slice = slice(None)) -> Floats:
         """The points `(steps, n, dim)` of a mesh that moves in time."""
         return displaced(self.space.mesh, self.values(MOTION, steps))
@@ -76,14 +81,15 @@ class Solution:
                 result.mesh = next(self.meshes())
                 result.move(field.layout.components, self.points)
             else:
-                steps = functools.partial(self.values, name)
-                result.add(name, field.layout.location, field.layout.shape, steps)
+                f, steps = field.layout, functools.partial(self.as_given, name)
+                none = f.as_given(np.empty((0, *f.shape)))
+                result.add(name, f.location, none.shape[1:], steps, none.dtype.type)
         return result
 
     def trajectory(self) -> Trajectory:
         result, motion = self.streamed(), self.points() if self.space.moves_in_time else None
         groups = result.point_data, result.cell_data
-        point_data, cell_data = ({name: seal(self.values(name)) for name in g} for g in groups)
+        point_data, cell_data = ({name: seal(self.as_given(name)) for name in g} for g in groups)
         return Trajectory(
             result.mesh, result.times, point_data, cell_data, motion=motion, **result.extras
         )
@@ -105,6 +111,7 @@ class Solution:
         from nirb_core.fem.products import inner_products
 
         field = self.space.field(name)
+        require_geometry(self.space.mesh)  # in a hierarchical basis, ones are no constant function
         if not self.space.moves_in_time:
             values = self.coordinates[name] @ field.integrals
             return values, np.full((len(values), 1), field.volume)

@@ -44,6 +44,7 @@ class Document:
     path: Path
     text: str
     tables: Mapping[str, dict[str, Any]]
+    transfer: object = None  # the one key that stands above the tables
 
     @classmethod
     def read(cls, path: Path) -> "Document":
@@ -56,12 +57,13 @@ class Document:
             tables = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path} is not valid TOML: {error}{_culprit(text, error)}") from error
+        transfer = tables.pop("transfer", None)
         for name, table in tables.items():
             if name not in TABLES:
-                raise InputError(f"{path}: {unknown('table', name, TABLES)}")
+                raise InputError(f"{path}: {unknown('table', name, [*TABLES, 'transfer'])}")
             if not isinstance(table, dict):
                 raise InputError(f"{path}: {name} must be a table: write [{name}], then its keys")
-        return cls(path, text, tables)
+        return cls(path, text, tables, transfer)
 
     @property
     def folder(self) -> Path:

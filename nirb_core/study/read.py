@@ -36,6 +36,7 @@ def read_study_file(path: str | PathLike[str]) -> StudyFile:
     space = space_of(document)
     given: dict[str, Any] = {"fine": component_of(document, "fine"), "coarse": None}
     given |= {k: component_of(document, k) for k in ("coarse", *DEFAULTS) if k in document.tables}
+    given["transfer"] = document.transfer
     methods_of(document)  # so that a fault in [method] is reported with that table
     given["method"], given["method_options"] = _method_table(document)
     if "selection" in document.tables:

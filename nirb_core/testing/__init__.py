@@ -13,6 +13,7 @@ from nirb_core.testing.strategies import (
     snapshot_sets,
     time_grids,
     trajectories,
+    vectors,
 )
 
 __all__ = [
@@ -30,4 +31,5 @@ __all__ = [
     "snapshot_sets",
     "time_grids",
     "trajectories",
+    "vectors",
 ]

@@ -1,7 +1,7 @@
 """The invariants of a method, and of a prolongator."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -9,14 +9,16 @@ import numpy as np
 from hypothesis import strategies as st
 from scipy import sparse
 
-from nirb_core.data.arrays import Floats, seal
+from nirb_core.data.arrays import Floats, Matrix, seal
 from nirb_core.data.errors import NirbError
 from nirb_core.data.fitting import FineField, Fit, Inputs, Projection, TrainingRuns
 from nirb_core.data.mesh import Mesh
+from nirb_core.data.products import InnerProducts
 from nirb_core.data.signal import Signal
 from nirb_core.data.trajectory import Location, Trajectory
+from nirb_core.data.vectors import Vectors
 from nirb_core.fem.finite_volumes import volumes_and_centroids
-from nirb_core.fem.products import inner_products
+from nirb_core.fem.products import field_products, inner_products
 from nirb_core.fem.transfer import transfer
 from nirb_core.method.bases.pod import POD
 from nirb_core.method.bases.projection import project
@@ -49,9 +51,12 @@ def check_method(method: Method | Prolongator, *, examples: int = 12) -> None:
     """Raise ConformanceError unless `method` keeps its protocol. No gain is demanded.
 
     It is tried on `examples` (12) seeded cases, in 1 to 3 dimensions, on point and cell data.
+    Unless it needs them, some cases have no mesh, and some no transfer. Two components stand for
+    complex values, as they do in training.
     """
     checked = component("method", method)
-    cases = st.fixed_dictionaries({"runs": _runs("loads" in getattr(checked.value, "needs", ()))})
+    needs = getattr(_as_method(checked.value), "needs", ())
+    cases = st.fixed_dictionaries({"runs": _runs(needs)})
     search(checked, _verify, cases, examples)
 
 
@@ -68,6 +73,8 @@ class _Runs:
     location: Location
     fine: Floats
     inputs: Inputs
+    products: InnerProducts
+    transfer: Matrix
 
     @property
     def parameters(self) -> Floats:
@@ -75,7 +82,6 @@ class _Runs:
 
     def training(self, kept: Sequence[int]) -> TrainingRuns:
         inputs, c, at = self.inputs.take(kept), self.fine.shape[3], self.location
-        scalar = transfer(inputs.coarse[0].mesh, at, self.mesh, at)
 
         @functools.cache
         def projection() -> Projection:
@@ -85,8 +91,8 @@ class _Runs:
             location=at,
             components=c,
             runs=tuple(seal(self.fine[k].reshape(len(inputs.times), -1).copy()) for k in kept),
-            products=inner_products(self.mesh, at, c),
-            transfer=sparse.kron(scalar, sparse.eye_array(c), format="csr"),
+            products=self.products,
+            transfer=self.transfer,
             related=True,
             uniform=False,
             projection=projection,
@@ -101,8 +107,9 @@ class _Runs:
 
 
 @st.composite
-def _runs(draw: st.DrawFn, loads: bool) -> _Runs:
+def _runs(draw: st.DrawFn, needs: Collection[str]) -> _Runs:
     """Travelling waves that differ little, sampled on two unrelated meshes of one domain."""
+    loads = "loads" in needs
     cells, location = draw(st.sampled_from(_CELLS)), draw(_LOCATIONS)
     coarse_mesh, mesh = sorted((draw(meshes(cells)) for _ in range(2)), key=lambda m: m.n_cells)
     times, random, unit = draw(time_grids(max_size=5)), draw(RANDOM), draw(UNITS)
@@ -118,7 +125,18 @@ def _runs(draw: st.DrawFn, loads: bool) -> _Runs:
         shape = np.sin(x @ numbers - phases[:, :, None, None])
         return np.asarray(unit * heights[:, :, None, None] * shape)
 
-    data = ({f"{location}_data": {"u": 0.9 * u}} for u in waves(coarse_mesh))
+    fine, coarse, P = waves(mesh), 0.9 * waves(coarse_mesh), None
+    if (
+        "transfer" in needs
+        or "mesh" in needs
+        or ("no transfer" not in needs and draw(st.booleans()))
+    ):
+        scalar = transfer(coarse_mesh, location, mesh, location)
+        P = sparse.kron(scalar, sparse.eye_array(components), format="csr")
+    if "mesh" not in needs and draw(st.booleans()):
+        mesh, coarse_mesh = (Vectors(inner_products(m, location).mass) for m in (mesh, coarse_mesh))
+        location = "point"
+    data = ({f"{location}_data": {"u": u}} for u in coarse)
     inputs = Inputs(
         fields=["u"],
         parameters=parameters,
@@ -127,7 +145,8 @@ def _runs(draw: st.DrawFn, loads: bool) -> _Runs:
         weights=[sparse.eye_array(len(times), format="csr")] * runs,
         loads=[{"load": Signal(times, row)} for row in heights] if loads else (),
     )
-    return _Runs(mesh, location, waves(mesh), inputs)
+    products = field_products(mesh, "u", location, fine.shape[2:])
+    return _Runs(mesh, location, fine, inputs, products, P)
 
 
 def _verify(original: Any, runs: _Runs) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from nirb_core.data.checks import check_count
 from nirb_core.data.designs import listed, sobol
 from nirb_core.data.errors import InputError
+from nirb_core.data.mesh import has_geometry
 from nirb_core.data.parameters import ParameterSpace, Point, distinct, show
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.fem.products import inner_products
@@ -140,9 +141,7 @@ def _alike(
         f"{run.mesh!r} has other points or cells than {first.mesh!r} {there}. If that is meant, "
         "give the study a table [geometry], which may be empty (same_mesh=False in Python)",
     )
-    fields = [
-        {name: (r.fields[name], *r[name].shape[2:]) for name in r.fields} for r in (run, first)
-    ]
+    fields = [{name: _kind(each, name) for name in each.fields} for each in (run, first)]
     require(fields[0] == fields[1], "keeps its fields", f"got {fields[0]}, but {fields[1]} {there}")
     require(
         not same_times or gap(run.times, first.times) <= TOLERANCE,
@@ -153,6 +152,12 @@ def _alike(
     return run
 
 
+def _kind(run: Trajectory, name: str) -> tuple[object, ...]:
+    """What a field keeps on any mesh. On `Vectors` it keeps its length too."""
+    shape = run[name].shape[1 + has_geometry(run.mesh) :]
+    return run.fields[name], *shape, *["complex"] * np.iscomplexobj(run[name])
+
+
 def _gap(first: Trajectory, second: Trajectory) -> float:
     if first.fields != second.fields or not first.mesh.matches(second.mesh):
         return np.inf
@@ -161,7 +166,7 @@ def _gap(first: Trajectory, second: Trajectory) -> float:
 
 def _check_mesh(run: Trajectory) -> None:
     try:
-        for location in set(run.fields.values()):
+        for location in set(run.fields.values()) if has_geometry(run.mesh) else ():
             inner_products(run.mesh, location)
     except InputError as error:
         raise ConformanceError("has a valid mesh", str(error)) from None

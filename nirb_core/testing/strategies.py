@@ -7,12 +7,13 @@ import attrs
 import numpy as np
 from hypothesis import strategies as st
 
-from nirb_core.data.arrays import Floats, seal
+from nirb_core.data.arrays import Floats, Matrix, seal
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.mesh import CELL_TYPES, Mesh
 from nirb_core.data.parameters import ParameterSpace
 from nirb_core.data.products import InnerProducts
 from nirb_core.data.trajectory import Trajectory
+from nirb_core.data.vectors import Vectors, size_of
 from nirb_core.fem.products import inner_products
 
 _CELLS = ("line", "triangle", "quad", "tetra", "hexahedron")
@@ -49,6 +50,20 @@ def meshes(draw: st.DrawFn, cell_types: Sequence[str] = _CELLS) -> Mesh:
 
 
 @st.composite
+def vectors(draw: st.DrawFn) -> Vectors:
+    """Vectors with no matrix, a mass, or both; for all fields, or for each of "u", "v" and "w"."""
+
+    def matrices() -> tuple[Matrix, Matrix]:
+        products, count = inner_products(draw(meshes())), draw(st.integers(0, 2))
+        return products.mass if count else None, products.stiffness if count == 2 else None
+
+    if draw(st.booleans()):
+        return Vectors(*matrices())
+    masses, stiffnesses = zip(*(matrices() for _ in "uvw"), strict=True)
+    return Vectors(*(dict(zip("uvw", each, strict=True)) for each in (masses, stiffnesses)))
+
+
+@st.composite
 def time_grids(draw: st.DrawFn, min_size: int = 1, max_size: int = 12) -> Floats:
     """From `min_size` (1) to `max_size` (12) increasing times with uneven steps, in any unit."""
     step = st.sampled_from([1.0, 0.5, 2.0, 0.3, 3.7])
@@ -62,20 +77,29 @@ def trajectories(
     draw: st.DrawFn,
     meshes: st.SearchStrategy[Mesh] = meshes(),  # noqa: B008 - a strategy is immutable
     times: st.SearchStrategy[Floats] = time_grids(),  # noqa: B008
+    complex_values: bool = False,
 ) -> Trajectory:
     """One to three fields of noise: scalar or vector, on points or on cells, each in its unit.
 
     Args:
-        meshes: A strategy. The default is `meshes()`.
+        meshes: A strategy. The default is `meshes()`, and `vectors()` is another.
         times: A strategy. The default is `time_grids()`.
+        complex_values: Whether a field may be complex. By default none is.
     """
     mesh, t, random = draw(meshes), draw(times), draw(RANDOM)
     point_data: dict[str, Floats] = {}
     cell_data: dict[str, Floats] = {}
     for name in "uvw"[: draw(st.integers(1, 3))]:
-        data, n = (cell_data, mesh.n_cells) if draw(st.booleans()) else (point_data, mesh.n_points)
+        if isinstance(mesh, Vectors):
+            data, n = point_data, size_of(mesh, name) or draw(st.integers(1, 30))
+        elif draw(st.booleans()):
+            data, n = cell_data, mesh.n_cells
+        else:
+            data, n = point_data, mesh.n_points
         shape = len(t), n, draw(st.integers(1, 3))
         data[name] = draw(UNITS) * random.standard_normal(shape)
+        if complex_values and draw(st.booleans()):
+            data[name] = data[name] * np.exp(2j * np.pi * random.random(shape))
     return Trajectory(mesh, t, point_data, cell_data)
 
 

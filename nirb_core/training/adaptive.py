@@ -12,7 +12,7 @@ from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import Adaptive, candidates_of
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.reduced import Coefficients
-from nirb_core.fem.products import inner_products
+from nirb_core.fem.products import field_products
 from nirb_core.method.bases.frame import compress
 from nirb_core.method.distances import separations
 from nirb_core.method.two_grid.interpolators import Linear
@@ -70,7 +70,7 @@ def _coefficients(runs: Runs, parameters: Floats) -> Coefficients:
     parts: list[Floats] = []
     stiffnesses = []
     for name, (location, shape) in runs.shapes.items():
-        products = inner_products(runs.mesh, location, int(np.prod(shape[1:])))
+        products = field_products(runs.mesh, name, location, shape)
         aligned = (
             Linear().weights(runs.times(k), times) @ u for k, u in enumerate(snapshots(runs, name))
         )

@@ -24,9 +24,11 @@ from nirb_core.alignment.resampling_errors import with_errors
 from nirb_core.alignment.time_rules import any_times, one_span
 from nirb_core.alignment.times import ends_anywhere, holds, model_times, sparse_run_notes
 from nirb_core.data.arrays import Floats
+from nirb_core.data.complex_values import as_complex
 from nirb_core.data.copies import changed
+from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import Mesh, has_geometry
 from nirb_core.data.parameters import ParameterSpace, Point, show
 from nirb_core.data.times import same_times
 from nirb_core.data.trajectory import Trajectory
@@ -56,7 +58,10 @@ def solve_pairs(runner: Runner, setup: Setup, points: Sequence[Point], skip_fail
 
     def vet(fine: Runs, coarse: Runs) -> None:
         """Refuse other fields, other domains or bad maps before more fine runs are spent."""
-        grids, k = grids_of(fine, coarse), coarse.points.index(fine.points[0])
+        grids, k = grids_of(fine, coarse, setup.transfer), coarse.points.index(fine.points[0])
+        setup.competing(listed(points).space, grids)
+        if not grids.by_meshes:
+            return
         grids = attrs.evolve(grids, mesh=fine.mesh_of(0), coarse_mesh=coarse.mesh_of(k))
         try:
             coarse_to_fine(grids, grids.layouts[0].coarse_location, grids.layouts[0].location)
@@ -81,7 +86,8 @@ def solve_pairs(runner: Runner, setup: Setup, points: Sequence[Point], skip_fail
 def align(setup: Setup, pairs: Pairs, space: ParameterSpace) -> Aligned:
     """Find how each level's meshes differ, and bring its runs to a reference mesh."""
     fine, coarse, maps, grid = pairs.fine, pairs.coarse, setup.maps, setup.time
-    if coarse is not None:
+    by_meshes = grids_of(fine, coarse, setup.transfer).by_meshes
+    if coarse is not None and by_meshes:
         check_pairs(fine, coarse)
     times = model_times(grid, fine)
     kind = kind_of(fine, maps, setup.mesh, "fine")
@@ -105,8 +111,12 @@ def align(setup: Setup, pairs: Pairs, space: ParameterSpace) -> Aligned:
     )
     alignment = attrs.evolve(alignment, motion=max(_motion(fine), _motion(coarse)))
     if coarse is not None:
-        coarse_kind = kind_of(coarse, maps, setup.mesh, "coarse", fine=kind)
-        coarse_mesh = reference_mesh(coarse, coarse_kind, setup.mesh, maps, "coarse")
+        # A cheap model of another kind has a domain of its own, which the fine maps do not fit.
+        own_maps, given, like = (
+            (maps, setup.mesh, kind) if by_meshes else (DomainMaps(), None, None)
+        )
+        coarse_kind = kind_of(coarse, own_maps, given, "coarse", fine=like)
+        coarse_mesh = reference_mesh(coarse, coarse_kind, given, own_maps, "coarse")
         alignment = attrs.evolve(alignment, coarse=coarse_kind)
         if alignment.remeshes_coarse:
             cells = np.array([own.n_cells for own in coarse.meshes()], float)
@@ -135,6 +145,8 @@ def reference_mesh(
     """The level's reference mesh, on the domain of the `given` mesh or of the central run."""
     from nirb_core.files.steps.common_mesh import common_mesh
 
+    if not has_geometry(runs.mesh) and given is None:
+        return runs.mesh
     meshes = on_one_domain(runs, kind, given, maps, level)
     if given is None or level == "coarse":
         return common_mesh(meshes, _SLACK)
@@ -187,7 +199,8 @@ def _stored(runs: Runs, resampled: Callable[[int, Point], Trajectory], level: st
     remove_if_killed(folder)
 
     def store(k: int, mu: Point) -> Summary:
-        write_entry(path := folder / f"{k}.npz", resampled(k, mu), level, mu, runs.seconds[k])
+        run = as_complex(resampled(k, mu), runs.complex_fields)
+        write_entry(path := folder / f"{k}.npz", run, level, mu, runs.seconds[k])
         return read_summary(path, verify=False)
 
     def repair(mu: Point, *_: object) -> Summary:

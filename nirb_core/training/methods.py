@@ -15,7 +15,8 @@ from nirb_core.protocols.registry import CORE, installed
 AUTO = "auto"  # all of nirb's own methods, in the order of their registration
 NEEDS = {
     "coarse": "a coarse run",
-    "transfer": "coarse runs that hold the fine fields",
+    "transfer": "a transfer of the coarse runs to the fine fields",
+    "no transfer": 'coarse runs with transfer="none"',
     "mesh": "a mesh",
     "loads": "a parameter that varies in time",
     "common times": "constant parameters, with the same times in every run",

@@ -2,6 +2,8 @@
 
 import functools
 
+import attrs
+
 from nirb_core.alignment.horizon import early_end_notes
 from nirb_core.alignment.time_transfer import TimeTransfer, warn_of_overrun
 from nirb_core.alignment.times import ends_anywhere
@@ -32,7 +34,7 @@ def offline(
     # Bring each level's runs to one mesh, and the fine ones to common times.
     solved, duplicates = without_duplicates(pairs, space)
     pairs, alignment, notes = align(setup, solved, space)
-    grids = with_extras(grids_of(pairs.fine, pairs.coarse), pairs.fine[0])
+    grids = with_extras(grids_of(pairs.fine, pairs.coarse, setup.transfer), pairs.fine[0])
     time_transfer = TimeTransfer(setup.interpolator.value, grids.times)
     training = training_of(pairs, grids, space, builder_for(setup, alignment), time_transfer)
     if pairs.coarse is not None:
@@ -40,7 +42,7 @@ def offline(
         warn_of_overrun(pairs.coarse.times(0), fine_times)
 
     # Fit the methods, and choose for each field by the errors of the runs left out.
-    entries, defaults, passed_over = setup.competing(space)
+    entries, defaults, passed_over = setup.competing(space, grids)
     selection = select(training, entries, defaults, setup.norm)
     chosen = Chosen(training, selection, [*entries, *defaults], grids)
     for field in training.runs.fields.values() if baselines else ():
@@ -49,20 +51,21 @@ def offline(
     # Those errors also give the estimate, the bands and the verdict.
     notes = (*duplicates, *notes, *passed_over, *selection.notes)
     notes += early_end_notes(pairs.fine.points[0], grids.times)
-    related = [field.related for field in training.runs.fields.values()]
+    cheap = attrs.evolve(training.runs.inputs, fields=list(grids.coarse_layouts))
+    related = [not grids.transferred or training.runs.fields[name].related for name in cheap.fields]
+    compared = training.runs.inputs if grids.transferred else attrs.evolve(cheap, coarse=())
+    judged = attrs.evolve(training, runs=attrs.evolve(training.runs, inputs=compared))
     data = ModelData(
         Design(tuple(pairs.fine.points), space),
         grids,
         chosen.fields,
         chosen.methods,
         chosen.estimator,
-        take_record(pairs, training, selection, chosen, len(entries), notes),
+        take_record(pairs, judged, selection, chosen, len(entries), notes),
         origin_of(setup, study, chosen.entries),
         alignment,
         {name: Baseline(p.basis, p.coefficients) for name, p in training.projections.items()},
-        coarse_samples(training.runs.inputs, related)
-        if chosen.needs_solver and not space.loads
-        else None,
+        coarse_samples(cheap, related) if chosen.needs_solver and not space.loads else None,
     )
     source = CoarseSource(setup.coarse, setup.coarse.recipe if setup.coarse else None, _NO_COARSE)
     predictor = functools.partial(

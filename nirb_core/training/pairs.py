@@ -62,8 +62,8 @@ class Pairs:
 
 def fit_together(fine: Runs, coarse: Runs) -> None:
     """Refuse other fields or another domain."""
-    grids = grids_of(fine, coarse)
-    coarse_to_fine(grids, grids.layouts[0].coarse_location, grids.layouts[0].location)
+    if (grids := grids_of(fine, coarse)).by_meshes:
+        coarse_to_fine(grids, grids.layouts[0].coarse_location, grids.layouts[0].location)
 
 
 def run_pairs(

@@ -12,6 +12,7 @@ from nirb_core.alignment.time_transfer import TimeTransfer
 from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import SolverError, call_plugin
 from nirb_core.data.fitting import FineField, Inputs, Mapped, Projection, TrainingRuns, bounds_of
+from nirb_core.data.mesh import extent
 from nirb_core.data.parameters import ParameterSpace
 from nirb_core.method.bases.projection import checked_basis, project
 from nirb_core.method.blocks import blocks
@@ -59,7 +60,7 @@ def training_of(
     if not sizes.any():
         raise SolverError("the basis is empty: are the fine runs zero everywhere?")
     l2, h1 = np.moveaxis(sizes, 3, 0)
-    floor = floored_seminorm(l2, 0 * h1, np.ptp(grids.mesh.points))
+    floor = floored_seminorm(l2, 0 * h1, extent(grids.mesh))
     uniform = h1.max(axis=(0, 1)) <= 2 * floor.max(axis=(0, 1))
     np.maximum(h1, floor, out=h1)
     noise = np.array([len(c) > 3 and abs(np.mean(c)) < _UNRELATED for c in cosines])
@@ -89,7 +90,7 @@ def training_of(
     runs = TrainingRuns(
         mesh=grids.mesh, inputs=inputs, fields=fields, wanted=names, bounds=bounds_of(space)
     )
-    return Training(runs, sizes, errors if coarse else None, projections)
+    return Training(runs, sizes, errors if grids.transferred else None, projections)
 
 
 def _compare_levels(
@@ -100,7 +101,7 @@ def _compare_levels(
     cosines: list[list[float]] = [[] for _ in operators]
     with track("norms", len(fine)) as advance:
         for k in range(len(fine)):
-            run = inputs.coarse[k] if inputs.coarse else None
+            run = inputs.coarse[k] if grids.transferred else None
             for f, (layout, ops) in enumerate(zip(grids.layouts, operators, strict=True)):
                 values, c = snapshots(fine, layout.name)[k], layout.components
                 for t in blocks(*values.shape):

@@ -9,12 +9,14 @@ import attrs
 from nirb_core.alignment.maps import DomainMaps
 from nirb_core.data.alignment import Geometry, TimeGrid
 from nirb_core.data.errors import InputError, unknown
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import Mesh, has_geometry
 from nirb_core.data.parameters import ParameterSpace
 from nirb_core.method.selection import Norm
+from nirb_core.model.data import Grids
 from nirb_core.model.maps import domain_maps
 from nirb_core.protocols.recipes import Component, as_component, create
 from nirb_core.training.methods import AUTO, Entry, entries_of, usable
+from nirb_core.training.transfers import Transfer, transfer_of
 
 DEFAULTS = {"basis": "pod-greedy", "interpolator": "quadratic", "rectifier": "windowed"}
 
@@ -35,6 +37,7 @@ class Setup:
     time: TimeGrid
     maps: DomainMaps
     mesh: Mesh | None
+    transfer: Transfer = None
 
     @classmethod
     def of(
@@ -50,6 +53,7 @@ class Setup:
         rectifier: object = None,
         time: TimeGrid | None = None,
         geometry: Geometry | None = None,
+        transfer: object = None,
         folder: Path | None = None,
     ) -> "Setup":
         """Each component is an object, a registered name, or None for the default.
@@ -65,6 +69,8 @@ class Setup:
         auto = isinstance(method, str) and method == AUTO
         if auto and coarse is not None and (basis is not None or rectifier is not None):
             methods = rectifying
+        if coarse is None and transfer is not None:
+            raise InputError("a transfer belongs to a coarse solver, and there is none")
         if norm not in get_args(Norm):
             raise InputError(unknown("norm", norm, get_args(Norm)))
         if not (isinstance(time, TimeGrid | None) and isinstance(geometry, Geometry | None)):
@@ -84,6 +90,7 @@ class Setup:
             time=time or TimeGrid(),
             maps=maps,
             mesh=mesh,
+            transfer=transfer_of(transfer, folder or Path.cwd()),
         )
 
     @property
@@ -91,10 +98,21 @@ class Setup:
         values = attrs.asdict(self, recurse=False).items()
         return {kind: value for kind, value in values if isinstance(value, Component)}
 
-    def competing(self, space: ParameterSpace) -> tuple[list[Entry], list[Entry], list[str]]:
-        """The methods that these runs allow; nirb's own that do; and why any is passed over."""
+    def competing(
+        self, space: ParameterSpace, grids: Grids | None = None
+    ) -> tuple[list[Entry], list[Entry], list[str]]:
+        """The methods that these runs allow; nirb's own that do; and why any is passed over.
+
+        Before any run, `grids` are not known, and all that they may offer counts.
+        """
         available = {"mesh", "loads" if space.loads else "common times"}
-        available |= {"coarse", "transfer"} if self.coarse else set()
+        available |= {"coarse", "transfer", "no transfer"} if self.coarse else set()
+        if grids:
+            available -= {"no transfer" if grids.transferred else "transfer"}
+            meshes = [grids.mesh, grids.coarse_mesh or grids.mesh][: 1 + grids.transferred]
+            available -= set() if all(map(has_geometry, meshes)) else {"mesh"}
+        elif self.transfer is not None:
+            available -= {"transfer" if isinstance(self.transfer, str) else "no transfer"}
         entries, reasons = usable(self.methods, available)
         own = entries_of(AUTO, self.rectifier.value)
         return entries, [entry for entry in own if not entry.lacks(available)], reasons

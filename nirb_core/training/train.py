@@ -46,6 +46,7 @@ def train(
     skip_failed: bool = False,
     progress: bool = False,
     norm: Norm = "h1",
+    transfer: Any = None,
 ) -> Model:
     """Run both solvers at `points`, and learn to turn a coarse run into a fine one.
 
@@ -69,12 +70,16 @@ def train(
         skip_failed: Go on without the points at which a solver fails.
         progress: Draw progress bars on stderr.
         norm: The norm by which methods are chosen: "h1", or for jumps "l2" or "l1".
+        transfer: The matrix `(fine n, coarse n)` that brings a coarse field over, or one for each
+            field. With "none", the coarse runs get a basis of their own, and may be of any kind.
+            The default is interpolation between meshes, and "none" with `Vectors`.
     """
     setup = Setup.of(
         fine,
         coarse,
         method=method,
         norm=norm,
+        transfer=transfer,
         basis=basis,
         interpolator=interpolator,
         rectifier=rectifier,

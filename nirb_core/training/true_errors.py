@@ -48,6 +48,7 @@ class TrueErrors:
                 "errors leave that out: add training runs near there"
             )
             warnings.warn(message, NirbWarning, stacklevel=5)
+        coarse = coarse if grids.transferred else None
         rough = {} if coarse is None else {"coarse": self._transferred(mu, coarse, run)}
         labels, norms = [*given, *rough], self._norms(run.mesh)
         squares = np.empty((1 + len(labels), len(run.times), len(grids.layouts), 2))
@@ -57,12 +58,13 @@ class TrueErrors:
                 u = run[name][t]
                 values = [carry(each(name, t), location) for each in given.values()]
                 values += [each(name, t) for each in rough.values()]
-                squares[:, t, f] = norms.squares([u, *(u - v for v in values)], location)
+                squares[:, t, f] = norms.squares([u, *(u - v for v in values)], location, name)
         return dict(zip(labels, norms.relative(squares), strict=True))
 
     def _transferred(self, mu: Point, coarse: Trajectory, fine: Trajectory) -> Values:
         """A coarse run, read at the times and on the mesh of the fine one."""
-        if not self._alignment.fixed:
+        grids = self._predictor.data.grids
+        if grids.by_meshes and not self._alignment.fixed:
             try:
                 check_domain(coarse.mesh, fine.mesh, None)
             except InputError as error:
@@ -71,7 +73,13 @@ class TrueErrors:
         weights = self._predictor.lasting(mu).time_transfer.weights(run.times)
 
         def values(name: str, steps: slice) -> Floats:
-            matrix = self._transfer(run.mesh, run.fields[name], fine.mesh, fine.fields[name])
+            at = fine.fields[name]
+            if grids.by_meshes:
+                matrix = self._transfer(run.mesh, run.fields[name], fine.mesh, at)
+            elif self._alignment.fine == "fixed":
+                matrix = grids.transfer[name]
+            else:
+                matrix = self._transfer(grids.mesh, at, fine.mesh, at) @ grids.transfer[name]
             v = along(matrix, along(weights[steps], run[name], axis=0), axis=1)
             if v.ndim == 3:  # a plane vector may have a third component at one level only
                 v = np.pad(v, [(0, 0), (0, 0), (0, 1)])[..., : fine[name].shape[2]]

@@ -6,6 +6,7 @@ import numpy as np
 
 from nirb_core.analysis.plots.common import as_text, new_figure
 from nirb_core.analysis.plots.fields import TITLES, draw_field
+from nirb_core.data.mesh import has_geometry
 from nirb_core.data.parameters import show
 from nirb_core.model.data import ModelData
 from nirb_core.model.model import Model, predictor_of
@@ -21,7 +22,7 @@ _TINY = 1e-16  # a logarithmic axis has no zero
 def figures(model: Model) -> dict[str, Any]:
     """Matplotlib figures: "decay", "leave_one_out", "error_over_time" and "fields".
 
-    A stationary model has no "error_over_time".
+    A stationary model has no "error_over_time", and one on `Vectors` no "fields".
     """
     return draw(predictor_of(model).data)
 
@@ -30,7 +31,9 @@ def draw(model_data: ModelData) -> dict[str, Any]:
     plots = {"decay": _decay, "leave_one_out": _leave_one_out}
     if len(model_data.grids.times) > 1:
         plots["error_over_time"] = _error_over_time
-    return {name: plot(model_data) for name, plot in {**plots, "fields": _fields}.items()}
+    if has_geometry(model_data.grids.mesh):
+        plots["fields"] = _fields
+    return {name: plot(model_data) for name, plot in plots.items()}
 
 
 def _curves(model_data: ModelData) -> list[tuple[str, str, str, str]]:

@@ -47,6 +47,7 @@ def leave_one_out(
     skip_failed: bool = False,
     progress: bool = False,
     norm: Norm = "h1",
+    transfer: Any = None,
 ) -> Validation:
     """The errors at each of `points` of a model trained on the others. Arguments as for `train`."""
     setup = Setup.of(
@@ -54,6 +55,7 @@ def leave_one_out(
         coarse,
         method=method,
         norm=norm,
+        transfer=transfer,
         basis=basis,
         interpolator=interpolator,
         rectifier=rectifier,

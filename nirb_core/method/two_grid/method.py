@@ -14,6 +14,7 @@ from nirb_core.data.arrays import Floats, State, seal
 from nirb_core.data.errors import NirbError, call_plugin
 from nirb_core.data.fitting import Fit, Inputs, TrainingRuns
 from nirb_core.data.reduced import Coefficients
+from nirb_core.method.bases.coarse_basis import coarse_coefficients, coarse_modes
 from nirb_core.method.bases.projection import projector
 from nirb_core.method.distances import separations
 from nirb_core.method.metric import folds
@@ -54,10 +55,14 @@ class _Fitted:
 
 @attrs.frozen
 class TwoGrid:
-    """Global modes of the fine runs, and a rectifier of all fields' coefficients together."""
+    """Global modes of the fine runs, and a rectifier of all fields' coefficients together.
+
+    Without a transfer, the coarse runs' coefficients in their own modes join as further fields, in
+    which A = B. The fine fields then have A = 0.
+    """
 
     rectifier: Rectifier = attrs.field(factory=Windowed, init=False)
-    needs: ClassVar = ("coarse", "transfer", "common times")
+    needs: ClassVar = ("coarse", "common times")
 
     def with_rectifier(self, rectifier: Rectifier) -> "TwoGrid":
         """The same method with the study's rectifier."""
@@ -69,12 +74,10 @@ class TwoGrid:
 
         # Step 2: a basis for each field. Step 3: both levels' coefficients in it, A and B.
         projections = [field.projection() for field in training.fields.values()]
-        modes = Modes([p.stiffness for p in projections], [p.basis.steps for p in projections])
-        projectors = [
-            projector(f.transfer, f.products.mass, f.basis()) for f in training.fields.values()
-        ]
+        modes, projectors = _modes(training)
         A = seal(modes.confine(_plain(projectors, training.inputs)))
-        B = seal(modes.confine(np.concatenate([p.coefficients for p in projections], axis=2)))
+        B = np.concatenate([p.coefficients for p in projections], axis=2)
+        B = seal(modes.confine(np.concatenate([B, A[..., B.shape[2] :]], axis=2)))
         sizes = tuple(map(len, modes.stiffnesses))
         runs = Coefficients(A, B, training.inputs.parameters, block_diag(*modes.stiffnesses), sizes)
 
@@ -95,9 +98,9 @@ class TwoGrid:
         fitted = _Fitted(modes, projectors, kernel, own, scale, least)
         state = prefixed("kernel", kernel) | prefixed("rectifier", own or {})
         state |= {"scale": scale, "least": least, "rectified": np.array(own is not None)}
-        for f, (P, p) in enumerate(zip(projectors, projections, strict=True)):
-            steps = {} if p.basis.steps is None else {"steps": p.basis.steps}
-            state |= prefixed(str(f), {"projector": P, "stiffness": p.stiffness, **steps})
+        for f, (P, K, V) in enumerate(zip(projectors, modes.stiffnesses, modes.steps, strict=True)):
+            steps = {} if V is None else {"steps": V}
+            state |= prefixed(str(f), {"projector": P, "stiffness": K, **steps})
         bases = {name: field.basis() for name, field in training.fields.items()}
         spread = fitted.spread(held_out, regressed, variance)
         return Fit(state, bases, *_by_field(training.inputs, modes, held_out, spread))
@@ -147,8 +150,26 @@ class TwoGrid:
         return alpha
 
 
+def _modes(training: TrainingRuns) -> tuple[Modes, list[Floats]]:
+    """The modes, and for each field the matrix that takes a coarse step to its coefficients."""
+    fields = list(training.fields.values())
+    stiffnesses, steps = (
+        [f.projection().stiffness for f in fields],
+        [f.basis().steps for f in fields],
+    )
+    if fields[0].transfer is not None:
+        projectors = [projector(f.transfer, f.products.mass, f.basis()) for f in fields]
+        return Modes(stiffnesses, steps), projectors
+    own = coarse_modes(training.inputs)
+    modes = Modes(stiffnesses + [each.stiffness for each in own], steps + [None] * len(own))
+    return modes, [np.zeros((0, len(K))) for K in stiffnesses] + [each.projector for each in own]
+
+
 def _plain(projectors: Sequence[Floats], inputs: Inputs) -> Floats:
     """The coarse runs' coefficients `(runs, times, N)`: plain NIRB."""
+    if own := projectors[len(inputs.fields) :]:
+        N = sum(P.shape[1] for P in projectors[: len(inputs.fields)])
+        return np.pad(coarse_coefficients(own, inputs), [(0, 0), (0, 0), (N, 0)])
     each = []
     for run, weights in zip(inputs.coarse, inputs.weights, strict=True):
         fields = zip(inputs.fields, projectors, strict=True)
@@ -158,5 +179,7 @@ def _plain(projectors: Sequence[Floats], inputs: Inputs) -> Floats:
 
 
 def _by_field(inputs: Inputs, modes: Modes, alpha: Floats, spread: Floats) -> tuple[Any, Any]:
-    coordinates = {name: alpha[..., f] for name, f in zip(inputs.fields, modes.fields, strict=True)}
-    return coordinates, dict(zip(inputs.fields, spread.swapaxes(0, 1), strict=True))
+    coordinates = {
+        name: alpha[..., f] for name, f in zip(inputs.fields, modes.fields, strict=False)
+    }
+    return coordinates, dict(zip(inputs.fields, spread.swapaxes(0, 1), strict=False))

@@ -7,6 +7,7 @@ import attrs
 
 from nirb_core.data.errors import InputError
 from nirb_core.data.trajectory import increasing_times
+from nirb_core.data.vectors import Vectors, size_of
 from nirb_core.model.data import ModelData
 from nirb_core.model.storage.archive import FORMAT_VERSION, damaged, read_archive, write_archive
 from nirb_core.model.storage.tree import packed, unpacked
@@ -47,7 +48,11 @@ def _check(data: ModelData) -> None:
     origin, mesh, runs = data.origin, data.grids.mesh, len(data.design)
     increasing_times(data.grids.times)
     for field, f in zip(data.fields, data.grids.layouts, strict=True):
-        N, n = len(field.basis.modes), {"point": mesh.n_points, "cell": mesh.n_cells}[f.location]
+        N = len(field.basis.modes)
+        if isinstance(mesh, Vectors):
+            n = size_of(mesh, f.name) or f.shape[0]
+        else:
+            n = {"point": mesh.n_points, "cell": mesh.n_cells}[f.location]
         L, values = (0, math.prod(f.shape)) if field.functions is None else field.functions.shape
         last = max(method.parts[f.name].stop for method in data.methods if f.name in method.parts)
         shapes = f.shape[0], field.basis.modes.shape, field.stiffness.shape, field.integrals.shape
