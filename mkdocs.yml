@@ -44,6 +44,7 @@ nav:
       - benchmarks.md
       - paper.md
   - Extend it:
+      - tutorial-method.md
       - plugins.md
       - testing.md
       - architecture.md

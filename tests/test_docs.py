@@ -17,6 +17,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "docs/notebook.ipynb"]
 FENCE = re.compile(r"^```(\w*)(.*?)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 NOT_CODE = {"text", "json", "math", "mermaid"}
+# A package that a page installs goes into the page's folder, and not into this environment.
+PIP = 'pip() { python -m pip "$@" --quiet --no-deps --target "$PYTHONPATH"; }\n'
 
 
 def steps(page):
@@ -32,7 +34,7 @@ def steps(page):
         elif language == "python":
             yield body
         elif language == "sh":
-            yield f"_run(['sh', '-e'], input={body!r}, text=True, check=True)"
+            yield f"_run(['sh', '-e'], input={PIP + body!r}, text=True, check=True)"
 
 
 PRELUDE = """
@@ -58,7 +60,7 @@ def test_the_code_of_a_page_runs(page, tmp_path):
     done = subprocess.run(
         [sys.executable, "page.py"],
         cwd=tmp_path,
-        env={**os.environ, "PATH": path, "MPLBACKEND": "agg"},
+        env={**os.environ, "PATH": path, "PYTHONPATH": f"{tmp_path}/pip", "MPLBACKEND": "agg"},
         capture_output=True,
         text=True,
     )
