@@ -30,7 +30,9 @@ class Network:
     seed: int = attrs.field(default=0, validator=lambda _, f, n: check_count(f.name, n, 0, 2**32))
     needs: ClassVar = ("coarse", "transfer", "mesh", "common times")
     margin: ClassVar = 1.3  # a prediction costs several times that of the local method
-    reach: ClassVar = 10  # it has gained 4 to 10 times where it was the best method
+    reach: ClassVar = (
+        7  # it gains 4 to 12 times, and is worth its training only if it gains clearly
+    )
 
     def fit(self, training: TrainingRuns, /) -> Fit:
         """Learn those of the wanted fields on which a short training shows that it may win."""

@@ -17,8 +17,9 @@ from nirb_core.method.norms import column_norms
 _FOLDS = 4, 8  # the more where few samples make each network cheap
 _EPOCHS = 20  # passes over the samples. More make a network learn the runs by heart
 _PILOT = 300  # steps. With 100, the error tells little of what a full training reaches
-# The most by which the error falls after the pilot, and after the first network.
-_HOPES = 1.6, 1.0
+# The largest error, over that to beat, with which to go on: after the pilot, whose error a full
+# training lowers by about a third, and after the first network, which must win by a margin.
+_HOPES = 1.1, 0.9
 _JUDGES = 4  # runs whose median error decides whether to go on
 _FEWEST = 8_000  # coarse values over all runs and steps. A smaller problem is not worth the seconds
 _MOST = 250_000_000  # fine values over all runs: their left-out predictions are held in memory
