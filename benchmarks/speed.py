@@ -13,7 +13,7 @@ import nirb_core as nirb
 from nirb_brusselator import Brusselator
 from nirb_core.analysis.sweep import sweep
 from nirb_core.model.model import predictor_of
-from nirb_core.model.outputs import Output, Outputs
+from nirb_core.model.outputs import Outputs
 from nirb_core.protocols.recipes import as_component
 from nirb_core.running.runner import Runner
 from nirb_heat_p1 import CoarseHeat, Heat
@@ -44,11 +44,7 @@ def _online(design):
     yield f"Fine solve / `predict` ({design})", fine, ours
     ours, coarse = medians(each(m.predict), each(COARSE.solve), rounds=60) / len(points)
     yield f"`predict` / coarse solve ({design})", ours, coarse
-    outputs = Outputs(
-        predictor_of(m).fine_space,
-        [Output("probe", "u1", (0.5, 0.5)), Output("mean", "u2")],
-        m.times,
-    )
+    outputs = Outputs.named(predictor_of(m), ["u1@0.5,0.5", "mean(u2)"], "all")
     works = {
         "a sweep": lambda: sweep(m, many, outputs, Runner(), None),
         "`predict_many`": lambda: m.predict_many(many),

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from nirb_core.analysis.comparison.compare import compare
     from nirb_core.analysis.comparison.comparison import Comparison
     from nirb_core.analysis.explore.page import explore
+    from nirb_core.analysis.optimize import Optimum, optimize
     from nirb_core.analysis.plots.figures import figures
     from nirb_core.analysis.report import report
     from nirb_core.analysis.sensitivity import Sensitivity, sensitivity
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from nirb_core.model.prediction import Prediction
     from nirb_core.model.storage.load import load
     from nirb_core.model.verdict import Errors, Verdict
+    from nirb_core.outputs.learnt import Output, OutputErrors
     from nirb_core.protocols.components import (
         BasisBuilder,
         CoarseSolver,
@@ -118,6 +120,8 @@ _HOMES = {
     "data.prolongation": "FieldRuns Prolongation",
     "analysis.sensitivity": "Sensitivity sensitivity",
     "model.function": "Function",
+    "outputs.learnt": "Output OutputErrors",
+    "analysis.optimize": "Optimum optimize",
     "data.alignment": "Geometry TimeGrid",
     "study.read": "read_study",
     "study.study": "Study",
@@ -154,6 +158,9 @@ __all__ = [
     "Model",
     "NirbError",
     "NirbWarning",
+    "Optimum",
+    "Output",
+    "OutputErrors",
     "PODGreedy",
     "ParameterSpace",
     "Parametric",
@@ -187,6 +194,7 @@ __all__ = [
     "inner_products",
     "leave_one_out",
     "load",
+    "optimize",
     "read_result",
     "read_study",
     "report",

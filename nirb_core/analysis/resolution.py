@@ -11,10 +11,12 @@ from nirb_core.data.parameters import Point
 from nirb_core.model.outputs import Outputs
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
+from nirb_core.outputs.series import Values
 from nirb_core.running.runner import Runner
 
 _ROUND_OFF = 1e-9  # of a field's size at that time
 _SLIGHT = 1e-3  # of an output's largest deviation over all the model's times
+_SAME_UNITS = {"field", "index", "norm", "at", "mean", "integral", "max", "min"}
 _LEEWAY = 3  # an estimate is good to about this factor
 
 
@@ -29,7 +31,7 @@ def resolution(
     """
     with Runner(jobs=jobs, executor=executor) as runner:
         solutions = [s for _, s in predictor.stream(points, runner) if isinstance(s, Solution)]
-    always = Outputs(outputs.space, outputs.outputs, outputs.space.times)
+    always = Outputs(predictor, outputs.outputs, outputs.space.times)
     largest = np.std([always.of(s) for s in solutions], axis=0).max(axis=0)
     error = np.median([_error(predictor, outputs, s) for s in solutions], axis=0)
     size = np.max([_field_sizes(outputs, s) for s in solutions], axis=0)
@@ -43,15 +45,30 @@ def _error(predictor: Predictor, outputs: Outputs, at: Solution) -> Floats:
         outputs.of(attrs.evolve(at, coordinates={f: at.coordinates[f] + miss[f] for f in miss}))
         for miss in patterns
     ]
-    return np.asarray(np.sqrt(np.tensordot(weights, np.square(changes - outputs.of(at)), 1)))
+    error = np.sqrt(np.tensordot(weights, np.square(changes - outputs.of(at)), 1))
+    named = [bool(o.root.names("output")) for o in outputs.outputs for _ in o.columns]
+    if any(named):  # those have their own deviation
+        _, low, high = outputs.intervals(at, level=0.68)
+        error = np.where(named, (high - low) / 2, error)
+    return np.asarray(error)
 
 
 def _field_sizes(outputs: Outputs, at: Solution) -> Floats:
-    """The root mean square `(times, columns)` of each output's field, in the output's units."""
+    """The root mean square `(times, columns)` of a field, in the units of a linear output or an
+    extreme of it; and of any other output, its own size.
+    """
     columns = []
     for output in outputs.outputs:
-        field = at.space.reference.field(output.field)
-        rms = field.l2(outputs.at_times(at.coordinates[output.field])) / np.sqrt(field.volume)
-        size = rms * (field.volume if output.kind == "integral" else 1)
-        columns += [size] * len(output.columns(outputs.space))
-    return np.column_stack(columns)
+        root, fields = output.root, output.root.names("field")
+        size = np.abs(Outputs(outputs.predictor, [output], outputs.times).of(at))
+        if (
+            len(fields) == 1
+            and output.instantaneous
+            and {node.op for node in root.walk()} <= _SAME_UNITS
+        ):
+            field = at.space.reference.field(fields[0])
+            alpha = outputs.resampled(Values(at.space.times, at.coordinates[fields[0]]))
+            rms = field.l2(alpha) / np.sqrt(field.volume)
+            size[:] = rms[:, None] * (field.volume if root.op == "integral" else 1)
+        columns.append(size)
+    return np.hstack(columns)

@@ -18,7 +18,8 @@ from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.checks import check_count, is_number
 from nirb_core.data.designs import sobol_unit
 from nirb_core.data.errors import InputError, NirbWarning, unknown
-from nirb_core.data.parameters import ParameterSpace
+from nirb_core.data.kinds import Choice, Integer, SignalRange, ends_of
+from nirb_core.data.parameters import ParameterSpace, checked_value
 from nirb_core.model.function import Function
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.outputs import Outputs
@@ -113,9 +114,10 @@ def sensitivity(
             distil a model whose coarse solver is slow.
         outputs: As for `Model.function`.
         times: "all", "last" or a list.
-        distributions: `{name: a SciPy distribution, or a number that fixes it}`. A distribution
+        distributions: `{name: a SciPy distribution, or a value that fixes it}`. A distribution
             is cut to the trained range, with a warning if over 0.1% of it is lost. The default is
-            uniform over that range, in the logarithm on a log scale.
+            uniform over that range, in the logarithm on a log scale. Choices are equally likely,
+            and a load must be fixed.
         samples: The number of base samples, rounded up to a power of 2. By default it is doubled
             until all intervals are within ±0.01, up to 8,192, or 65,536 without a solver.
         seed: Of the Sobol sequences.
@@ -123,7 +125,7 @@ def sensitivity(
         executor: In place of `jobs`, as for `Model.predict_many`.
         progress: Whether to draw progress bars on stderr.
     """
-    wanted = Outputs.named(predictor_of(model).fine_space, outputs, times)
+    wanted = Outputs.named(predictor_of(model), outputs, times)
     with showing(progress):
         return indices_of(model, wanted, distributions, samples, seed, jobs, executor)
 
@@ -143,7 +145,7 @@ def indices_of(
     predictor = predictor_of(model)
     f, names = Function(predictor, outputs, jobs, executor), list(model.space.ranges)
     quantiles = _quantile_functions(model.space, {} if distributions is None else distributions)
-    varied = [i for i, q in enumerate(quantiles) if np.ptp(q(np.array([1e-6, 1 - 1e-6])))]
+    varied = [i for i, q in enumerate(quantiles) if len({*q(np.array([1e-6, 1 - 1e-6]))}) > 1]
     if not (d := len(varied)):
         raise InputError("every parameter is fixed, so no output varies")
     shape = len(f.times), len(f.outputs)
@@ -163,7 +165,15 @@ def indices_of(
         """At A, B, and A with each column of B: `(sequences, d + 2, values, count)`."""
         A, B = np.split(np.array([sequence.random(count) for sequence in sequences]), 2, axis=2)
         mixed = np.stack([A, B, *(np.where(np.arange(d) == i, B, A) for i in range(d))], axis=1)
-        return f(rows(mixed.reshape(-1, d))).reshape(*mixed.shape[:3], -1).mT
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* has no finite value", NirbWarning)
+            values = f(rows(mixed.reshape(-1, d)))
+        for c in np.flatnonzero(~np.isfinite(values).all(axis=(0, 1))):
+            raise InputError(
+                f"{f.outputs[c]!r} has no finite value at some parameters, and so no variance: "
+                "narrow their distributions, or take another output"
+            )
+        return values.reshape(*mixed.shape[:3], -1).mT
 
     Y = evaluate(size // _SEQUENCES)
     pilot = [dict(zip(names, row, strict=True)) for row in rows(sobol_unit(d, _PILOT, 0)).tolist()]
@@ -215,11 +225,34 @@ def _quantile_functions(
     for name in distributions.keys() - space.ranges.keys():
         raise InputError(unknown("parameter", name, space.ranges))
     functions = []
-    for name, (low, high) in space.ranges.items():
+    for name, kind in space.ranges.items():
+        if not isinstance(kind, tuple):
+            functions.append(_among(name, kind, distributions.get(name), name in space.log))
+            continue
+        low, high = kind
         law = stats.loguniform(low, high) if name in space.log else stats.uniform(low, high - low)
         law = distributions.get(name, law if low < high else low)
         functions.append(_within(name, law, low, high))
     return functions
+
+
+def _among(
+    name: str, kind: Choice | Integer | SignalRange, law: Any, log: bool
+) -> Callable[[Floats], Any]:
+    """The quantile function of a parameter that is not real. Its values are objects."""
+    if law is None and not isinstance(kind, SignalRange):
+        line = ParameterSpace({name: kind}, [name] * log)
+        return lambda u: np.array([mu[name] for mu in line.from_unit(u[:, None])], dtype=object)
+    if law is None:
+        raise InputError(f"the load {name!r} has no distribution: give it as a fixed signal")
+    if isinstance(kind, Integer) and hasattr(law, "cdf"):
+        if not hasattr(law, "pmf"):
+            raise InputError(f"the integer {name!r} needs a discrete distribution, such as randint")
+        quantiles = _within(name, law, *ends_of(kind))
+        return lambda u: quantiles(u).astype(int).astype(object)
+    value = np.empty(1, dtype=object)
+    value[0] = checked_value(name, law, kind)
+    return lambda u: value.repeat(len(u))
 
 
 def _within(name: str, law: Any, low: float, high: float) -> Callable[[Floats], Floats]:

@@ -1,5 +1,6 @@
 """A table of outputs, their bands and the estimates over many parameters."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,22 +12,27 @@ from nirb_core.analysis.statistics import Moments
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import NirbError, NirbWarning
 from nirb_core.data.parameters import ParameterSpace, Point
-from nirb_core.files.tables.table import read_table
+from nirb_core.files.tables.points import read_point_table
 from nirb_core.model.model import Model, predictor_of
+from nirb_core.model.named import warn_of_gaps
 from nirb_core.model.outputs import Outputs, band_columns, band_ends
 from nirb_core.model.verdict import Errors
+from nirb_core.outputs.evaluation import Outside
 from nirb_core.running.runner import Runner
 
 
 @attrs.frozen(eq=False)
 class Sweep:
-    """`values` and `widths` are `(points, times, columns)`. `failures` has causes by index."""
+    """`values`, `low` and `high` are `(points, times, columns)`, and NaN where a shape does not
+    hold a probe. `failures` has causes by index.
+    """
 
     points: Sequence[Point]
     times: Floats
     columns: list[str]
     values: Floats
-    widths: Floats
+    low: Floats
+    high: Floats
     estimates: Floats
     failures: dict[int, str]
 
@@ -55,9 +61,10 @@ class Sweep:
                 yield [*mu.values(), *[None] * (width + 3), cause, *[None] * (2 * width), *texts]
                 continue
             middle = [*self.estimates[k].tolist(), *[None] * bool(self.failures)]
-            columns = self.times, self.values[k], band_ends(self.values[k], self.widths[k])
+            columns = self.times, self.values[k], band_ends(self.low[k], self.high[k])
             for t, values, ends in zip(*(column.tolist() for column in columns), strict=True):
-                yield [*mu.values(), t, *values, *middle, *ends, *texts]
+                row = [*mu.values(), t, *values, *middle, *ends, *texts]
+                yield [None if isinstance(x, float) and math.isnan(x) else x for x in row]
 
 
 def sweep(
@@ -69,33 +76,38 @@ def sweep(
     level: float = 0.95,
 ) -> Sweep:
     """Predict at each point, and keep only the outputs. `moments` is given each prediction."""
-    values, widths = np.zeros((2, len(points), len(outputs.times), len(outputs.columns)))
+    tables = np.zeros((3, len(points), len(outputs.times), len(outputs.columns)))
+    ends = np.cumsum([0, *(len(output.columns) for output in outputs.outputs)])
     estimates, failures = np.zeros((len(points), 2)), {}
     for k, result in predictor_of(model).stream(points, runner):
         if isinstance(result, NirbError):
             failures[k] = str(result)
             continue
-        try:
-            values[k], widths[k] = outputs.of(result), outputs.half_widths(result, level)
-        except NirbError as error:  # a mesh that moves may leave a probe outside
-            failures[k] = str(error)
-            continue
+        for output, first, last in zip(outputs.outputs, ends, ends[1:], strict=False):
+            try:
+                tables[:, k, :, first:last] = outputs.interval(output, result, level)
+            except Outside:
+                tables[:, k, :, first:last] = np.nan
+            except NirbError as error:
+                failures[k] = str(error)
         estimates[k] = result.estimate
         if moments:
             moments.add(result)
     failures = dict(sorted(failures.items()))
-    return Sweep(points, outputs.times, outputs.columns, values, widths, estimates, failures)
+    values, low, high = tables
+    for c, name in enumerate(outputs.columns):
+        warn_of_gaps(name, values[:, :, c], points)
+    return Sweep(points, outputs.times, outputs.columns, values, low, high, estimates, failures)
 
 
 def read_labelled(path: Path, space: ParameterSpace) -> tuple[list[Point], dict[str, list[str]]]:
     """The points of a CSV file, and the text of its other columns."""
-    table = read_table(path, numbers=list(space.ranges))
+    table, points = read_point_table(path, space.ranges)
     # Text is plainly a label, but numbers may be meant as a parameter that the model lacks.
     if numeric := [name for name, column in table.labels.items() if all(map(_numeric, column))]:
         message = f"{path}: these columns are copied, but not used: {', '.join(numeric)}"
         warnings.warn(message, NirbWarning, stacklevel=2)
-    rows = zip(*(table.numbers[name].tolist() for name in space.ranges), strict=True)
-    return [dict(zip(space.ranges, row, strict=True)) for row in rows], dict(table.labels)
+    return points, dict(table.labels)
 
 
 def _numeric(cell: str) -> bool:

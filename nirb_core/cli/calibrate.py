@@ -32,7 +32,8 @@ def calibrate(
 ) -> None:
     """Fit parameters to a CSV file of measurements.
 
-    Its columns are time, x, y, z, field and value; optionally sigma and component.
+    Its columns are time, x, y, z, field and value; optionally sigma and component. A row may
+    name an output in place of a field, and then needs no place.
     """
     import attrs
     import numpy as np
@@ -43,7 +44,8 @@ def calibrate(
     if posterior:
         common.check_output(posterior, ".csv", model, measurements)
     common.check_picture(plot, posterior, "corner", "posterior")
-    loaded, fixed = nirb.load(model, trust=trust), common.parse_point(fix)
+    loaded = nirb.load(model, trust=trust)
+    fixed = common.parse_point(fix, loaded.space.ranges)
     sampled = bool(posterior or plot)
     fit = nirb.calibrate(
         loaded, measurements, fixed=fixed, starts=starts, seed=seed, posterior=sampled

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import click
 
-from nirb_core.data.errors import InputError, import_extra
+from nirb_core.data.errors import InputError, import_extra, unknown
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -68,9 +68,11 @@ def training(command: _F) -> _F:
     return parallel(store(command))
 
 
-def parse_point(words: Iterable[str]) -> dict[str, float]:
-    """Read a=1 b=2, or a=1,b=2."""
-    mu: dict[str, float] = {}
+def parse_point(words: Iterable[str], kinds: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Read a=1 b=steel, or a=1,b=steel. `kinds` is a space's `ranges`."""
+    from nirb_core.data.kinds import Choice
+
+    mu: dict[str, Any] = {}
     for word in words:
         for item in word.rstrip(", ").split(","):
             name, found, value = (text.strip() for text in item.partition("="))
@@ -78,16 +80,20 @@ def parse_point(words: Iterable[str]) -> dict[str, float]:
                 raise InputError(f"write parameters as NAME=VALUE, with a decimal point: {word!r}")
             if name in mu:
                 raise InputError(f"the parameter {name!r} is given twice")
-            mu[name] = parse_number(value, f"the parameter {name!r}")
+            if kinds is not None and name not in kinds:
+                raise InputError(unknown("parameter", name, kinds))
+            kind = kinds and kinds[name]
+            text = isinstance(kind, Choice) and isinstance(kind.choices[0], str)
+            mu[name] = value if text else parse_number(value, f"the parameter {name!r}")
     return mu
 
 
-def parse_points(words: Iterable[str], count: int) -> list[dict[str, float]]:
-    """Read points of `count` parameters: each is a=1,b=2, or a=1 b=2 as for one point."""
-    points: list[dict[str, float]] = []
+def parse_points(words: Iterable[str], kinds: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Read several points: each is a=1,b=2, or a=1 b=2 as for one point."""
+    points: list[dict[str, Any]] = []
     for word in words:
-        mu = parse_point([word])
-        if points and len(points[-1]) < count and not points[-1].keys() & mu.keys():
+        mu = parse_point([word], kinds)
+        if points and len(points[-1]) < len(kinds) and not points[-1].keys() & mu.keys():
             points[-1] |= mu
         else:
             points.append(mu)

@@ -64,7 +64,7 @@ def compare(
     files = [read_study_file(path) for path in studies]
     first, space = files[0], files[0].space
     if table or at:
-        unseen = read_points(table, space) if table else common.parse_points(at, len(space.ranges))
+        unseen = read_points(table, space) if table else common.parse_points(at, space.ranges)
     else:
         seed = first.document.tables.get("training", {}).get("seed", 0)
         unseen = list(designs.sobol(space, sobol or _UNSEEN, seed + 1))

@@ -29,6 +29,7 @@ _MODULES = {
     "sweep": "sweep",
     "calibrate": "calibrate",
     "sensitivity": "sensitivity",
+    "optimize": "optimize",
     "explore": "distill",
     "report": "offline",
     "inspect": "inspect",

@@ -29,7 +29,8 @@ def solve(
     from nirb_core.study.read import component_of, space_of
 
     document = Document.read(study)
-    mu = checked_point(common.parse_point(assignments), space_of(document).ranges)
+    kinds = space_of(document).ranges
+    mu = checked_point(common.parse_point(assignments, kinds), kinds)
     solver = component_of(document, level)
     if output:
         check_result_path(output)
@@ -96,10 +97,15 @@ def validate(
     # click does not tell which --at each of the further words followed.
     if more and len(at) > 1 and any(word.count("=") < count for word in more):
         raise click.UsageError("write each point as one word, as in --at a=1,b=2 --at a=3,b=4")
-    points = read_points(table, plan.space) if table else common.parse_points(at + more, count)
+    points = (
+        read_points(table, plan.space)
+        if table
+        else common.parse_points(at + more, plan.space.ranges)
+    )
     result = plan.validate(None if loo else points, **options)
     cases = [{key: getattr(case, key) for key in ("mu", *COLUMNS)} for case in result.cases]
-    figures = {"cases": cases, "median": result.median, "worst": result.worst}
+    figures: dict[str, Any] = {"cases": cases, "median": result.median, "worst": result.worst}
+    figures |= {"outputs": result.outputs} if result.outputs else {}
     common.emit(as_json, figures, str(result))
 
 

@@ -39,9 +39,9 @@ def predict(
     from nirb_core.model.prediction import solution_of
     from nirb_core.model.storage.load import load
 
-    mu, to_table = common.parse_point(assignments), bool(output and output.suffix.lower() == ".csv")
-    if not outputs.asked(wanted):
-        needs = "needs --probe, --integral, --mean, --max or --min"
+    to_table, asked = bool(output and output.suffix.lower() == ".csv"), outputs.asked(wanted)
+    if not asked:
+        needs = "needs --quantity, --probe, --integral, --mean, --max or --min"
         if to_table or level:
             raise click.UsageError(f"{'a CSV file' if to_table else '--level'} {needs}")
         if wanted["time"]:
@@ -49,31 +49,36 @@ def predict(
     if output:
         common.check_output(output, output.suffix, model, coarse_result)
     loaded = load(model, trust=trust)
-    export = predictor_of(loaded).export
-    if output and not to_table and not (export and export.handles(output)):
+    predictor = predictor_of(loaded)
+    mu = common.parse_point(assignments, loaded.space.ranges)
+    if output and not to_table and not (predictor.export and predictor.export.handles(output)):
         from nirb_core.files.write import check_result_path
 
         check_result_path(output)
-    quantities = outputs.parse(loaded, wanted, "all") if outputs.asked(wanted) else None
+    quantities = outputs.parse(loaded, wanted, "all") if asked else None
     prediction = loaded.predict(mu, coarse_result=coarse_result)
-    figures, table = {"mu": prediction.mu, "estimate": prediction.estimate, "output": output}, ""
+    figures, lines = {"mu": prediction.mu, "estimate": prediction.estimate, "output": output}, []
+    if predictor.data.outputs and (as_json or not asked):
+        figures["outputs"] = outputs.as_figures(prediction.outputs)
+        lines = [f"{name} = {each}" for name, each in prediction.outputs.items()]
+    l2, h1 = prediction.estimate
+    estimates = [f"Estimated relative error: l2 {l2:.1e}, h1 {h1:.1e}"]
     if quantities:
-        values = quantities.of(solution := solution_of(prediction))
-        columns = {"time": quantities.times, **dict(zip(quantities.columns, values.T, strict=True))}
-        if level:
-            from nirb_core.model.outputs import band_columns, band_ends
-
-            ends = band_ends(values, quantities.half_widths(solution, level))
-            columns |= zip(band_columns(quantities.columns), ends.T, strict=True)
+        if loaded.space.loads:
+            quantities = outputs.parse(loaded, wanted, "all", prediction.times)
+        columns = quantities.table(solution_of(prediction), level)
         figures["values"], rows = columns, list(zip(*columns.values(), strict=True))
         if output and to_table:
             from nirb_core.files.tables.table import write_table
 
             write_table(output, list(columns), rows)
         else:
-            table = common.aligned([list(columns), *([f"{x:.8g}" for x in row] for row in rows)])
+            lines = [common.aligned([list(columns), *([f"{x:.8g}" for x in r] for r in rows)])]
+        read = {name for each in quantities.outputs for name in each.root.names("field")}
+        own = {name: e for name, e in prediction.field_estimates.items() if name in read}
+        figures["field_estimates"] = own
+        if len(prediction.field_estimates) > 1:
+            estimates += [f"  of {name}: l2 {e.l2:.1e}, h1 {e.h1:.1e}" for name, e in own.items()]
     if output and not to_table:
         prediction.write(output)
-    l2, h1 = prediction.estimate
-    estimate = f"Estimated relative error: l2 {l2:.1e}, h1 {h1:.1e}"
-    common.emit(as_json, figures, table, estimate, common.wrote(output))
+    common.emit(as_json, figures, *lines, *estimates, common.wrote(output))

@@ -52,8 +52,9 @@ def sensitivity(
 ) -> None:
     """Rank the parameters by their Sobol indices.
 
-    By default the outputs are each field's mean at all times, and the parameters are uniform over
-    the trained range. It takes thousands of predictions: distil a model whose solver is slow.
+    By default it takes the named outputs, or else each field's mean, at all times; and parameters
+    that are uniform over the trained range.
+    It takes thousands of predictions: distil a model whose solver is slow.
     """
     import attrs
 
@@ -64,11 +65,11 @@ def sensitivity(
     if output:
         common.check_output(output, ".csv", model)
     common.check_picture(plot, output, "matplotlib", "plot")
-    laws: dict[str, Any] = dict(common.parse_point(fix))
+    loaded = load(model, trust=trust)
+    laws = common.parse_point(fix, loaded.space.ranges)
     for name, law in map(_distribution, distribution):
         if laws.setdefault(name, law) is not law:
             raise InputError(f"the parameter {name!r} is given twice")
-    loaded = load(model, trust=trust)
     s = indices_of(
         loaded, outputs.parse(loaded, wanted, "all"), laws, samples, seed, jobs, executor
     )

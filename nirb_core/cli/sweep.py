@@ -12,7 +12,9 @@ from nirb_core.cli import common, outputs
 @common.model
 @click.option("--table", type=common.PATH, help="A CSV file of parameters.")
 @click.option("--sobol", type=click.IntRange(1), metavar="N", help="N points in the trained range.")
-@click.option("--grid", type=click.IntRange(2), metavar="N", help="N values of each parameter.")
+@click.option(
+    "--grid", type=click.IntRange(2), metavar="N", help="N values of each, and all choices."
+)
 @common.seed
 @common.output("The CSV file of outputs and estimates.", required=True)
 @outputs.options
@@ -38,13 +40,14 @@ def sweep(
 ) -> None:
     """Predict at many parameters, into a CSV file.
 
-    By default a row holds the mean of each field at the last time.
+    By default a row holds the named outputs, or else each field's mean, at the last time.
     """
     import numpy as np
 
     from nirb_core.analysis import sweep as analysis
     from nirb_core.analysis.statistics import Moments
     from nirb_core.data import designs
+    from nirb_core.data.kinds import Choice
     from nirb_core.files.tables.table import write_table
     from nirb_core.files.write import check_result_path, write_result
     from nirb_core.model.storage.load import load
@@ -60,13 +63,17 @@ def sweep(
     loaded = load(model, trust=trust)
     space = loaded.space
     labels: dict[str, list[str]] = {}
+    if space.loads and not table:
+        raise click.UsageError("a model with loads is swept over a --table")
     if table:
         points, labels = analysis.read_labelled(table, space)
     elif sobol:
         points = list(designs.sobol(space, sobol, seed))
     else:
         line = space.from_unit(np.linspace([0] * len(space.ranges), 1, grid or 2))
-        points = list(designs.grid({n: sorted({mu[n] for mu in line}) for n in space.ranges}))
+        levels = {name: list(dict.fromkeys(mu[name] for mu in line)) for name in space.ranges}
+        choices = {name: kind for name, kind in space.ranges.items() if isinstance(kind, Choice)}
+        points = list(designs.grid(levels | choices))
     quantities, moments = outputs.parse(loaded, wanted, "last"), Moments() if statistics else None
 
     start = time.perf_counter()

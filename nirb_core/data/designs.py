@@ -252,6 +252,8 @@ class Adaptive:
             all `size` runs are made.
         candidates: How many coarse runs to choose among, besides the corners. The default is 256.
         seed: Of the candidates. The default is 0.
+        output: The name of an output to aim at. Runs then go where its interval is widest, and
+            `target` is for that interval's relative half-width.
     """
 
     space: ParameterSpace = attrs.field(converter=_as_space)
@@ -259,8 +261,11 @@ class Adaptive:
     target: float | None = attrs.field(default=None, kw_only=True, validator=fraction)
     candidates: int = attrs.field(default=256, kw_only=True)
     seed: int = attrs.field(default=0, kw_only=True)
+    output: str | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        if not isinstance(self.output, str | None):
+            raise InputError(f"output must be the name of one output, not {self.output!r}")
         check_count("candidates", self.candidates, 2, 10_000)
         check_count("size (at most the number of candidates)", self.size, 1, self.candidates)
         check_count("seed", self.seed, 0, 2**63 - 1)

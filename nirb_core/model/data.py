@@ -17,6 +17,7 @@ from nirb_core.model.fields import FieldLayout, ReducedField
 from nirb_core.model.plausibility import CoarseSamples
 from nirb_core.model.record import Record
 from nirb_core.model.verdict import Verdict, judge
+from nirb_core.outputs.learnt import Learnt
 from nirb_core.protocols.recipes import Recipe
 
 
@@ -102,6 +103,7 @@ class ModelData:
     alignment: Alignment
     baselines: Mapping[str, Baseline]
     coarse_samples: CoarseSamples | None = None
+    outputs: Mapping[str, Learnt] = attrs.field(factory=dict)
 
     @functools.cached_property
     def names(self) -> list[str]:
@@ -122,4 +124,5 @@ class ModelData:
             name: {m.name: m.parts[name].weight for m in self.methods if name in m.parts}
             for name in self.names
         }
-        return judge(self.record, self.design, weights)
+        errors = {name: each.errors() for name, each in self.outputs.items()}
+        return attrs.evolve(judge(self.record, self.design, weights), outputs=errors)

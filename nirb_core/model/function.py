@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -10,19 +11,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nirb_core.data.arrays import Floats, frozen
+from nirb_core.data.checks import is_number
 from nirb_core.data.errors import InputError
-from nirb_core.data.parameters import Point, checked_point, show
+from nirb_core.data.kinds import Choice
+from nirb_core.data.parameters import Point, checked_point, reals, show
 from nirb_core.method.regressions.gaussian_process import GaussianProcess
 from nirb_core.method.regressions.parameter_map import ParameterMap
+from nirb_core.model.named import warn_of_gaps
 from nirb_core.model.outputs import Outputs
+from nirb_core.model.predicted import Predicted, is_linear
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
+from nirb_core.outputs.evaluation import Outside, check_places, evaluate
+from nirb_core.outputs.expression import Expression
+from nirb_core.outputs.series import Values
 from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 
 STEP = 1e-3  # of a range, for differences: well above the rounding of values in a solver's files
 _SINGLE_STEP = 3e-2  # the cube root of the rounding of a method that works in single precision
 _ROWS = 16  # points evaluated together: their kernel's powers stay in the cache
+_BATCH = 256  # points whose named outputs are kriged together
+_BATCH_VALUES = 2_000_000  # coordinates that wait for that: 16 MB
+_TINY_STEP = 1e-6  # of the coordinates, along their derivative
 _ROUND_OFF = 1e-14  # of the largest singular value
 
 
@@ -50,11 +61,19 @@ class Function:
         self.times, self.outputs = outputs.times, tuple(outputs.columns)
         self._predictor, self._outputs = predictor, outputs
         self._parallel = {"jobs": jobs, "executor": executor}
-        self._low, self._high = zip(*predictor.space.ranges.values(), strict=True)
+        self._reals = reals(predictor.space)
+        self._plain = len(self._reals) == len(self.parameters)
+        ends = [self._reals.get(name, (0.0, 0.0)) for name in self.parameters]
+        self._low, self._high = zip(*ends, strict=True)
         self._folded: list[_Folded] = []
-        if (maps := predictor.parameter_maps) and not outputs.space.moves:
-            fields = dict.fromkeys(output.field for output in outputs.outputs)
-            self._folded = [_Folded(maps[name], outputs, name) for name in fields]
+        fields = [output.root.names("field") for output in outputs.outputs]
+        simple = all(
+            o.instantaneous and len(f) == 1 for o, f in zip(outputs.outputs, fields, strict=True)
+        )
+        fixed = is_linear(outputs.space) and not outputs.space.moves
+        if simple and fixed and self._plain and (maps := predictor.parameter_maps):
+            names = dict.fromkeys(name for (name,) in fields)
+            self._folded = [_Folded(maps[name], outputs, name) for name in names]
         alone = len(self._folded) == 1 and all(output.linear for output in outputs.outputs)
         self._linear = self._folded[0] if alone else None
 
@@ -62,7 +81,8 @@ class Function:
         """The outputs `(n, times, outputs)`; `(times, outputs)` for one row.
 
         Args:
-            X: The parameters `(n, parameters)`, or one row, which may also be a mapping.
+            X: The parameters `(n, parameters)`, or one row, which may also be a mapping. A choice
+                among texts is given by its text, or by its place in the list, from 0.
 
         Raises:
             SolverError: If a coarse run fails.
@@ -80,8 +100,9 @@ class Function:
     def jacobian(self, X: ArrayLike | Point) -> Floats:
         """The outputs' derivatives, with a last axis for the parameters.
 
-        They are analytic if the model needs no solver, and else second-order differences that
-        stay in the trained range. A parameter that training never varied gets 0.
+        Those of fields are analytic if the model needs no solver. The others are second-order
+        differences that stay in the trained range. A choice, an integer, a load, and a parameter
+        that training never varied, get 0.
 
         Args:
             X: As for the function itself.
@@ -94,75 +115,100 @@ class Function:
             if hasattr(X, "columns") and set(X.columns) >= set(self.parameters):  # a pandas table
                 X = X[list(self.parameters)]
             elif hasattr(X, "keys") and not hasattr(X, "columns"):
-                X = list(checked_point(X, self.parameters).values())
-            X = frozen(X, "X")
+                X = list(checked_point(X, self._predictor.space.ranges).values())
+            X = frozen(X, "X") if self._plain else np.array(X, dtype=object)
         if X.ndim > 2 or (X.shape[-1:] or (1,)) != (d,):
             names = ", ".join(self.parameters)
             raise InputError(f"X must have shape (n, {d}) or ({d},), for {names}; not {X.shape}")
         rows = X.reshape(-1, d)
-        ends = rows if len(rows) < 2 else np.array([rows.min(axis=0), rows.max(axis=0)])
-        if not all(map(self._within, ends.tolist())):
-            self._predictor.checked(self._points(rows))  # warns, or refuses NaN
         result = np.empty((len(rows), len(self.times), len(self.outputs), *more))
         if len(rows) and not self._folded:
-            result = solve(rows)
+            result = solve(self._predictor.checked(self._points(rows)))
+        elif len(rows):
+            ends = rows if len(rows) < 2 else np.array([rows.min(axis=0), rows.max(axis=0)])
+            if not all(map(self._within, ends.tolist())):
+                self._predictor.checked(self._points(rows))  # warns, or refuses NaN
         for part in self._folded:
             for n in range(0, len(rows), _ROWS):
                 fill(part, rows[n : n + _ROWS], result[n : n + _ROWS])
+        if not np.isfinite(result).all():
+            for c, name in enumerate(self.outputs):
+                warn_of_gaps(name, result[:, :, c], self._points(rows))
         return result if X.ndim == 2 else result[0]
 
     def _within(self, row: list[float]) -> bool:
         return all(map(operator.le, self._low, row)) and all(map(operator.le, row, self._high))
 
-    def _points(self, rows: Floats) -> list[Point]:
-        return [dict(zip(self.parameters, row, strict=True)) for row in rows.tolist()]
+    def _points(self, rows: Any) -> list[Point]:
+        points = [dict(zip(self.parameters, row, strict=True)) for row in rows.tolist()]
+        for name, kind in self._predictor.space.ranges.items():
+            if isinstance(kind, Choice) and isinstance(kind.choices[0], str):
+                places = dict(enumerate(kind.choices))
+                for mu in points:
+                    mu[name] = places.get(mu[name], mu[name]) if is_number(mu[name]) else mu[name]
+        return list(points)
 
-    def _solved(self, rows: Floats) -> Floats:
-        distinct, index = np.unique(rows, axis=0, return_inverse=True)
-        values, failures = np.empty((len(distinct), len(self.times), len(self.outputs))), []
+    def _solved(self, points: Sequence[Point]) -> Floats:
+        ranks: dict[tuple[Any, ...], int] = {}
+        index = [ranks.setdefault(tuple(mu.values()), len(ranks)) for mu in points]
+        unique = list(dict(zip(index, points, strict=True)).values())
+        if not self._outputs.need_fields:
+            parts = (unique[n : n + _BATCH] for n in range(0, len(unique), _BATCH))
+            return np.vstack([self._outputs.values(part, []) for part in parts])[index]
+        values, failures = np.empty((len(unique), len(self.times), len(self.outputs))), []
+        waiting: dict[int, Solution] = {}
+        size = len(self._predictor.times) * sum(f.size for f in self._predictor.data.fields)
+        batch = 1 if self._outputs.space.moves else int(np.clip(_BATCH_VALUES // size, 1, _BATCH))
         with Runner(**self._parallel) as runner:
-            for k, result in self._predictor.stream(self._points(distinct), runner):
-                if not isinstance(result, Solution):
+            for done, (k, result) in enumerate(self._predictor.stream(unique, runner), 1):
+                if isinstance(result, Solution):
+                    waiting[k] = result
+                else:
                     failures.append(str(result))
-                    continue
-                try:
-                    values[k] = self._outputs.of(result)
-                except InputError as error:  # a probe that this shape does not hold
-                    raise InputError(f"at {show(result.mu)}: {error}") from error
+                if waiting and (len(waiting) == batch or done == len(unique)):
+                    solutions = list(waiting.values())
+                    try:
+                        found = self._outputs.values([s.mu for s in solutions], solutions)
+                    except Outside as error:
+                        raise Outside(f"at {show(solutions[0].mu)}: {error}") from error
+                    values[list(waiting)], waiting = found, {}
         if failures:
-            raise combined(failures, len(distinct))
-        return values[index.ravel()]
+            raise combined(failures, len(unique))
+        return values[index]
 
-    def _differences(self, rows: Floats) -> Floats:
-        low, high, space = np.array(self._low), np.array(self._high), self._predictor.space
-        step = difference_step(self._predictor)
-        h = np.tile(step * (high - low), (len(rows), 1))
-        for i, name in enumerate(self.parameters):
-            if name in space.log:
-                h[:, i] = step * math.log(high[i] / low[i]) * np.maximum(rows[:, i], low[i])
-        # The parabola through the centre and two neighbours; at an edge all move a step inwards.
-        shift = (rows - h < low).astype(float) - (rows + h > high)
-        eye = np.eye(len(low))
-        if self._outputs.space.moves:  # a wall that moves past a probe is an edge too
-            for n, i in np.argwhere((shift == 0) & (h > 0)):
-                below, above = (self._probed(rows[n] + s * h[n] * eye[i]) for s in (-1, 1))
-                shift[n, i] = above - below
-        nodes = np.array([rows[:, None] + ((shift + s) * h)[:, None] * eye for s in (-1, 0, 1)])
-        weights = np.array([-shift - 0.5, 2 * shift, 0.5 - shift]) / np.where(h > 0, h, np.inf)
-        used = weights != 0
-        values = np.zeros((*used.shape, len(self.times), len(self.outputs)))
-        if used.any():
-            values[used] = self._solved(nodes[used])
-        return np.asarray(np.einsum("snp,snpto->ntop", weights, values))
+    def _differences(self, points: Sequence[Point]) -> Floats:
+        """The parabola through each point and two neighbours. At an edge all move inwards."""
+        step, nodes, terms = difference_step(self._predictor), [], []
+        for n, mu in enumerate(points):
+            for i, name in enumerate(self.parameters):
+                low, high = self._low[i], self._high[i]
+                if low == high:
+                    continue
+                x, h = mu[name], step * (high - low)
+                if name in self._predictor.space.log:
+                    h = step * math.log(high / low) * max(x, low)
+                    h = min(h, max(x - low, high - x) / 2)
+                shift = int(x - h < low) - int(x + h > high)
+                if self._outputs.space.moves and not shift:  # a wall may move past a probe
+                    below, above = (self._probed({**mu, name: x + s * h}) for s in (-1, 1))
+                    shift = above - below
+                for s, weight in (-1, -shift - 0.5), (0, 2 * shift), (1, 0.5 - shift):
+                    if weight:
+                        nodes.append({**mu, name: x + (shift + s) * h})
+                        terms.append((n, i, weight / h))
+        slopes = np.zeros((len(points), len(self.times), len(self.outputs), len(self.parameters)))
+        with np.errstate(invalid="ignore"):
+            for (n, i, weight), y in zip(terms, self._solved(nodes) if nodes else (), strict=True):
+                slopes[n, :, :, i] += weight * y
+        return slopes
 
-    def _probed(self, row: Floats) -> bool:
-        """Whether the shape at `row` holds all the probes."""
-        space = self._predictor.space_at(self._points(row[None])[0])
+    def _probed(self, mu: Point) -> bool:
+        """Whether the shape at `mu` holds all the probes."""
+        source = Predicted(self._predictor.space_at(mu), {})
         try:
             for output in self._outputs.outputs:
-                if output.kind == "probe":
-                    space.sampling(output.field, [output.point])
-        except InputError:
+                check_places(output, source)
+        except Outside:
             return False
         return True
 
@@ -180,24 +226,26 @@ class _Folded:
 
     def __init__(self, regression: ParameterMap, outputs: Outputs, field: str) -> None:
         space, process = outputs.space, regression.process
-        ends = np.cumsum([len(output.columns(space)) for output in outputs.outputs])
+        ends = np.cumsum([len(output.columns) for output in outputs.outputs])
         places = zip(outputs.outputs, np.split(np.arange(ends[-1]), ends[:-1]), strict=True)
-        own = [(output, place) for output, place in places if output.field == field]
+        own = [(output, place) for output, place in places if output.root.names("field") == [field]]
         self._space, self._process, self._times = space, process, len(outputs.times)
+        self._field = field
         self._kernel = _Kernel(process)
-        self._extremes = [(output, place) for output, place in own if not output.linear]
+        self._others = [(output, place) for output, place in own if not output.linear]
         self._columns: Any = [c for output, place in own if output.linear for c in place]
         if len(self._columns) == ends[-1]:
             self._columns = slice(None)
         temporal = np.eye(len(space.times)) if regression.temporal is None else regression.temporal
-        temporal = outputs.at_times(temporal)
+        temporal = outputs.resampled(Values(space.times, temporal))
         self._map = attrs.evolve(regression, temporal=temporal)
-        if self._extremes and self._times < temporal.shape[1]:
+        if self._others and self._times < temporal.shape[1]:
             self._map = attrs.evolve(regression, core=temporal @ regression.core, temporal=None)
-        functionals = [output.functional(space) for output, _ in own if output.linear]
         G = np.empty((len(regression.offset), 0))
-        if functionals:
-            G = self._map.folded(np.hstack(functionals)).reshape(len(G), -1)
+        if linear := [output for output, _ in own if output.linear]:
+            identity = np.eye(regression.core.shape[2])
+            functionals = np.hstack([self._read(output, identity) for output in linear])
+            G = self._map.folded(functionals).reshape(len(G), -1)
         self._factors = [np.asfortranarray(each) for each in _shortest(regression.dual, G)]
         self._offset = regression.offset @ G
 
@@ -209,24 +257,36 @@ class _Folded:
     def values(self, rows: Floats, out: Floats) -> None:
         """Fill this field's columns of `out` `(rows, times, outputs)`."""
         out[:, :, self._columns] = self.linear(rows.tolist())
-        if not self._extremes:
+        if not self._others:
             return
         alpha = np.concatenate(self._map.at(self._kernel(rows.tolist())))
-        for output, place in self._extremes:
-            out[:, :, place] = output.reader(self._space)(alpha).reshape(len(rows), self._times, -1)
+        for output, place in self._others:
+            out[:, :, place] = self._read(output, alpha).reshape(len(rows), self._times, -1)
 
     def slopes(self, rows: Floats, out: Floats) -> None:
         """Fill this field's columns of `out` `(rows, times, outputs, parameters)`."""
         for x, dk, J in zip(rows, self._process.gradient(rows).mT, out, strict=True):
             y = functools.reduce(np.dot, self._factors, dk)
             J[:, self._columns] = y.T.reshape(self._times, -1, len(x))
-            if not self._extremes:
+            if not self._others:
                 continue
             alpha = self._map.at(self._process.kernel(x[None]))[0]
             changes = attrs.evolve(self._map, offset=0 * self._map.offset).at(dk)
-            for output, place in self._extremes:
-                for n, step in enumerate(alpha):
-                    J[n, place] = output.slopes(self._space, step, changes[:, n])
+            # The kernel's derivative is exact, so a tiny step along it magnifies no noise.
+            lengths = np.linalg.norm(changes, axis=2, keepdims=True)
+            h = (
+                _TINY_STEP
+                * (np.linalg.norm(alpha, axis=1).max() or 1)
+                / np.maximum(lengths, 1e-150)
+            )
+            for output, place in self._others:
+                moved = np.concatenate([alpha + h * changes, alpha - h * changes])
+                y = self._read(output, np.concatenate(moved)).reshape(2, *h.shape[:2], -1)
+                J[:, place] = ((y[0] - y[1]) / (2 * h)).transpose(1, 2, 0)
+
+    def _read(self, output: Expression, alpha: Floats) -> Floats:
+        """From coordinates `(rows, size)` to `(rows, columns)`."""
+        return evaluate(output, Predicted(self._space, {self._field: alpha}, stacked=True)).values
 
 
 def _shortest(dual: Floats, G: Floats) -> list[Floats]:

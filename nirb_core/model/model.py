@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import attrs
 from numpy.typing import ArrayLike
 
 from nirb_core.data.arrays import Floats
@@ -68,7 +69,10 @@ class Model:
     @property
     def verdict(self) -> Verdict:
         """How good the model is, judged by leaving out its training runs. Print it."""
-        return self._predictor.data.verdict
+        verdict = self._predictor.data.verdict
+        if verdict.outputs:  # one whose Python function is missing takes another route
+            return attrs.evolve(verdict, outputs=self._predictor.named.errors())
+        return verdict
 
     def predict(
         self, mu: Point, *, coarse_result: Trajectory | str | PathLike[str] | None = None
@@ -134,9 +138,8 @@ class Model:
         row to `(times, outputs)`. `f.jacobian(X)` adds a last axis for the parameters.
 
         Args:
-            outputs: Such as `"u@0.5,0.5"`, `"mean(u)"`, `"integral(u)"`, `"max(u)"` or `"min(u)"`.
-                A vector gives an output for each component; `U[0]` picks one, and `"max(|U|)"`
-                takes the magnitude. Extremes are those of the values at the nodes or the cells.
+            outputs: Names of outputs, or expressions such as `"u@0.5,0.5"` and `"max(|U|)"`. A
+                vector gives an output for each component. A number is repeated over the times.
             times: "all", "last", or a list of times, which may lie between the steps.
             jobs: How many processes solve, if the model needs a solver.
             executor: In place of `jobs`, as for `predict_many`.
@@ -144,7 +147,7 @@ class Model:
         from nirb_core.model.function import Function
         from nirb_core.model.outputs import Outputs
 
-        wanted = Outputs.named(self._predictor.fine_space, outputs, times)
+        wanted = Outputs.named(self._predictor, outputs, times)
         return Function(self._predictor, wanted, jobs, executor)
 
     def distill(
@@ -170,6 +173,7 @@ class Model:
             progress: Whether to draw progress bars on stderr.
         """
         from nirb_core.model.distill import MOST_RUNS, distill
+        from nirb_core.model.taught_outputs import with_taught_outputs
         from nirb_core.running.progress import showing
         from nirb_core.running.runner import Runner
 
@@ -178,7 +182,8 @@ class Model:
             if self._predictor.system or not self.space.loads:
                 return Model(self._predictor)
         with showing(progress), Runner(store, jobs, executor) as runner:
-            return Model(distill(self._predictor, runs, runner))
+            student = distill(self._predictor, runs, runner)
+            return Model(with_taught_outputs(student, self._predictor, runs, runner))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as one self-contained file, which `load` opens.

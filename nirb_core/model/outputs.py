@@ -1,9 +1,7 @@
-"""Outputs: the probes, integrals, means and extremes of fields, as columns over time."""
+"""Any outputs of a model, named or not, as the columns of a table over chosen times."""
 
 import functools
-import math
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -12,149 +10,38 @@ from numpy.typing import ArrayLike
 
 from nirb_core.data.arrays import Floats, Matrix, frozen
 from nirb_core.data.errors import InputError, unknown
+from nirb_core.data.parameters import Point
 from nirb_core.data.times import time_slack
-from nirb_core.data.trajectory import Location
-from nirb_core.data.vectors import require_geometry
+from nirb_core.method.lagrange import centred_weights, lagrange_weights
 from nirb_core.model.fields import FineSpace
+from nirb_core.model.named import warn_of_gaps
+from nirb_core.model.output_bands import band_of, pattern_widths
+from nirb_core.model.predicted import Predicted, is_linear, predicted_scope, source_of
+from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
-
-KINDS = ("integral", "mean", "max", "min")
-_BLOCK = 2_000_000  # field values built at once in search of an extreme: 16 MB
-
-
-@attrs.frozen
-class Output:
-    """A "probe" at `point`, or one of `KINDS`, of a field, one `component` or its `magnitude`."""
-
-    kind: str
-    field: str
-    point: tuple[float, ...] = ()
-    component: int | None = None
-    magnitude: bool = False
-
-    @property
-    def linear(self) -> bool:
-        return self.kind not in ("max", "min")
-
-    def columns(self, space: FineSpace) -> list[str]:
-        count = space.field(self.field).layout.components
-        names = [f"{self.field}[{c}]" for c in range(count)] if count > 1 else [self.field]
-        names = [f"|{self.field}|"] if self.magnitude else names[self._components]
-        if self.kind == "probe":
-            return [f"{name}({' '.join(f'{x:.10g}' for x in self.point)})" for name in names]
-        return [f"{self.kind}({name})" for name in names]
-
-    def functional(self, space: FineSpace) -> Floats:
-        """A linear output's value for each of its field's coordinates, `(size, columns)`."""
-        field = space.field(self.field)
-        if self.kind == "probe":
-            return space.modes_at(self.field, [self.point])[:, 0, self._components]
-        require_geometry(space.mesh)
-        return field.integrals[:, self._components] / (field.volume if self.kind == "mean" else 1)
-
-    def reader(self, space: FineSpace) -> Callable[[Floats], Floats]:
-        """The map from the field's coordinates `(rows, size)` to the values `(rows, columns)`."""
-        if self.linear:
-            F = self.functional(space)
-            return lambda alpha: alpha @ F
-        rows = max(1, _BLOCK // math.prod(space.field(self.field).layout.shape))
-        extreme = np.max if self.kind == "max" else np.min
-
-        def read(alpha: Floats) -> Floats:
-            blocks = (self._values(space, alpha[n : n + rows]) for n in range(0, len(alpha), rows))
-            return np.vstack([extreme(self._measure(u), axis=1) for u in blocks])
-
-        return read
-
-    def spread(self, space: FineSpace) -> Floats:
-        """The pattern `(stretches, columns)` of this output's error, from that of the field's band.
-
-        Errors may have one sign all over, so in a sum they add up; an extreme may be anywhere.
-        """
-        field, band = space.field(self.field), space.reference.band(self.field)
-        s = band.spread.reshape(len(band.spread), field.layout.shape[0], -1)[..., self._components]
-        if not self.linear:
-            return np.asarray(self._measure(s).max(axis=1))
-        if self.kind == "probe":
-            weights = abs(space.sampling(self.field, [self.point]))
-        else:
-            weights = _shares(space.reference, field.layout.location)[None]
-            weights = weights * (field.volume if self.kind == "integral" else 1)
-        return np.vstack([weights @ stretch for stretch in s])
-
-    def slopes(self, space: FineSpace, alpha: Floats, changes: Floats) -> Floats:
-        """An extreme's derivatives `(columns, d)`: those of the field where it is reached.
-
-        Args:
-            space: The fields' space.
-            alpha: The coordinates `(size,)`.
-            changes: Their derivatives `(d, size)`.
-        """
-        values = self._values(space, np.vstack([alpha, changes]))
-        u, du = values[0], values[1:]
-        at = (np.argmax if self.kind == "max" else np.argmin)(self._measure(u), axis=0)
-        if self.magnitude:
-            return np.asarray(du[:, at[0]] @ u[at[0]] / (np.linalg.norm(u[at[0]]) or 1))[None]
-        return du[:, at, np.arange(len(at))].T
-
-    @property
-    def _components(self) -> slice:
-        return slice(None) if self.component is None else slice(self.component, self.component + 1)
-
-    def _values(self, space: FineSpace, alpha: Floats) -> Floats:
-        u = space.field(self.field).expand(alpha)
-        return u.reshape(*u.shape[:2], -1)[..., self._components]
-
-    def _measure(self, u: Floats) -> Floats:
-        return np.linalg.norm(u, axis=-1, keepdims=True) if self.magnitude else u
+from nirb_core.outputs.evaluation import check_places, evaluate
+from nirb_core.outputs.expression import Expression, Node, checked
+from nirb_core.outputs.learning import Interval
+from nirb_core.outputs.series import Values
 
 
-@functools.lru_cache(maxsize=2)
-def _shares(space: FineSpace, location: Location) -> Floats:
-    """Each value's share of the domain."""
-    from nirb_core.fem.products import inner_products
-
-    mass = inner_products(space.mesh, location).mass
-    sums = mass @ np.ones(mass.shape[0])
-    return np.asarray(np.abs(sums) / sums.sum())
-
-
-def parse_output(text: str, space: FineSpace) -> Output:
-    """Read `u@0.5,0.5`, or `KIND(u)`. `U[0]` is a component, and `max(|U|)` a magnitude."""
-    if isinstance(text, str) and (call := re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text, re.DOTALL)):
-        if call[1] not in KINDS:
-            raise InputError(f"the output {text!r}: {unknown('function', call[1], KINDS)}")
-        return _of_field(Output(call[1], call[2]), text, space)
-    if not isinstance(text, str) or "@" not in text:
-        forms = ", ".join(f"{kind}(FIELD)" for kind in KINDS)
-        raise InputError(f"unknown output {text!r}. Write FIELD@X,Y, or {forms}")
-    field, _, place = text.rpartition("@")
+def parse_output(text: str, predictor: Predictor) -> Expression:
+    """A named output, or any expression of fields, parameters and named outputs."""
+    if not isinstance(text, str):
+        raise InputError(f'unknown output {text!r}. Give its name, or a text such as "mean(u)"')
+    timed = {name: each.times is not None for name, each in predictor.data.outputs.items()}
+    if (name := text.strip()) in timed:
+        return Expression(name, Node("output", 0, value=name, timed=timed[name]), (name,))
+    if name.isidentifier() and name not in predictor.space.ranges:
+        advice = "Of a field, write FIELD@X,Y, mean(FIELD), max(FIELD) or the like."
+        raise InputError(f"{unknown('output', name, timed)} {advice}")
+    scope = attrs.evolve(predicted_scope(predictor.fine_space, predictor.space), outputs=timed)
     try:
-        point = tuple(float(x.replace("_", "?")) for x in place.split(","))
-    except ValueError:
-        point = (math.nan,)
-    if not np.isfinite(point).all():
-        raise InputError(f"a coordinate in {text!r} must be a finite number")
-    if not (dim := space.mesh.dim) <= len(point) <= 3:
-        form = f"{field}@{','.join('XYZ'[:dim])}"
-        raise InputError(f"the mesh is {dim}-D: write {form}, not {text!r}")
-    return _of_field(Output("probe", field, point), text, space)
-
-
-def _of_field(output: Output, text: str, space: FineSpace) -> Output:
-    """Resolve the output's field. A field's own name comes first, whatever signs it holds."""
-    for name in (output.field, output.field.strip()):
-        if name in space.fields:
-            return attrs.evolve(output, field=name)
-    if name[:1] == name[-1:] == "|" and name[1:-1] in space.fields:
-        if output.linear:
-            raise InputError(f"the output {text!r}: only max and min take a magnitude")
-        return attrs.evolve(output, field=name[1:-1], magnitude=True)
-    if (part := re.fullmatch(r"(.*)\[(\d{1,9})\]", name)) and part[1] in space.fields:
-        if int(part[2]) >= (count := space.field(part[1]).layout.components):
-            raise InputError(f"the output {text!r}: the components are numbered 0 to {count - 1}")
-        return attrs.evolve(output, field=part[1], component=int(part[2]))
-    raise InputError(f"the output {text!r}: {unknown('field', name, space.fields)}")
+        return checked(text, scope)
+    except InputError as error:
+        advice = "\nA model keeps the solver's tables only as outputs that were named in training."
+        shown = f"the output {text[:80]!r}: {error}"
+        raise InputError(shown + advice * str(error).startswith("unknown series")) from None
 
 
 def parse_times(times: str | ArrayLike, space: FineSpace) -> Floats:
@@ -170,97 +57,181 @@ def parse_times(times: str | ArrayLike, space: FineSpace) -> Floats:
 
 
 class Outputs:
-    """Checks the `outputs` and the `times` against the model before anything is solved."""
+    """A number is repeated over the `times`, and a series is interpolated to them.
 
-    def __init__(self, space: FineSpace, outputs: Sequence[Output], times: ArrayLike) -> None:
-        if space.moves_in_time and any(output.linear for output in outputs):
-            raise InputError("on a domain that moves in time, read this from a prediction")
-        self.space, self.outputs, self.times = space, list(outputs), frozen(times)
-        self.columns = [name for output in outputs for name in output.columns(space)]
-        steps = space.times.searchsorted(self.times).clip(max=len(space.times) - 1)
-        on_steps = np.array_equal(space.times[steps], self.times)
-        self._steps, self._weights = steps, None if on_steps else at_times(space, self.times)
-        self._readers = [] if space.moves else [output.reader(space) for output in outputs]
-        self._widths: tuple[FineSpace | None, float, list[Floats]] = None, 0, []
+    All is checked against the model before anything is solved.
+    """
+
+    def __init__(
+        self, predictor: Predictor, outputs: Sequence[Expression], times: ArrayLike
+    ) -> None:
+        self.predictor, self.space = predictor, predictor.fine_space
+        self.outputs, self.times = list(outputs), frozen(times)
+        self.columns = [name for output in outputs for name in output.columns]
+        if not predictor.space.loads:
+            _check_within(self.space.times, self.times)
+        for output in outputs if is_linear(self.space) and not self.space.moves else ():
+            check_places(output, Predicted(self.space, {}))
 
     @classmethod
-    def named(cls, space: FineSpace, texts: str | Iterable[str], times: Any) -> "Outputs":
+    def named(cls, predictor: Predictor, texts: str | Iterable[str], times: Any) -> "Outputs":
         """From the words of `parse_output` and `parse_times`."""
         words = [texts] if isinstance(texts, str) or not isinstance(texts, Iterable) else [*texts]
         if not words:
             raise InputError('name at least one output, such as "mean(u)"')
-        return cls(space, [parse_output(text, space) for text in words], parse_times(times, space))
+        outputs = [parse_output(text, predictor) for text in words]
+        return cls(predictor, outputs, parse_times(times, predictor.fine_space))
 
-    def at_times(self, steps: Floats) -> Floats:
-        """Rows `(times, …)` at these outputs' times, from rows at the model's."""
-        return steps[self._steps] if self._weights is None else np.asarray(self._weights @ steps)
+    @property
+    def need_fields(self) -> bool:
+        """If not, the parameters alone give them all, and nothing need be predicted or solved."""
+        named, roots = self.predictor.named, [output.root for output in self.outputs]
+        routes = {named.route(name) for root in roots for name in root.names("output")}
+        fields = any(root.names("field") for root in roots)
+        return fields or bool(routes - {"parameters"}) or bool(self.predictor.space.loads)
+
+    def values(self, points: Sequence[Point], solutions: Sequence[Solution]) -> Floats:
+        """Shape `(points, times, columns)`. `solutions` may be empty, unless they `need_fields`."""
+        if self.predictor.space.loads and len(points) > 1:
+            return np.vstack([self.values([s.mu], [s]) for s in solutions])
+        columns = []
+        for output in self.outputs:
+            named = self._named(output, points, solutions, 0.95)
+            if output.root.op == "output":
+                times, interval = named[output.root.value]
+                columns.append(self.resampled(Values(times, interval.value.T)).T[:, :, None])
+                continue
+            each = []
+            for k, mu in enumerate(points):
+                own = {name: Values(t, x.value[k, :, None]) for name, (t, x) in named.items()}
+                each.append(self._value(output, mu, solutions[k] if solutions else None, own))
+            columns.append(np.array(each))
+        return np.concatenate(columns, axis=2)
 
     def of(self, solution: Solution) -> Floats:
         """The table `(times, columns)`."""
-        return self._table(solution, self.at_times)
+        return np.asarray(self.values([solution.mu], [solution])[0])
 
-    def _table(self, solution: Solution, timed: Callable[[Floats], Floats]) -> Floats:
-        readers = self._readers
-        if solution.space is not self.space or not readers:
-            readers = [output.reader(solution.space) for output in self.outputs]
-        coordinates = [solution.coordinates[output.field] for output in self.outputs]
-        # A linear output is read first: there are far fewer columns than coordinates.
-        return np.hstack(
-            [
-                timed(read(alpha)) if output.linear else read(timed(alpha))
-                for output, read, alpha in zip(self.outputs, readers, coordinates, strict=True)
-            ]
-        )
+    def intervals(self, solution: Solution, level: float) -> Interval:
+        """The table, with the ends of the intervals that hold the truth with this probability."""
+        each = [self.interval(output, solution, level) for output in self.outputs]
+        return Interval(*map(np.hstack, zip(*each, strict=True)))
 
-    def half_widths(self, solution: Solution, level: float) -> Floats:
-        """Those of each output's band, `(times, columns)`."""
-        space = solution.space
-        if self._widths[:2] != (space, level):
-            bands = [(space.reference.band(o.field), o.spread(space)) for o in self.outputs]
-            units = [np.abs(self.at_times(band.half_width(level, s))) for band, s in bands]
-            self._widths = space, level, units
-        errors = {name: solution.absolute_error(name) for name in {o.field for o in self.outputs}}
-        each = zip(self.outputs, self._widths[2], strict=True)
-        widths = np.hstack([errors[output.field] * unit for output, unit in each])
-        return widths if self._weights is None else widths + self._interpolation_errors(solution)
+    def table(self, solution: Solution, level: float | None) -> dict[str, Floats]:
+        """The columns by name, after "time"; at a `level`, those of the intervals follow."""
+        values, *ends = self.intervals(solution, level) if level else [self.of(solution)]
+        columns = {"time": self.times, **dict(zip(self.columns, values.T, strict=True))}
+        for name in self.columns:
+            warn_of_gaps(name, columns[name][None], [solution.mu])
+        if ends:
+            columns |= zip(band_columns(self.columns), band_ends(*ends).T, strict=True)
+        return columns
 
-    def _interpolation_errors(self, solution: Solution) -> Floats:
-        """Between the model's times: twice the largest departure of a cubic or a quintic."""
-        values, *others = np.split(self._table(solution, self._orders.dot), 3)
+    def interval(self, output: Expression, solution: Solution, level: float) -> Interval:
+        """Of one output. The widths from its fields and from each output that it names add up."""
+        named = self._named(output, [solution.mu], [solution], level)
+        ends = {n: [Values(t, x.T) for x in interval] for n, (t, interval) in named.items()}
+        centres = {name: each[0] for name, each in ends.items()}
+        if output.root.op == "output":
+            own = ends[output.root.value]
+            value, low, high = map(self.resampled, own)
+            slack = self._between_steps(own[0])
+            return Interval(value, low - slack, high + slack)
+
+        def value_with(fields: Solution, others: dict[str, Values] = centres) -> Floats:
+            return self._value(output, solution.mu, fields, centres | others)
+
+        value = value_with(solution)
+        width = np.zeros(value.shape)
+        if output.root.timed and not self._on_steps(solution.space.times):
+            width = self._between_steps(evaluate(output, source_of(solution), solution.mu, centres))
+        if (band := band_of(output, solution, level)) is not None:
+            band = np.broadcast_to(band, (len(solution.space.times), band.shape[1]))
+            width = width + np.abs(self.resampled(Values(solution.space.times, band)))
+        elif output.root.names("field"):
+            width = width + pattern_widths(self.predictor, output, solution, level, value_with)
+        with np.errstate(invalid="ignore"):
+            low, high = value - width, value + width
+            for name, each in ends.items():
+                moved = np.array([value, *(value_with(solution, {name: end}) for end in each[1:])])
+                low, high = low + moved.min(axis=0) - value, high + moved.max(axis=0) - value
+        return Interval(value, np.fmax(low, -np.inf), np.fmin(high, np.inf))
+
+    def _named(
+        self, output: Expression, points: Sequence[Point], solutions: Sequence[Solution], p: float
+    ) -> dict[str, tuple[Floats | None, Interval]]:
+        names = output.root.names("output")
+        return {name: self.predictor.named.intervals(name, points, solutions, p) for name in names}
+
+    def _value(
+        self, output: Expression, mu: Point, solution: Solution | None, named: dict[str, Values]
+    ) -> Floats:
+        if solution is None:
+            return self.resampled(evaluate(output, Predicted(self.space, {}), mu, named))
+        if output.linear or not (output.instantaneous and is_linear(self.space)):
+            return self.resampled(evaluate(output, source_of(solution), mu, named))
+        # An extreme is that of the field between the steps, and only the wanted times are built.
+        times, fields = solution.space.times, output.root.names("field")
+        rows = {name: self.resampled(Values(times, solution.coordinates[name])) for name in fields}
+        return evaluate(output, Predicted(solution.space, rows, stacked=True)).values
+
+    def resampled(self, series: Values) -> Floats:
+        """The rows at these outputs' times."""
+        if self.predictor.space.loads and series.times is not None:
+            _check_within(series.times, np.maximum(self.times, series.times[0]))
+        return between(series, self.times)
+
+    def _on_steps(self, times: Floats) -> bool:
+        return _weights(times.tobytes(), self.times.tobytes(), 3)[1] is None
+
+    def _between_steps(self, series: Values) -> Floats:
+        """The error of interpolation: twice the largest departure of a cubic or a quintic."""
+        values = self.resampled(series)
+        if series.times is None or self._on_steps(series.times):
+            return np.zeros(values.shape)
+        key = series.times.tobytes(), self.times.tobytes()
+        others = [_weights(*key, levels)[1] @ series.values for levels in (4, 6)]
         return np.asarray(2 * np.abs(others - values).max(axis=0))
 
-    @functools.cached_property
-    def _orders(self) -> Matrix:
-        """The weights of the quadratic, a cubic and a quintic, stacked for one reading."""
-        from scipy import sparse
 
-        from nirb_core.method.lagrange import centred_weights
+def between(series: Values, times: Floats) -> Floats:
+    """The rows at `times`, by the paper's parabola. A solver's table holds its end values."""
+    if series.times is None or len(series.times) == 1:
+        return series.values.repeat(len(times), axis=0)
+    steps, weights = _weights(series.times.tobytes(), times.tobytes(), 3)
+    return series.values[steps] if weights is None else np.asarray(weights @ series.values)
 
-        higher = (centred_weights(self.space.times, self.times, levels) for levels in (4, 6))
-        return sparse.vstack([self._weights, *higher], format="csr")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Outputs, (self.space, self.outputs, self.times)
+@functools.lru_cache(maxsize=32)
+def _weights(source: bytes, target: bytes, levels: int) -> tuple[Any, Matrix]:
+    """The steps that are the target times, if all are; else the weights of a polynomial."""
+    own = np.frombuffer(source)
+    times = np.frombuffer(target).clip(own[0], own[-1])
+    steps = own.searchsorted(times - 1e-12 * np.abs(times))
+    if np.allclose(own[steps], times, rtol=1e-12, atol=0):
+        return steps, None
+    return steps, (lagrange_weights if levels == 3 else centred_weights)(own, times, levels)
 
 
 def band_columns(columns: Iterable[str]) -> list[str]:
     return [f"{name}_{end}" for name in columns for end in ("low", "high")]
 
 
-def band_ends(values: Floats, widths: Floats) -> Floats:
+def band_ends(low: Floats, high: Floats) -> Floats:
     """The table `(times, 2 × columns)` under `band_columns`."""
-    return np.stack([values - widths, values + widths], axis=2).reshape(len(values), -1)
+    return np.stack([low, high], axis=2).reshape(len(low), -1)
 
 
-def at_times(space: FineSpace, times: Floats) -> Matrix:
-    """The weights that read a prediction at `times`, which must lie within the model's."""
-    from nirb_core.method.two_grid.interpolators import Quadratic
-
-    first, last = space.times[0], space.times[-1]
-    slack = time_slack(space.times)
+def _check_within(own: Floats, times: Floats) -> None:
+    first, last, slack = own[0], own[-1], time_slack(own)
     if (outside := ~((first - slack <= times) & (times <= last + slack))).any():
         raise InputError(
             f"the time {times[outside.argmax()]:.12g} is outside the model's, "
             f"{first:.12g} to {last:.12g}"
         )
-    return Quadratic().weights(space.times, times)
+
+
+def at_times(space: FineSpace, times: Floats) -> Matrix:
+    """The weights that read a prediction at `times`, which must lie within the model's."""
+    _check_within(space.times, times)
+    return lagrange_weights(space.times, times)

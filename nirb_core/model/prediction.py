@@ -14,6 +14,7 @@ from nirb_core.data.parameters import Point, show
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.model.solution import Solution
 from nirb_core.model.verdict import Errors
+from nirb_core.outputs.learnt import Output
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -41,6 +42,12 @@ class Prediction:
     def field_estimates(self) -> Mapping[str, Errors]:
         """Each field's estimated errors, relative to its own size."""
         return self._solution.field_estimates
+
+    @functools.cached_property
+    def outputs(self) -> Mapping[str, Output]:
+        """Each named output, with its 95% interval. One with no finite value gets a warning."""
+        named = self._solution.named
+        return named.outputs(self._solution) if named else {}
 
     @property
     def times(self) -> Floats:

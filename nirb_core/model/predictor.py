@@ -31,12 +31,16 @@ from nirb_core.model.export import Export
 from nirb_core.model.fields import FieldLayout, FineSpace, MovedSpace
 from nirb_core.model.plausibility import Plausibility
 from nirb_core.model.solution import Solution
+from nirb_core.outputs.learnt import Learnt
+from nirb_core.outputs.series import Values
 from nirb_core.protocols.components import Method, TimeInterpolator
 from nirb_core.running.progress import track
 
 if TYPE_CHECKING:
     from nirb_core.alignment.time_transfer import TimeTransfer
     from nirb_core.method.dynamics.system import System
+    from nirb_core.model.named import Named
+    from nirb_core.outputs.named import Definition
     from nirb_core.running.runner import Runner
 
 _BATCH_VALUES = 2_000_000  # coordinates worked on together, which share one reading of the state
@@ -66,11 +70,13 @@ class CoarseRun(NamedTuple):
     """A coarse run on the mesh of training, and the `weights` that take it to the fine times.
 
     It is `too_coarse` if its own mesh was far coarser than any that training has seen.
+    `guides` has its named outputs, from its own mesh and times.
     """
 
     run: Trajectory
     weights: Matrix
     too_coarse: bool = False
+    guides: Mapping[str, Values | None] = {}
 
 
 class Predictor:
@@ -93,8 +99,26 @@ class Predictor:
             data.grids.mesh, self.times, data.fields, data.alignment.moves, data.grids.extras
         )
         self.needs_solver = data.needs_solver
+        self._definitions: Mapping[str, Definition | None] = {}
         self._checked: Mesh | None = None  # a solver's last mesh, which it usually returns again
         self._lasting: dict[float, Predictor] = {}
+
+    def with_outputs(
+        self, learnt: Mapping[str, Learnt], definitions: Mapping[str, "Definition | None"]
+    ) -> "Predictor":
+        """The same fields with these named outputs. A model file holds no Python function."""
+        other = copy.copy(self)
+        other.data, other._definitions = attrs.evolve(self.data, outputs=learnt), definitions
+        other._lasting = {}
+        vars(other).pop("named", None)
+        return other
+
+    @functools.cached_property
+    def named(self) -> "Named":
+        from nirb_core.model.named import Named
+
+        texts = {name: each.text for name, each in self.data.outputs.items()}
+        return Named(self.data.outputs, {**texts, **self._definitions}, self.fine_space, self.space)
 
     def lasting(self, mu: Point) -> "Predictor":
         """This predictor, with `times` that go on for as long as the loads of `mu` last, if any."""
@@ -137,6 +161,7 @@ class Predictor:
         if self.space.loads:
             check_coarse(run.times, self.times, grids.coarse_times)
         assert grids.coarse_mesh is not None
+        guides = self.named.of_coarse(run, mu) if self.data.outputs else {}
         if alignment.cuts_short(run, self.times):
             warnings.warn(_CUT_SHORT.format(self.times[-1]), NirbWarning, stacklevel=4)
         too_coarse = alignment.too_coarse(run.mesh)
@@ -147,7 +172,7 @@ class Predictor:
             run = on_reference(run, alignment.coarse, grids.coarse_mesh, mu, self.maps)
             self._checked = run.mesh if alignment.coarse == "fixed" else None
         run = _with_fields(run, grids.coarse_layouts)
-        return CoarseRun(run, self.time_transfer.weights(run.times), too_coarse)
+        return CoarseRun(run, self.time_transfer.weights(run.times), too_coarse, guides=guides)
 
     def inputs(self, points: Sequence[Point], runs: Sequence[CoarseRun]) -> Inputs:
         return Inputs(
@@ -177,6 +202,10 @@ class Predictor:
             growth = 1 + _GROWTH * sum(self.space.excess(mu).values())
             own = {name: alpha[k] for name, alpha in coordinates.items()}
             solutions.append(Solution(mu, own, growth * errors[k], self.space_at(mu), self.export))
+        if data.outputs:
+            guides = [run.guides for run in runs] or [{}] * len(points)
+            pairs = zip(solutions, guides, strict=True)
+            return [attrs.evolve(s, named=self.named, guides=g) for s, g in pairs]
         return solutions
 
     def stream(

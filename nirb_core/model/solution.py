@@ -22,6 +22,8 @@ from nirb_core.model.verdict import Errors
 
 if TYPE_CHECKING:
     from nirb_core.files.result import Streamed
+    from nirb_core.model.named import Named
+    from nirb_core.outputs.series import Values
 
 
 @attrs.frozen(eq=False)
@@ -30,6 +32,7 @@ class Solution:
 
     Every output is linear in the coordinates, through `space`. `errors` holds the estimate in the
     columns of `with_total`, and `export` writes the fine solver's own files, if it has such.
+    `named` gives the model's named outputs, and `guides` has the coarse run's values of them.
     """
 
     mu: Point
@@ -37,6 +40,8 @@ class Solution:
     errors: Floats
     space: FineSpace
     export: Export | None = None
+    named: "Named | None" = attrs.field(default=None, kw_only=True)
+    guides: Mapping[str, "Values | None"] = attrs.field(factory=dict, kw_only=True)
 
     @property
     def estimate(self) -> Errors:

@@ -10,6 +10,7 @@ import numpy as np
 from nirb_core.data.arrays import Floats
 from nirb_core.data.parameters import Point, show
 from nirb_core.model.record import Record
+from nirb_core.outputs.learnt import OutputErrors
 
 # Below these, a slightly finer coarse solve would serve about as well as a model.
 POOR_GAIN = 5
@@ -48,6 +49,7 @@ class Verdict:
         alternatives: For each field, the median left-out `h1` error of the "coarse" run and of
             each method that was tried.
         reason: Why those methods.
+        outputs: For each named output, its own relative errors.
     """
 
     median: Errors
@@ -59,6 +61,7 @@ class Verdict:
     methods: Mapping[str, Mapping[str, float]] = attrs.field(hash=False)
     alternatives: Mapping[str, Mapping[str, float]] = attrs.field(hash=False)
     reason: str
+    outputs: Mapping[str, OutputErrors] = attrs.field(factory=dict, hash=False, kw_only=True)
 
     def __str__(self) -> str:
         speed = "unknown" if self.speed_up is None else f"{as_factor(self.speed_up)} times"
@@ -66,6 +69,7 @@ class Verdict:
             f"Leave-one-out h1 error: median {self.median.h1:.1e}, worst {self.worst.h1:.1e}",
             f"Leave-one-out l2 error: median {self.median.l2:.1e}, worst {self.worst.l2:.1e}",
         ]
+        lines += [f"Output {name}: {errors}" for name, errors in self.outputs.items()]
         if self.coarse and self.gain is not None:
             gain = as_factor(self.gain)
             lines.append(f"Gain over the coarse solve ({self.coarse.h1:.1e}): {gain} times")

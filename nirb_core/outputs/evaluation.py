@@ -46,7 +46,8 @@ def evaluate(
     The caller must tell the user of both. `outputs` holds those that the expression names.
     """
     with np.errstate(all="ignore"):
-        result = _Evaluation(expression.text, source, mu or {}, outputs or {}).of(expression.root)
+        named = {} if outputs is None else outputs  # it may be empty until it is asked
+        result = _Evaluation(expression.text, source, mu or {}, named).of(expression.root)
     if np.iscomplexobj(result.values):
         refuse(expression.text, 0, "this output is complex: take abs(…) of it")
     return result
@@ -65,6 +66,23 @@ def pointwise(op: str, value: Any, arguments: list[Floats]) -> Floats:
     if op == "index":
         return arguments[0][..., value : value + 1]
     return _POINTWISE[op](*arguments)
+
+
+def check_places(expression: Expression, source: Source) -> None:
+    """Refuse a point outside the mesh, or a region of the wrong kind, and read no field."""
+    for node in expression.root.walk():
+        if node.op in (*SPATIAL, "at", "flux") and node.value is not None:
+            _sites(expression.text, node, source, 0)
+
+
+def _sites(text: str, node: Node, source: Source, step: int) -> Sites:
+    location = node.arguments[0].location or "point"
+    try:
+        return source.geometry(step).sites(node.op, node.value, location)
+    except InputError as error:
+        if node.op == "at":
+            raise Outside(str(error)) from error
+        refuse(text, node.place, str(error))
 
 
 def _apply(node: Node, arguments: list[Floats]) -> Floats:
@@ -127,7 +145,7 @@ class _Evaluation:
             return _reduced(node.op, iter([(averaging_weights(times), series.values)]))
         x = number.values[0]
         if node.op == "crossing":
-            return np.array([crossing(times, values, x[0]) for values in series.values.T])
+            return np.array([crossing(times, values, x[0]) for values in _real(series.values).T])
         if not np.isfinite(x).all():
             return np.full(node.components, np.nan)
         if not series.covers(x).all():
@@ -142,13 +160,7 @@ class _Evaluation:
         fold = node.op in ("mean", "integral", "sum") and node.value is None and _affine(inner)
 
         def where(step: int) -> Sites:
-            try:
-                sites = source.geometry(step).sites(node.op, node.value, inner.location)
-                sites.reader(inner.location or "point")
-            except InputError as error:
-                if node.op == "at":
-                    raise Outside(str(error)) from error
-                refuse(self._text, node.place, str(error))
+            sites = _sites(self._text, node, source, step)
             return sites.averaged() if fold else sites
 
         # A field that does not vary in time, on a mesh that does, is taken at the last step.
@@ -217,8 +229,16 @@ class _Evaluation:
         return g.reshape(*g.shape[:2], -1)
 
 
+def _real(u: Floats) -> Floats:
+    if np.iscomplexobj(u):
+        raise InputError("complex values have no order: take abs(…) of them first")
+    return u
+
+
 def _summed(op: str, sites: Sites, u: Floats) -> Floats:
     """From `(steps, sites, components)` to `(steps, components)`."""
+    if op in ("max", "min"):
+        u = _real(u)
     if op in ("max", "min", "at"):
         return np.asarray(u.min(axis=1) if op == "min" else u.max(axis=1))
     if op == "flux":
@@ -238,4 +258,4 @@ def _reduced(op: str, parts: Iterator[tuple[Floats, Floats]]) -> Floats:
     if op == "last":
         return np.asarray([*parts][-1][1][-1])
     extreme = np.maximum if op == "peak" else np.minimum
-    return np.asarray(functools.reduce(extreme, (extreme.reduce(u) for _, u in parts)))
+    return np.asarray(functools.reduce(extreme, (extreme.reduce(_real(u)) for _, u in parts)))

@@ -32,13 +32,14 @@ class Field(NamedTuple):
     location: Location
     components: int
     support: str | None = None
+    size: int = 0
 
 
 @attrs.frozen
 class Scope:
     """All that an expression may name. `outputs` tells of each whether it is a series in time.
 
-    `series` gives each one's components. `loads` are the parameters that vary in time, and
+    `dim` is 0 for vectors with no mesh. `series` gives each one's components. `loads` are the parameters that vary in time, and
     `choices` those that are no numbers.
     """
 
@@ -156,6 +157,8 @@ def _short_form(text: str, scope: Scope) -> Expression | None:
             point = [math.nan]
         if not all(map(math.isfinite, point)):
             raise InputError(f"a coordinate in {text!r} must be a finite number")
+        if not scope.dim:
+            raise InputError(f"{text!r} needs a mesh. Of a vector, write at({name}, ENTRY)")
         if not scope.dim <= len(point) <= 3:
             wanted = f"{name}@{','.join('XYZ'[: scope.dim])}"
             raise InputError(f"the mesh is {scope.dim}-D: write {wanted}, not {text!r}")
@@ -247,14 +250,15 @@ class _Checker:
         if name in scope.series:
             self._refuse(tree, f"write series('{name}') for a table of the solver's")
         known = [*scope.fields, *scope.parameters, *scope.outputs]
-        self._refuse(tree, unknown("field, parameter or output", name, known))
+        cause = unknown("field", name, known).replace("'.", "', and no parameter or output.", 1)
+        self._refuse(tree, cause)
 
     def _leaf(self, op: str, tree: Syntax) -> Node:
         scope = self._scope
         known = {"field": scope.fields, "parameter": scope.parameters, "series": scope.series}
         name = self._name(op, tree, known[op])
         if op == "field":
-            location, components, _ = scope.fields[name]
+            location, components, *_ = scope.fields[name]
             return Node(op, tree.place, (), name, location, True, components)
         if op == "parameter" and name in scope.choices:
             self._refuse(tree, f"the parameter {name!r} is a choice, and no number")
@@ -297,6 +301,8 @@ class _Checker:
     def _spatial(self, tree: Syntax, result: Node) -> Node:
         op, rest, dim = tree.word, tree.arguments[1:], self._scope.dim
         count = result.components
+        if not dim:
+            return self._of_vectors(tree, result)
         if op == "grad":
             if count > 3:
                 self._refuse(tree, f"grad needs a scalar or a vector; this has {count} components")
@@ -318,6 +324,20 @@ class _Checker:
         region = next(iter(supports), None)
         region = self._name("region", rest[0], self._scope.regions) if rest else region
         return attrs.evolve(result, location=None, value=region, components=count)
+
+    def _of_vectors(self, tree: Syntax, result: Node) -> Node:
+        """The `value` is the range of the entries that are read."""
+        sizes = {self._scope.fields[leaf.value].size for leaf in result.field_leaves()}
+        if len(sizes) > 1:
+            self._refuse(tree, "these vectors have different lengths")
+        entries, rest = range(*sizes), tree.arguments[1:]
+        if (tree.word, len(rest)) == ("at", 1):
+            if (entry := self._constant(rest[0])) not in entries:
+                self._refuse(tree, f"with no mesh, write at(F, ENTRY), from 0 to {entries[-1]}")
+            entries = range(int(entry), int(entry) + 1)
+        elif tree.word not in ("max", "min", "sum") or rest:
+            self._refuse(tree, "this needs a mesh. Vectors have max, min, sum and at(F, ENTRY)")
+        return attrs.evolve(result, location=None, value=entries)
 
     def _constant(self, tree: Syntax) -> float:
         if tree.word == "negative" and tree.kind == "operator":

@@ -118,13 +118,8 @@ class Kriging:
 
     def predict(self, X: Floats, guide: Floats | None = None) -> tuple[Floats, Floats]:
         """The mean and the standard deviation `(count, times)` at the rows `X`."""
-        Q, means, fit = self._solved
-        k = correlations(self.settings, X, self.X)
-        centred = k - means[:, None]
+        fit, (centred, variance) = self._solved[2], self._covariances(X)
         mean = self.Y.mean(axis=0) + centred @ fit.dual
-        variance = 1 - 2 * k.mean(axis=2) + means.mean(axis=1, keepdims=True)
-        variance = (variance - np.vecdot(centred @ Q, centred)).clip(min=0)
-        variance = (variance + self.settings[:, -1:])[:, :, None]
         if self.G is not None and guide is not None:
             g = guide - self.G.mean(axis=0)
             mean, variance = mean + fit.rho * g, variance + (g - centred @ fit.Qg) ** 2 / fit.gQg
@@ -132,10 +127,27 @@ class Kriging:
         variance = variance * fit.misfit / _freedom(self.Y, self.G) + (mean - centre) ** 2
         return centre, np.sqrt(np.tensordot(self.weights, variance, 1))
 
+    def distance(self, X: Floats | None = None) -> Floats:
+        """How far `(count, 1)` each row is from the runs; or by default, each run from the others.
+
+        It is the deviation of Z there, divided by that which is typical of a run left out.
+        """
+        own = 1 / np.diagonal(self._solved[0], 0, 1, 2)[:, :, None]
+        logs = np.log(own if X is None else self._covariances(X)[1])
+        return np.exp(np.tensordot(self.weights, logs - np.log(own).mean(1, keepdims=True), 1) / 2)
+
     def held_out(self) -> Floats:
         """Each run's values as the others predict them, with the kernels' weights as they are."""
         fit = self._solved[2]
         return np.asarray(self.Y - np.tensordot(self.weights, fit.dual / fit.precision, 1))
+
+    def _covariances(self, X: Floats) -> tuple[Floats, Floats]:
+        """Z's with the runs `(kernels, count, runs)`, centred; and its variance given them."""
+        (Q, means, _), k = self._solved, correlations(self.settings, X, self.X)
+        centred = k - means[:, None]
+        variance = 1 - 2 * k.mean(axis=2) + means.mean(axis=1, keepdims=True)
+        variance = (variance - np.vecdot(centred @ Q, centred)).clip(min=0)
+        return centred, (variance + self.settings[:, -1:])[:, :, None]
 
     @functools.cached_property
     def _solved(self) -> tuple[Floats, Floats, _Fit]:

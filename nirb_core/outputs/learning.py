@@ -20,6 +20,7 @@ from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.outputs.kriging import Kriging, fit_kriging
 
 FEWEST_RUNS = 4  # for kriging: with one left out, ρ and β leave one degree of freedom
+_POWER = 0.5
 _LINEAR = 1e3  # a unit of so many times the largest value bends nothing
 
 
@@ -94,14 +95,14 @@ class Interval(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Route:
-    """One way to an output. With no `kriging`, it takes its guide as it is.
+    """One way to an output. With no `kriging`, it takes its guide as it is, or the runs' mean.
 
     Attributes:
         held_out: Each run's values `(runs, times)` as the others predict them.
         unit, factor: The unit and c, `(times,)`.
         inherited: The deviation that `Table.margins` adds, likewise.
-        bias: For the field, what the model misses in its own runs, such as the part of a wall's
-            value that the cells do not tell. `kriging` then gives only s.
+        corrects: Whether `kriging` is of what the predicted field misses in its own runs, such as
+            the part of a wall's value that the cells do not tell. s is then its `distance`.
     """
 
     held_out: Floats
@@ -109,7 +110,7 @@ class Route:
     factor: Floats
     inherited: Floats
     kriging: Kriging | None = None
-    bias: Kriging | None = None
+    corrects: bool = False
 
     def predict(self, X: Floats, guide: Floats | None, level: float) -> Interval:
         """Each `(count, times)`, at the rows `X`."""
@@ -118,9 +119,13 @@ class Route:
         z = None if guide is None else np.arcsinh(guide / self.unit)
         s, runs = np.ones(1), len(self.held_out)
         if self.kriging is not None:
-            runs, (mean, s) = len(self.kriging.X), self.kriging.predict(X, z)
-            z = mean if self.bias is None or z is None else z + self.bias.predict(X)[0]
-        assert z is not None
+            runs = len(self.kriging.X)
+            if self.corrects and z is not None:
+                z, s = z + self.kriging.predict(X)[0], self.kriging.distance(X) ** _POWER
+            else:
+                z, s = self.kriging.predict(X, z)
+        elif z is None:
+            z = np.arcsinh(self.held_out.mean(axis=0) / self.unit) + np.zeros((len(X), 1))
         # Left-out errors share their training runs, so only about half are independent.
         t = stdtrit(max(runs / 2 - 1, 1), p := (1 + level) / 2)
         half = np.hypot(t * self.factor * s, ndtri(p) * self.inherited)
@@ -176,6 +181,11 @@ def fit_routes(table: Table) -> dict[str, Route]:
             routes[name] = route
         elif name != "parameters":
             routes[name] = _plain(table, left_out)
+        elif table.X is not None and len(table.X) > 1:
+            capped = np.minimum(table.fine, table.end + 1e-9 * abs(table.end))
+            with np.errstate(invalid="ignore"):
+                means = (capped.sum(axis=0) - capped) / (len(capped) - 1)
+            routes[name] = _plain(table, means)
     return dict(sorted(routes.items(), key=lambda item: _score(table, item[1].held_out)))
 
 
@@ -195,21 +205,19 @@ def _kriged(
         return np.asarray(np.arcsinh(values[known] / unit))
 
     assert table.X is not None
-    Z, G = scaled(table.fine), scaled(table.guides[name]) if name in table.guides else None
-    kriging, others, s = fit_kriging(table.X[known], Z, G if name == "coarse" else None)
-    bias = None
-    if name == "field" and G is not None:
-        bias = attrs.evolve(kriging, Y=Z - G)
-        others = scaled(table.held_out) + bias.held_out()
-    factor = np.sqrt(np.mean(((others - Z) / s) ** 2, axis=0))
-    if bias is None:  # a few runs that agree by chance must not narrow the kriging's own interval
-        factor = factor.clip(min=1)
+    Z, G = scaled(table.fine), scaled(table.guides[name]) if name == "coarse" else None
+    kriging, others, s = fit_kriging(table.X[known], Z, G)
+    if corrects := name == "field":
+        kriging = attrs.evolve(kriging, Y=Z - scaled(table.guides[name]))
+        others, s = scaled(table.held_out) + kriging.held_out(), kriging.distance() ** _POWER
+    # A few runs that agree by chance must not narrow the kriging's own interval.
+    factor = np.sqrt(np.mean(((others - Z) / s) ** 2, axis=0)).clip(min=0 if corrects else 1)
     held_out, slope = np.full(table.fine.shape, np.nan), unit * np.cosh(Z)
     with np.errstate(over="ignore"):
         held_out[known] = unit * np.sinh(others)
     inherited = 0 * unit if table.margins is None else _deviation(table.margins[known] / slope)
     widths = factor * s * slope + 1e-12 * (np.abs(table.fine[known]).max() or 1)
-    return float(np.log(widths).mean()), Route(held_out, unit, factor, inherited, kriging, bias)
+    return float(np.log(widths).mean()), Route(held_out, unit, factor, inherited, kriging, corrects)
 
 
 def _plain(table: Table, held_out: Floats) -> Route:

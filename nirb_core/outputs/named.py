@@ -13,7 +13,7 @@ from nirb_core.data.arrays import frozen
 from nirb_core.data.errors import InputError, NirbError
 from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.outputs.evaluation import evaluate
+from nirb_core.outputs.evaluation import Outside, evaluate
 from nirb_core.outputs.expression import Expression, Scope, check_syntax, checked
 from nirb_core.outputs.series import Values
 from nirb_core.outputs.sites import Geometry
@@ -117,10 +117,17 @@ class Measured(dict[str, Values]):
             raise about(name, error) from error.__cause__
         return self[name]
 
+    def or_gap(self, name: str) -> Values:
+        """NaN if this run's shape does not hold a point that the output reads."""
+        try:
+            return self[name]
+        except Outside:
+            return Values(None, np.full((1, 1), np.nan))
+
     def if_possible(self, name: str) -> Values | None:
         """None if this run lacks what the output needs, as a coarse or a predicted one may."""
         try:
-            return self[name]
+            return self.or_gap(name)
         except InputError:
             return None
 
@@ -130,7 +137,10 @@ class Measured(dict[str, Values]):
         if not isinstance(definition, Expression) or definition.root.op != "crossing":
             return np.inf
         series = attrs.evolve(definition, root=definition.root.arguments[0])
-        times = evaluate(series, self.source, self._mu, self).times
+        try:
+            times = evaluate(series, self.source, self._mu, self).times
+        except Outside:
+            times = self.source.times
         return np.inf if times is None else float(times[-1])
 
 

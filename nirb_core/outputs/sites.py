@@ -122,8 +122,17 @@ class Geometry:
 
     def _sites(self, op: str, place: Any, location: Location) -> Sites:
         """Those of the function `op` for a field at `location`, at a point or over a region."""
+        if isinstance(place, range):  # entries of a vector with no mesh
+            return self.own(location, np.array(place), op == "sum")
         if op == "at":
-            return Sites(self, lambda at: Reader.of(self._sampler(at).matrix([place])))
+
+            def probe(at: Location) -> Reader:
+                weights, columns = self._sampler(at).stencils([place])
+                used, rank = np.unique(columns, return_inverse=True)
+                return Reader(used.astype(np.int64), np.bincount(rank[0], weights[0])[None])
+
+            (sites := Sites(self, probe)).reader(location)  # refuses a point outside the mesh
+            return sites
         mesh, plain = self.mesh, op in ("sum", "max", "min")
         if place is None:
             region = Region(cells=np.arange(mesh.n_cells))

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from nirb_core.data.arrays import Floats, Indices
 from nirb_core.data.kinds import Choice
-from nirb_core.data.mesh import Mesh
+from nirb_core.data.mesh import Mesh, has_geometry
 from nirb_core.data.parameters import ParameterSpace
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.outputs.expression import Field, Node, Scope
@@ -64,7 +64,9 @@ class Run:
 
 
 def _same(one: Mesh, other: Mesh) -> bool:
-    return one is other or (one.matches(other) and dict(one.regions) == dict(other.regions))
+    if one is other or not has_geometry(one):
+        return True
+    return one.matches(other) and dict(one.regions) == dict(other.regions)
 
 
 def _of_texts(kind: object) -> bool:
@@ -81,11 +83,16 @@ def parameter_names(space: ParameterSpace) -> dict[str, Any]:
     }
 
 
+def mesh_names(mesh: Mesh) -> dict[str, Any]:
+    """The part that the mesh makes."""
+    return {"dim": mesh.dim, "regions": tuple(mesh.regions)} if has_geometry(mesh) else {"dim": 0}
+
+
 def scope_of(run: Trajectory, space: ParameterSpace | None = None) -> Scope:
     fields = {
-        name: Field(location, run[name][0, 0].size, run.support.get(name))
+        name: Field(location, run[name][0, 0].size, run.support.get(name), run[name].shape[1])
         for name, location in run.fields.items()
     }
     names = parameter_names(space) if space else {}
     series = {name: values[0].size for name, (_, values) in run.series.items()}
-    return Scope(run.mesh.dim, fields, tuple(run.mesh.regions), series, **names)
+    return Scope(fields=fields, series=series, **mesh_names(run.mesh), **names)

@@ -14,7 +14,7 @@ from nirb_core.study.document import check_keys, pop_use
 
 _KEYS = {
     "sobol": ("size", "seed"),
-    "adaptive": ("size", "seed", "target", "candidates"),
+    "adaptive": ("size", "seed", "target", "candidates", "output"),
     "grid": ("values",),
     "list": ("points", "table"),
 }

@@ -21,6 +21,7 @@ TABLES = (
     "coarse",
     "time",
     "geometry",
+    "outputs",
     "method",
     "selection",
     "basis",

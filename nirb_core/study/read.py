@@ -12,6 +12,7 @@ from nirb_core.data.alignment import Geometry, TimeGrid
 from nirb_core.data.designs import Adaptive
 from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import ParameterSpace, Point
+from nirb_core.outputs.named import checked_definitions
 from nirb_core.protocols.recipes import Component, create
 from nirb_core.study.design import read_design, read_space, within
 from nirb_core.study.document import Document, check_keys, pop_use
@@ -43,6 +44,9 @@ def read_study_file(path: str | PathLike[str]) -> StudyFile:
         with document.table("selection") as table:
             check_keys(table, ["norm"])
             given |= table
+    if "outputs" in document.tables:
+        with document.table("outputs") as table:
+            given["outputs"] = checked_definitions(table, space)
     time, geometry = _options(document, "time", TimeGrid), _options(document, "geometry", Geometry)
     try:
         setup = Setup.of(**given, time=time, geometry=geometry, folder=document.folder)

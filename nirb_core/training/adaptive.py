@@ -10,7 +10,7 @@ from nirb_core.alignment.time_rules import any_times, none_cut_short
 from nirb_core.alignment.times import ends_anywhere
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import Adaptive, candidates_of
-from nirb_core.data.errors import InputError, NirbWarning
+from nirb_core.data.errors import InputError, NirbWarning, unknown
 from nirb_core.data.reduced import Coefficients
 from nirb_core.fem.products import field_products
 from nirb_core.method.bases.frame import compress
@@ -21,6 +21,7 @@ from nirb_core.model.model import Model, predictor_of
 from nirb_core.running.failures import combined
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
+from nirb_core.training.aimed import run_aimed
 from nirb_core.training.align import comparable, solve_pairs
 from nirb_core.training.offline import offline
 from nirb_core.training.pairs import Pairs
@@ -90,6 +91,8 @@ def run_adaptive(runner: Runner, setup: Setup, design: Adaptive, skip_failed: bo
     """The order of the runs does not depend on `size`, so a larger size only adds runs."""
     if setup.coarse is None:
         raise InputError('the adaptive design chooses by coarse runs: without any, use "sobol"')
+    if design.output is not None and design.output not in setup.outputs:
+        raise InputError(unknown("output", design.output, setup.outputs))
     points = candidates_of(design)
     rule = any_times if ends_anywhere(setup.time) else none_cut_short
     candidates = runner.run(setup.coarse, points, "coarse candidates", times=rule, same_mesh=False)
@@ -98,6 +101,9 @@ def run_adaptive(runner: Runner, setup: Setup, design: Adaptive, skip_failed: bo
         raise combined(failures, len(points))
     order = rank(comparable(setup, candidates), design.space.encode(candidates.points), design.size)
     chosen = [candidates.points[k] for k in order]
+    if design.output is not None:
+        pairs = run_aimed(runner, setup, design, candidates, chosen, skip_failed)
+        return attrs.evolve(pairs, failures=failures + pairs.failures)
     rounds = range(2 * _ROUND, len(chosen), _ROUND) if design.target is not None else ()
     for size in [*rounds, len(chosen)]:
         pairs = solve_pairs(runner, setup, chosen[:size], skip_failed)

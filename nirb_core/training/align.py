@@ -38,6 +38,7 @@ from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
 from nirb_core.running.store.entry import Summary, read_mesh, read_summary, write_entry
 from nirb_core.training.grids import coarse_to_fine, grids_of
+from nirb_core.training.outputs import check_outputs
 from nirb_core.training.pairs import Pairs, run_pairs
 from nirb_core.training.setup import Setup
 
@@ -71,6 +72,7 @@ def solve_pairs(runner: Runner, setup: Setup, points: Sequence[Point], skip_fail
             coarse, kind_of(coarse, setup.maps, setup.mesh, "coarse"), None, setup.maps, "coarse"
         )
 
+    check_outputs(runner, setup, points)
     return run_pairs(
         runner,
         setup.fine,

@@ -19,6 +19,7 @@ from nirb_core.training.align import align
 from nirb_core.training.chosen import Chosen
 from nirb_core.training.grids import grids_of, with_extras
 from nirb_core.training.origin import origin_of
+from nirb_core.training.outputs import with_outputs
 from nirb_core.training.pairs import Pairs, without_duplicates
 from nirb_core.training.record import take_record, with_gap_factor, with_online_seconds
 from nirb_core.training.resampling import builder_for, with_resampling
@@ -77,7 +78,8 @@ def offline(
     )
     data = with_gap_factor(predictor(data))
     data = with_resampling(predictor(data), solved, chosen.held_out)
-    return Model(with_online_seconds(predictor(data), solved))
+    learnt = with_outputs(predictor(data), setup.outputs, solved, chosen.held_out)
+    return Model(with_online_seconds(learnt, solved))
 
 
 _NO_COARSE = "the model was trained without coarse runs"

@@ -14,6 +14,7 @@ from nirb_core.data.parameters import ParameterSpace
 from nirb_core.method.selection import Norm
 from nirb_core.model.data import Grids
 from nirb_core.model.maps import domain_maps
+from nirb_core.outputs.named import Definition, checked_definitions
 from nirb_core.protocols.recipes import Component, as_component, create
 from nirb_core.training.methods import AUTO, Entry, entries_of, usable
 from nirb_core.training.transfers import Transfer, transfer_of
@@ -38,6 +39,7 @@ class Setup:
     maps: DomainMaps
     mesh: Mesh | None
     transfer: Transfer = None
+    outputs: Mapping[str, Definition] = attrs.field(factory=dict, kw_only=True)
 
     @classmethod
     def of(
@@ -55,6 +57,7 @@ class Setup:
         geometry: Geometry | None = None,
         transfer: object = None,
         folder: Path | None = None,
+        outputs: object = None,
     ) -> "Setup":
         """Each component is an object, a registered name, or None for the default.
 
@@ -90,6 +93,7 @@ class Setup:
             time=time or TimeGrid(),
             maps=maps,
             mesh=mesh,
+            outputs=checked_definitions(outputs),
             transfer=transfer_of(transfer, folder or Path.cwd()),
         )
 

@@ -1,6 +1,6 @@
 """Training: run the solvers, then reduce."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -12,6 +12,7 @@ from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.method.selection import Norm
 from nirb_core.model.model import Model
+from nirb_core.outputs.named import Definition
 from nirb_core.protocols.components import (
     BasisBuilder,
     Method,
@@ -47,6 +48,7 @@ def train(
     progress: bool = False,
     norm: Norm = "h1",
     transfer: Any = None,
+    outputs: Mapping[str, Definition] | None = None,
 ) -> Model:
     """Run both solvers at `points`, and learn to turn a coarse run into a fine one.
 
@@ -73,6 +75,8 @@ def train(
         transfer: The matrix `(fine n, coarse n)` that brings a coarse field over, or one for each
             field. With "none", the coarse runs get a basis of their own, and may be of any kind.
             The default is interpolation between meshes, and "none" with `Vectors`.
+        outputs: The numbers to learn, each with its own error: `{name: an expression}`, or a
+            function from a run to a number or to an array `(times,)`.
     """
     setup = Setup.of(
         fine,
@@ -85,6 +89,7 @@ def train(
         rectifier=rectifier,
         time=time,
         geometry=geometry,
+        outputs=outputs,
     )
     with showing(progress), Runner(store, jobs, executor) as runner:
         pairs, space = run_design(runner, setup, points, skip_failed)

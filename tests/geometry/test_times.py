@@ -191,9 +191,10 @@ def test_a_band_between_the_models_times_holds_the_true_value():
     model, t = nirb.train(FINE, COARSE, POINTS, time=nirb.TimeGrid(count=4)), [0.15, 0.5, 0.85]
     predictor = predictor_of(model)
     outputs, solution = (
-        Outputs.named(predictor.fine_space, "u@0.5,0.25", t),
+        Outputs.named(predictor, "u@0.5,0.25", t),
         predictor.predict(UNSEEN),
     )
     misses = np.abs(outputs.of(solution) - exact(UNSEEN, t, [[0.5, 0.25]]))
-    widths = outputs.half_widths(solution, 0.95)
+    value, _, high = outputs.intervals(solution, 0.95)
+    widths = high - value
     assert (misses < widths).all() and widths.max() < 10 * misses.max()

@@ -89,7 +89,7 @@ def test_values(square, text, exact, monkeypatch):
         ("max(u", "expected ',' or '\\)', not the end", ""),
         ("2 ^ 3", "write \\*\\*", "^ 3"),
         ("1 + pek(max(u))", "Did you mean 'peak'", "pek"),
-        ("1 + max(v)", "unknown field, parameter or output 'v'", "v)"),
+        ("1 + max(v)", "unknown field 'v'", "v)"),
         ("mean(u, rihgt)", "Did you mean 'right'", "rihgt"),
         ("last(series('f.y'))", "Did you mean 'f.x'", "'f.y'"),
         ("max(both)", "both a field and a parameter", "both"),

@@ -18,13 +18,14 @@ from nirb_core.analysis.calibration.least_squares import (
     minima,
     own_effects,
 )
+from nirb_core.analysis.calibration.levels import best_levels, discrete
 from nirb_core.analysis.calibration.measurements import Measurements, read_measurements
 from nirb_core.analysis.calibration.posterior import emcee_module, sample
 from nirb_core.analysis.calibration.whitening import PRIOR_PRECISION, Whitener, whiteners
 from nirb_core.data.arrays import Floats, frozen
 from nirb_core.data.checks import check_count
 from nirb_core.data.errors import InputError, NirbError, NirbWarning
-from nirb_core.data.parameters import ParameterSpace, Point, checked_point, show
+from nirb_core.data.parameters import ParameterSpace, Point, checked_point, reals, show, show_value
 from nirb_core.model.function import STEP, difference_step
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.solution import Solution
@@ -75,7 +76,11 @@ class Calibration:
         lines = []
         for name, value in self.mu.items():
             error = self.standard_errors.get(name)
-            line = f"{name} = {value:.6g} " + ("(fixed)" if error is None else f"± {error:.2g}")
+            line = f"{name} = {show_value(value)} " + (
+                "(fixed)" if error is None else f"± {error:.2g}"
+            )
+            if not isinstance(value, float) and error is not None:
+                line = f"{name} = {value} (the best of its values)"
             if self.samples and name in self.samples:
                 line += "  90% in [{:.6g}, {:.6g}]".format(
                     *np.quantile(self.samples[name], [0.05, 0.95])
@@ -108,8 +113,10 @@ def calibrate(
     Args:
         model: Any model.
         measurements: A CSV file, or a mapping of its columns: `time`, `x`, `y`, `z`, `field` and
-            `value`; optionally `sigma`, and `component` for a vector.
-        fixed: The values of parameters that are known.
+            `value`; optionally `sigma`, and `component` for a vector. A row may name an output
+            in place of a field: it then needs no place, and a time only for a series.
+        fixed: The values of parameters that are known. Each combination of the other choices and
+            integers is tried; standard errors and the posterior are those within the best.
         starts: How many descents start, from the best of some Sobol points.
         seed: Of those points, and of the posterior's samples.
         progress: Whether to draw progress bars on stderr.
@@ -121,13 +128,24 @@ def calibrate(
     if posterior:
         emcee_module()  # before any long work
     predictor = predictor_of(model)
-    data, space = read_measurements(predictor.fine_space, measurements), model.space
-    base = checked_point(
-        {n: low for n, (low, _) in space.ranges.items()} | dict(fixed or {}), space.ranges
-    )
-    ranges = {n: r for n, r in space.ranges.items() if n not in (fixed or {}) and r[0] < r[1]}
-    if not ranges:
+    data, space = read_measurements(predictor, measurements), model.space
+    fixed = dict(fixed or {})
+    kinds = discrete(space, fixed)
+    lowest = space.from_unit(np.zeros((1, len(space.ranges))))[0]
+    base = checked_point(lowest | fixed, space.ranges)
+    ranges = {n: r for n, r in reals(space).items() if n not in fixed and r[0] < r[1]}
+    if not ranges and not kinds:
         raise InputError("every parameter is fixed, so there is nothing to fit")
+    size = float(np.linalg.norm(data.values / data.scales))
+    if not ranges:
+        chosen, tied = best_levels(
+            kinds,
+            lambda mu: data.misfit(predictor.predict({**base, **mu})),
+            _error(model, data) * size,
+        )
+        only = predictor.predict(base | chosen)
+        rms = _rms(data.misfit(only) * data.scales)
+        return Calibration(only.mu, dict.fromkeys(kinds, 0.0), tuple(tied), (), rms, only.estimate)
     free = ParameterSpace(ranges, space.log & set(ranges))
     failures: list[str] = []
     spare = math.inf if data.has_sigma else len(data.values) - len(ranges)
@@ -158,7 +176,14 @@ def calibrate(
     def weighted(whiten: Whitener) -> Residuals:
         return lambda unit: whiten(residuals(unit))
 
-    samples, step = None, difference_step(predictor)
+    def fitted(levels: Point) -> Floats:
+        base.update(levels)
+        return minima(residuals, step, len(ranges), min(starts, 2), seed, lambda: None)[0].residuals
+
+    samples, step, tied = None, difference_step(predictor), list[str]()
+    if kinds:
+        chosen, tied = best_levels(kinds, fitted, _error(model, data) * size)
+        base.update(chosen)
     with showing(progress), track("fits", starts + 1 + posterior) as advance:
         plain = minima(residuals, step, len(ranges), starts, seed, advance)
         best = plain[0]
@@ -175,8 +200,7 @@ def calibrate(
             advance()
     prediction, effects = predict(best), own_effects(jacobian(whole, step, best.x))
     # An idle parameter drifts to where the model errs least, so the estimate there is no guide.
-    estimate = max(prediction.estimate.l2, model.verdict.median.l2)
-    blur = estimate * float(np.linalg.norm(data.values / data.scales))
+    blur = max(prediction.estimate.l2 * bool(data.groups), _error(model, data)) * size
     idle = _idle(residuals, step, plain[0], blur)
     effects = np.where(idle, np.minimum(effects, math.sqrt(PRIOR_PRECISION)), effects)
     if failures:
@@ -193,7 +217,7 @@ def calibrate(
         )
         warnings.warn(message, NirbWarning, stacklevel=2)
 
-    errors = {}
+    errors = dict.fromkeys(kinds, 0.0)
     for (name, (low, high)), effect in zip(ranges.items(), effects, strict=True):
         slope = prediction.mu[name] * math.log(high / low) if name in free.log else high - low
         errors[name] = float(slope / effect) if effect > 0 and spare > 0 else math.inf
@@ -201,12 +225,19 @@ def calibrate(
     return Calibration(
         prediction.mu,
         errors,
-        tuple(names[vague].tolist()),
+        (*names[vague].tolist(), *tied),
         tuple(names[np.minimum(best.x, 1 - best.x) < STEP / 10].tolist()),
         _rms(misfit * data.scales),
         prediction.estimate,
         samples,
     )
+
+
+def _error(model: Model, data: Measurements) -> float:
+    """The model's typical relative error in what is measured."""
+    verdict = model.verdict
+    each = [verdict.outputs[name].median for name in data.outputs]
+    return max([*each, verdict.median.l2 * bool(data.groups)])
 
 
 def _distinct(fits: list[Minimum]) -> list[Minimum]:

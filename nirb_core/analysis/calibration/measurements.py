@@ -1,4 +1,4 @@
-"""Measurements of fields, and the linear map from a prediction to them."""
+"""Measurements of fields and of named outputs, and the map from a prediction to them."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -9,13 +9,18 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices, Matrix, frozen
 from nirb_core.data.errors import InputError, unknown
+from nirb_core.data.parameters import show
 from nirb_core.files.tables.table import read_table
 from nirb_core.method.lagrange import centred_weights
 from nirb_core.model.fields import FineSpace
-from nirb_core.model.outputs import at_times
+from nirb_core.model.outputs import at_times, between
+from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
+from nirb_core.outputs.learning import Interval
+from nirb_core.outputs.series import Values
 
 _NUMBERS = ("time", "x", "y", "z", "value", "sigma", "component")
+_TEXTS = ("field", "output")
 
 
 @attrs.frozen(eq=False)
@@ -36,21 +41,25 @@ class Group:
 
 @attrs.frozen(eq=False)
 class Measurements:
-    """`values` at `times`. Their `scales` are their sigma, or else their field's spread."""
+    """`values` at `times`. Their `scales` are their sigma, or else their field's spread.
+
+    `outputs` has the rows of each named output.
+    """
 
     values: Floats
     times: Floats
     scales: Floats
     has_sigma: bool
     groups: list[Group]
+    outputs: Mapping[str, Indices]
     _functionals: dict[FineSpace, list[Floats]] = attrs.field(factory=dict, init=False)
 
     def of(self, coordinates: Mapping[str, Floats], space: FineSpace) -> Floats:
-        """What the instruments would have shown."""
+        """What the instruments would have shown of these fields; 0 for a named output."""
         if space not in self._functionals:
             self._functionals.clear()  # a mesh that moves is another space at each point
             self._functionals[space] = [group.functionals(space) for group in self.groups]
-        values = np.empty(len(self.values))
+        values = np.zeros(len(self.values))
         for group, F in zip(self.groups, self._functionals[space], strict=True):
             values[group.rows] = np.vecdot(group.weights @ coordinates[group.field], F)
         return values
@@ -64,54 +73,93 @@ class Measurements:
 
     def misfit(self, solution: Solution) -> Floats:
         """That minus what they did show, in units of `scales`."""
-        return np.asarray(
-            (self.of(solution.coordinates, solution.space) - self.values) / self.scales
-        )
+        values = self.of(solution.coordinates, solution.space)
+        for name, rows in self.outputs.items():
+            values[rows] = self.output(name, solution).value
+            if not np.isfinite(values[rows]).all():
+                raise InputError(f"{name!r} has no finite value at {show(solution.mu)}")
+        return np.asarray((values - self.values) / self.scales)
+
+    def output(self, name: str, solution: Solution) -> Interval:
+        """At the times of its rows, within one deviation."""
+        assert solution.named is not None
+        times, interval = solution.named.intervals(name, [solution.mu], [solution], 0.68)
+        when = self.times[self.outputs[name]]
+        return Interval(*(between(Values(times, x.T), when)[:, 0] for x in interval))
 
 
 def read_measurements(
-    space: FineSpace, source: str | PathLike[str] | Mapping[str, Any]
+    predictor: Predictor, source: str | PathLike[str] | Mapping[str, Any]
 ) -> Measurements:
     """From a CSV file, or from a mapping of its columns."""
+    space, learnt = predictor.fine_space, predictor.data.outputs
     needed = {"value", *"xyz"[: space.mesh.dim]}
     needed |= {"time"} if len(space.times) > 1 else set()
     needed |= {"field"} if len(space.fields) > 1 else set()
+    of_fields, needed = needed - {"value"}, {"value"} if learnt else needed
     if isinstance(source, str | PathLike):
-        optional = {*_NUMBERS, "field"} - needed
-        table = read_table(
-            source, numbers=_NUMBERS, texts=["field"], optional=optional, gaps=["component"]
-        )
+        texts = ["field", "output"][: 1 + bool(learnt)]
+        gaps = ["component", *(["time", "x", "y", "z", *texts] if learnt else [])]
+        optional = {*_NUMBERS, *texts} - needed
+        table = read_table(source, numbers=_NUMBERS, texts=texts, optional=optional, gaps=gaps)
         columns, where = table.numbers | table.texts, [f"{source}, line {n}" for n in table.lines]
         table.warn_of_others()
     else:
         columns = _columns(source, needed)
         where = [f"measurement {n}" for n in range(len(columns["value"]))]
-    return _locate(space, columns, where)
+    return _locate(predictor, columns, where, of_fields)
 
 
 def _columns(source: Mapping[str, Any], needed: set[str]) -> dict[str, Any]:
     if not hasattr(source, "keys"):
         raise InputError("measurements must be a CSV file's path, or a mapping of its columns")
-    for name in set(source) - {*_NUMBERS, "field"}:
-        raise InputError(unknown("column", name, [*_NUMBERS, "field"]))
+    for name in set(source) - {*_NUMBERS, *_TEXTS}:
+        raise InputError(unknown("column", name, [*_NUMBERS, *_TEXTS]))
     for name in sorted(needed - set(source)):
         raise InputError(f"the measurements need the column {name!r}")
     count, columns = np.size(source["value"]), {}
     for name in source:
-        column = np.asarray(source[name]) if name == "field" else frozen(source[name], name)
+        column = np.asarray(source[name]) if name in _TEXTS else frozen(source[name], name)
         if column.shape not in ((), (count,)) or not count:
             raise InputError(f"the column {name!r} has shape {column.shape}, not ({count or 'n'},)")
-        if name != "field" and not np.isfinite(column).all():
+        if name in ("value", "sigma", "component") and not np.isfinite(column).all():
             raise InputError(f"the column {name!r} holds NaN or infinity")
         columns[name] = np.broadcast_to(column, count)
     return columns
 
 
-def _locate(space: FineSpace, columns: Mapping[str, Any], where: list[str]) -> Measurements:
-    count = len(where)
-    times = columns["time"] if len(space.times) > 1 else np.full(count, space.times[0])
+def _locate(
+    predictor: Predictor, columns: Mapping[str, Any], where: list[str], needed: set[str]
+) -> Measurements:
+    """A row of a field needs the columns `needed`."""
+    space, learnt, count = predictor.fine_space, predictor.data.outputs, len(where)
+    times = np.full(count, space.times[-1])
+    if len(space.times) > 1 and "time" in columns:
+        times = np.where(np.isnan(columns["time"]), times, columns["time"])
     points = np.column_stack([columns.get(axis, np.zeros(count)) for axis in "xyz"])
-    names = np.asarray(columns.get("field", [next(iter(space.fields))] * count), dtype=str)
+    only = next(iter(space.fields)) if len(space.fields) == 1 else ""
+    fields = np.asarray(columns.get("field", [only] * count), dtype=str)
+    names = np.asarray(columns.get("output", [""] * count), dtype=str)
+    named = (names != "") | (np.isin(fields, list(learnt)) & ~np.isin(fields, list(space.fields)))
+    names = np.where(names == "", fields, names)
+    outputs = {
+        n: np.flatnonzero(named & (names == n)) for n in dict.fromkeys(names[named].tolist())
+    }
+    absent = {key: np.isnan(columns.get(key, np.full(count, np.nan))) for key in _NUMBERS}
+    for key in sorted(needed - {"field"}):
+        if (gaps := absent[key] & ~named).any():
+            raise InputError(
+                f"{where[gaps.argmax()]}: a field needs a number in the column {key!r}"
+            )
+    for name, rows in outputs.items():
+        if name not in learnt:
+            raise InputError(f"{where[rows[0]]}: {unknown('output', name, learnt)}")
+        if (own := learnt[name].times) is not None and len(own) > 1:
+            gaps = absent["time"][rows] | ~Values(own, own).covers(times[rows])
+            if gaps.any() and not predictor.space.loads:
+                span = f"needs a time from {own[0]:g} to {own[-1]:g}"
+                raise InputError(f"{where[rows[gaps.argmax()]]}: the series {name!r} {span}")
+    points = np.where(np.isnan(points), 0, points)
     component, sigma = columns.get("component"), columns.get("sigma")
     if sigma is not None and (sigma <= 0).any():
         raise InputError(f"{where[int((sigma <= 0).argmax())]}: sigma must be above 0")
@@ -140,12 +188,12 @@ def _locate(space: FineSpace, columns: Mapping[str, Any], where: list[str]) -> M
                     checked(name, half)
             raise InputError(f"{where[rows[0]]}: {error}") from None
 
-    groups = [
-        checked(name, np.flatnonzero(names == name)) for name in dict.fromkeys(names.tolist())
-    ]
+    kinds = dict.fromkeys(names[~named].tolist())
+    groups = [checked(name, np.flatnonzero(~named & (names == name))) for name in kinds]
     values, sizes = np.asarray(columns["value"]), np.empty(count)
-    for rows in (each.rows for each in groups):
+    for rows in [*(each.rows for each in groups), *outputs.values()]:
         size, spread = np.sqrt(np.mean(values[rows] ** 2)), values[rows].std()
         # An offset, as of kelvin or pascal, says nothing of a sensor's accuracy.
         sizes[rows] = spread if len(rows) > 2 and spread > 1e-9 * size else size or 1
-    return Measurements(values, times, sizes if sigma is None else sigma, sigma is not None, groups)
+    scales = sizes if sigma is None else sigma
+    return Measurements(values, times, scales, sigma is not None, groups, outputs)

@@ -51,8 +51,14 @@ def whiteners(
     they hide the very slopes that it follows, and leave it to the curvature.
     """
     count = int(np.clip(_MOST_VALUES / (_PIECES * len(data.values)), 1, _RUNS))
-    patterns, weights = predictor.error_patterns(at, {g.field for g in data.groups}, count)
-    misses = np.column_stack([data.of(miss, at.space) for miss in patterns]) / data.scales[:, None]
+    names = {group.field for group in data.groups} or predictor.data.names[:1]
+    patterns, weights = predictor.error_patterns(at, names, count)
+    misses = np.column_stack([data.of(miss, at.space) for miss in patterns])
+    signs = np.random.default_rng(0).choice([-1, 1], (len(data.outputs), len(patterns)))
+    for (name, rows), sign in zip(data.outputs.items(), signs, strict=True):
+        value, low, high = data.output(name, at)  # a series errs to one side for long stretches
+        misses[rows] = np.outer(np.fmin(high - value, value - low).clip(max=abs(value)), sign)
+    misses = misses / data.scales[:, None]
     F = _recurring(misses * np.sqrt(weights), data.times, at.space.times)
     between = _SAFETY * data.interpolation_error(at) / data.scales
     E = _recurring(between[:, None], data.times, at.space.times)

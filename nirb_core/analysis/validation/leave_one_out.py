@@ -1,6 +1,6 @@
 """Leave-one-out validation, which trains again without each run in turn."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -14,6 +14,7 @@ from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import Point
 from nirb_core.method.selection import Norm
 from nirb_core.model.model import predictor_of
+from nirb_core.outputs.named import Definition
 from nirb_core.protocols.components import (
     BasisBuilder,
     Method,
@@ -48,6 +49,7 @@ def leave_one_out(
     progress: bool = False,
     norm: Norm = "h1",
     transfer: Any = None,
+    outputs: Mapping[str, Definition] | None = None,
 ) -> Validation:
     """The errors at each of `points` of a model trained on the others. Arguments as for `train`."""
     setup = Setup.of(
@@ -61,6 +63,7 @@ def leave_one_out(
         rectifier=rectifier,
         time=time,
         geometry=geometry,
+        outputs=outputs,
     )
     with showing(progress), Runner(store, jobs, executor) as runner:
         return leave_one_out_with(runner, setup, points, skip_failed)

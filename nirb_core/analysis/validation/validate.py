@@ -13,6 +13,7 @@ from nirb_core.alignment.motion import MOTION
 from nirb_core.alignment.time_rules import any_times, early_end_advice, one_span
 from nirb_core.analysis.validation.baselines import Baselines
 from nirb_core.analysis.validation.cases import Case, Found, Validation, found_in
+from nirb_core.analysis.validation.outputs import compared
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import listed
 from nirb_core.data.errors import InputError, NirbWarning
@@ -127,7 +128,8 @@ def measure(
         given = {"rectified": decoded(predictor.fine_space, solution.coordinates)}
         given |= others.at(mu, fine, alignment.fine, aligned) if others else {}
         errors = true.of(mu, fine, coarse, given) | {"estimate": solution.errors}
-        cases.append(Case(mu, {key: Errors(*e[:2].tolist()) for key, e in errors.items()}))
+        found = {key: Errors(*e[:2].tolist()) for key, e in errors.items()}
+        cases.append(Case(mu, found, outputs=compared(predictor, solution, fine)))
     return cases
 
 

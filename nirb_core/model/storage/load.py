@@ -1,7 +1,7 @@
 """Opening a model file. This runs nothing."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -31,6 +31,7 @@ def load(
     trust: bool = False,
     method: Method | Prolongator | Sequence[Method | Prolongator] | None = None,
     geometry: Geometry | None = None,
+    outputs: Mapping[str, Any] | None = None,
 ) -> Model:
     """Open a model. This runs nothing.
 
@@ -43,6 +44,8 @@ def load(
             component of the model can start a program.
         method: The method or the methods, to pass again if no plugin offers them.
         geometry: The maps to a reference domain, to pass again if they were given as functions.
+        outputs: The outputs that were Python functions. Without its function, an output is
+            predicted from the parameters alone.
 
     Warns:
         NirbWarning: If a plugin, or an input that the model does not carry, has changed.
@@ -54,9 +57,14 @@ def load(
     fine = functools.partial(_fine, path, data.origin, trust)
     export = Export(data.origin.exports, fine) if data.origin.exports else None
     maps = loaded_maps(data.alignment.scripts, data.alignment.files, geometry, path, trust)
-    return Model(
-        _LoadedPredictor(data, methods, make() if data.needs_solver else make, export, maps)
+    predictor: Predictor = _LoadedPredictor(
+        data, methods, make() if data.needs_solver else make, export, maps
     )
+    if outputs is not None:
+        from nirb_core.model.named import functions_again
+
+        predictor = predictor.with_outputs(data.outputs, functions_again(data.outputs, outputs))
+    return Model(predictor)
 
 
 class _LoadedPredictor(Predictor):

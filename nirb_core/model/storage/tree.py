@@ -37,6 +37,9 @@ _CLASSES = {
     "model.fields": "FieldLayout ReducedField",
     "model.plausibility": "CoarseSamples",
     "model.record": "Record",
+    "outputs.kriging": "Kriging",
+    "outputs.learning": "Route Table",
+    "outputs.learnt": "Learnt",
     "protocols.recipes": "Recipe",
 }
 _MODULES = {name: module for module, names in _CLASSES.items() for name in names.split()}

@@ -1,0 +1,122 @@
+"""Named outputs in training: a check before the fine runs, and their tables after."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+
+import attrs
+
+from nirb_core.data.arrays import Floats
+from nirb_core.data.errors import InputError, NirbWarning
+from nirb_core.data.parameters import ParameterSpace, Point, show
+from nirb_core.model.named import Named, warn_of_gaps
+from nirb_core.model.predictor import Predictor
+from nirb_core.outputs.evaluation import Outside
+from nirb_core.outputs.learning import unit_rows
+from nirb_core.outputs.learnt import Samples
+from nirb_core.outputs.named import Definition, Measured, checked_definitions
+from nirb_core.outputs.sites import Geometry
+from nirb_core.running.progress import track
+from nirb_core.running.runner import Runner
+from nirb_core.running.runs import Runs
+from nirb_core.training.pairs import Pairs
+from nirb_core.training.setup import Setup
+
+_NOT_KEPT = (
+    "\nThe run at {} was stored by an earlier release, which kept no regions and no tables. To "
+    "solve it again, remove it with `nirb store --clear`."
+)
+
+
+def check_outputs(runner: Runner, setup: Setup, points: Sequence[Point]) -> None:
+    """Refuse an output that the runs cannot give: on a coarse run, or else on one fine run.
+
+    Both are runs of the design, so nothing is solved twice.
+    """
+    space = ParameterSpace.around(points)
+    if not (outputs := checked_definitions(setup.outputs, space)):
+        return
+    if setup.coarse and (coarse := runner.run(setup.coarse, points[:1], "coarse runs")):
+        faults = _faults(outputs, coarse, 0, space)
+        for name, error in faults.items():
+            if _certain(error) and isinstance(outputs[name], str) and not coarse.predates_extras(0):
+                raise error
+        if any(isinstance(error, Outside) for error in faults.values()):  # other shapes may hold it
+            coarse = runner.run(setup.coarse, points, "coarse runs", same_mesh=False)
+            clean = (k for k in range(len(coarse)) if not _faults(outputs, coarse, k, space))
+            if (k := next(clean, None)) is None and coarse.one_mesh:
+                raise next(error for error in faults.values() if isinstance(error, Outside))
+            points, faults = [coarse.points[k or 0]], faults if k is None else {}
+        if not faults and runner.keeps_runs:
+            return
+    if fine := runner.run(setup.fine, points[:1], "fine runs"):
+        for error in _faults(outputs, fine, 0, space).values():
+            raise _explained(error, fine, 0)
+
+
+def _faults(
+    outputs: Mapping[str, Definition], runs: Runs, k: int, space: ParameterSpace
+) -> dict[str, InputError]:
+    measured = Measured.of(outputs, runs[k], runs.points[k], space)
+    faults: dict[str, InputError] = {}
+    for name in outputs:
+        try:
+            measured[name]
+        except InputError as error:
+            if not faults or name not in measured.declared.refusals:
+                faults[name] = error
+    return faults
+
+
+def _certain(error: InputError) -> bool:
+    """Whether a fault on a coarse run is one on the fine runs too. Those may have more sets and
+    tables, and other times, but they have the same fields.
+    """
+    text = str(error)
+    if "unknown region" in text:
+        return "Did you mean" in text
+    return "unknown field" in text or "write " in text or "component" in text
+
+
+def _explained(error: InputError, runs: Runs, k: int) -> InputError:
+    if runs.predates_extras(k) and any(f"unknown {x}" in str(error) for x in ("region", "series")):
+        return InputError(str(error) + _NOT_KEPT.format(show(runs.points[k])))
+    return InputError(f"in the fine run at {show(runs.points[k])}, {error}")
+
+
+def with_outputs(
+    predictor: Predictor,
+    outputs: Mapping[str, Definition],
+    pairs: Pairs,
+    held_out: Callable[[int], Mapping[str, Floats]],
+) -> Predictor:
+    """The model with these outputs learnt. `pairs` are the runs as they were solved."""
+    if not (outputs := checked_definitions(outputs, predictor.space)):
+        return predictor
+    space, points = predictor.space, pairs.fine.points
+    named = Named({}, outputs, predictor.fine_space, space)
+    samples = {name: Samples() for name in outputs}
+    geometry: Geometry | None = None
+    with track("outputs", len(points)) as advance, warnings.catch_warnings():
+        warnings.simplefilter("ignore", NirbWarning)  # training has given them
+        for k, mu in enumerate(points):
+            fine = Measured.of(outputs, pairs.fine[k], mu, space, geometry)
+            coarse = pairs.coarse[k] if pairs.coarse and predictor.needs_solver else None
+            (solution,) = predictor.solutions(
+                [mu], [predictor.aligned(coarse, mu)] if coarse else []
+            )
+            left_out = attrs.evolve(solution, coordinates=held_out(k))
+            guides = named.of_coarse(coarse, mu) if coarse else {}
+            fields = named.of_field(solution), named.of_field(left_out)
+            for name, each in samples.items():
+                try:
+                    truth, end = fine.or_gap(name), fine.end(name)
+                except InputError as error:
+                    raise _explained(error, pairs.fine, k) from error.__cause__
+                each.add(truth, end, guides.get(name), *(f.if_possible(name) for f in fields))
+            geometry = fine.source.geometry(0)
+            advance()
+    X, learnt = None if space.loads else unit_rows(space, points), {}
+    for name, definition in outputs.items():
+        learnt[name] = samples[name].learnt(name, definition, X)
+        warn_of_gaps(name, learnt[name].table.fine, points)
+    return predictor.with_outputs(learnt, outputs)
