@@ -39,8 +39,8 @@ class Field(NamedTuple):
 class Scope:
     """All that an expression may name. `outputs` tells of each whether it is a series in time.
 
-    `dim` is 0 for vectors with no mesh. `series` gives each one's components. `loads` are the parameters that vary in time, and
-    `choices` those that are no numbers.
+    `dim` is 0 for vectors with no mesh, and `series` gives each one's components. `loads` are the
+    parameters that vary in time, and `choices` those that are no numbers.
     """
 
     dim: int
