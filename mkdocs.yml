@@ -2,10 +2,13 @@ site_name: nirb
 site_description: Fine-quality solutions from coarse runs of a PDE solver that cannot be changed
 strict: true
 use_directory_urls: false
-exclude_docs: site/hooks.py
+exclude_docs: |
+  site/*.py
+  __pycache__
 hooks: [docs/site/hooks.py]
 watch: [README.md, nirb_core]
 extra_css: [site/style.css]
+extra: { polyfills: [site/search.iframe-worker.js] }
 
 validation:
   omitted_files: warn
@@ -17,36 +20,37 @@ nav:
   - Overview: index.md
   - Start:
       - getting-started.md
-      - own-solver.md
+      - A method of your own: tutorial-method.md
       - From a solver to a decision: notebook.md
   - Connect a solver:
+      - own-solver.md
       - freefem.md
       - openfoam.md
       - calculix.md
       - python-solvers.md
       - black-boxes.md
-      - solvers.md
   - Train and use:
       - geometry.md
-      - Long trainings: scaling.md
+      - scaling.md
       - decisions.md
       - python.md
+      - plugins.md
+  - The method:
+      - method.md
       - limits.md
-  - Look up:
+      - benchmarks.md
+      - paper.md
+  - Reference:
       - study.md
       - commands.md
       - api.md
       - files.md
       - meshes.md
       - tables.md
-  - Judge it:
-      - method.md
-      - benchmarks.md
-      - paper.md
-  - Extend it:
-      - tutorial-method.md
-      - plugins.md
+      - solvers.md
       - testing.md
+  - The project:
+      - upgrading.md
       - architecture.md
       - contributing.md
 
@@ -55,6 +59,13 @@ theme:
   font: false # no request to another host
   icon: { logo: material/grid }
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      toggle: { icon: material/weather-night, name: Dark mode }
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      toggle: { icon: material/weather-sunny, name: Light mode }
 
 markdown_extensions:
   - attr_list
@@ -65,6 +76,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:

@@ -2,6 +2,7 @@
 
 import html
 import re
+import runpy
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,6 +14,7 @@ from nbconvert import MarkdownExporter
 from traitlets.config import Config
 
 ROOT = Path(__file__).parents[2]
+REFERENCE = runpy.run_path(str(ROOT / "docs/site/reference.py"))
 FENCE = re.compile(r"^```(\w*)(.*?)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
@@ -37,6 +39,7 @@ def _notebook():
 
 def on_page_markdown(markdown, **_):
     markdown = re.sub(r"<!-- (::: .*?) -->", r"\1", markdown, flags=re.DOTALL)
+    markdown = re.sub(r"<!-- made from the code: (\w+) -->", lambda m: REFERENCE[m[1]](), markdown)
     return FENCE.sub(_block, markdown).replace("notebook.ipynb)", "notebook.md)")
 
 
@@ -45,10 +48,7 @@ def _block(match):
     if language == "math":
         return f"\n$$\n{body}$$\n"
     title = re.search(' title=".+?"', info)
-    label = (
-        title[0] if title else ' title="Not run by the tests of this page"' * ("not-run" in info)
-    )
-    return f"```{language}{label}\n{body}```"
+    return f"```{language}{title[0] if title else ''}\n{body}```"
 
 
 def on_page_content(content, **_):
