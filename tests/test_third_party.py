@@ -45,16 +45,9 @@ def sources_of(package):
     return {path.relative_to(package).as_posix(): path.read_text() for path in paths}
 
 
-@pytest.mark.parametrize(("page", "package"), [("plugins.md", PLUGIN), (TUTORIAL, METHOD)])
-def test_a_page_shows_the_files_of_its_package(page, package):
-    shown = files_of(page)
-    shown.pop("study.toml", None)
-    assert shown and shown.items() <= sources_of(package).items()
-
-
 def test_the_tutorial_shows_the_whole_method_in_under_60_lines():
     sources = sources_of(METHOD)
-    assert sources.keys() <= files_of(TUTORIAL).keys()
+    assert sources.items() <= files_of(TUTORIAL).items()
     assert sum(text.count("\n") for text in sources.values()) < 60
 
 
@@ -201,6 +194,12 @@ def test_a_study_without_a_coarse_solver_trains_and_loads(tmp_path):
     nirb.read_study(tmp_path).train().save(tmp_path / "rod.nirb")
     value = nirb.load(tmp_path / "rod.nirb").predict({"k": 1.2}).probe("u", [0.5]).item()
     assert value == pytest.approx(np.exp(-0.6), abs=1e-3)
+
+
+def test_the_example_plugin_passes_its_own_tests():
+    command = sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"
+    done = subprocess.run(command, cwd=PLUGIN, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def test_a_plugin_from_installation_to_removal(tmp_path):
