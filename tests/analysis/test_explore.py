@@ -1,28 +1,39 @@
-"""The page of `explore`, and the report, in a real browser."""
+"""The page of `explore`, and the report, in real browsers.
 
+They are in one file so that each browser starts once.
+"""
+
+import contextlib
+import functools
 import json
 import re
 
 import numpy as np
 import pytest
-from browser import Page, chromium
+from browser import CHROMIUM, FIREFOX, Keys, Page, chromium, firefox, screen
 from click.testing import CliRunner
-from selenium.webdriver.support.wait import WebDriverWait
 from waves import COARSE, FINE, POINTS, UNSEEN, Waves, with_fields
 
 import nirb_core as nirb
 from nirb_core.analysis.explore.views import views_of
 from nirb_core.cli.main import main
+from nirb_core.fem.transfer import Sampler
 
 HOSTILE = "</script><img src=x onerror=alert(1)><!-- $title & \"é'"
 TIMES = np.linspace(0, 1, 5)
+LINE = nirb.Mesh.grid(np.linspace(0, 1, 21))
 CUBE = nirb.Mesh.grid(np.linspace(0, 2, 9), np.linspace(0, 1, 6), np.linspace(0, 1, 5))
 
 
 @pytest.fixture(scope="module")
-def driver():
-    with chromium() as driver:
-        yield driver
+def browsers(tmp_path_factory):
+    with contextlib.ExitStack() as stack:
+        yield functools.cache(lambda kind: stack.enter_context(kind(tmp_path_factory.mktemp("in"))))
+
+
+@pytest.fixture
+def driver(browsers, browser):
+    return browsers(browser)
 
 
 @pytest.fixture
@@ -37,13 +48,19 @@ def explored(driver, tmp_path):
     assert pages[-1].faults() == []
 
 
-def in_a_browser(test):
-    return pytest.mark.needs("chromium")(pytest.mark.needs("chromedriver")(test))
+BROWSERS = [pytest.param(chromium, marks=CHROMIUM), pytest.param(firefox, marks=FIREFOX)]
+in_a_browser = pytest.mark.parametrize("browser", BROWSERS[:1])
+in_both_browsers = pytest.mark.parametrize("browser", BROWSERS)
 
 
 def wave(x, mu):
     phase = x @ [1, 2, 3][: x.shape[1]]
     return np.sin(mu["a"] * phase + TIMES[:, None]) + mu["b"] * phase
+
+
+@functools.cache
+def solid():
+    return on(CUBE)
 
 
 def on(mesh, **options):
@@ -67,7 +84,7 @@ def agrees(page, model, field, mu=UNSEEN, step=2, tolerance=5e-5):
     return place
 
 
-@in_a_browser
+@in_both_browsers
 def test_the_values_and_the_estimate_equal_pythons(explored, fast):
     page = explored(fast)
     page.click(-60, 90)
@@ -83,19 +100,190 @@ def test_each_slider_redraws_the_field(explored, fast):
     sliders = page.driver.find_elements("css selector", "input[type=range]")
     for slider in sliders:
         pictures.add(page.picture())
-        slider.send_keys("\ue011")  # Home
+        slider.send_keys(Keys.HOME)
     assert len(pictures | {page.picture()}) == 4 == len(sliders) + 1
     page.set("slider-1", -0.5, "input")
     assert [page[f"number-{i}"].get_property("value") for i in (0, 1)] == ["1", "0.3162"]
-    page.set("number-0", 7, "change")
-    assert page["number-0"].get_property("value") == "2"
+    assert page["slider-1"].get_attribute("aria-valuetext") == "0.3162"
+
+
+@functools.cache
+def scaled(size, offset, start):
+    """A model whose parameter and field have this `size`, at times that differ by a half."""
+
+    def solve(mu):
+        u = offset + size * wave(LINE.points, {"a": mu["p"] / size, "b": mu["q"]})
+        return nirb.Trajectory(LINE, start + 2 * TIMES, {"u": u})
+
+    space = nirb.ParameterSpace({"p": (size, 2 * size), "q": (1e-9, 1e-3)}, log=["q"])
+    return nirb.train(solve, None, nirb.sobol(space, 12), method="parameters")
+
+
+@in_both_browsers
+@pytest.mark.parametrize(
+    ("size", "offset", "start"), [(1e-9, 0, 0), (1, 101325, 1e6), (1e12, 0, 0)]
+)
+def test_a_state_survives_with_pythons_numbers(explored, driver, tmp_path, size, offset, start):
+    page = explored(model := scaled(size, offset, start))
+    page.type("number-0", 1.37 * size)
+    page["slider-1"].send_keys(Keys.PAGE_UP)
+    page.type("now", start + 0.5)
+    page.type("point", 0.33)
+    mu = {"p": 1.37 * size, "q": float(page.value("number-1"))}
+    assert 2e-6 < mu["q"] < 1e-5
+    low, high = (each[1] for each in model.predict(mu).band("u", [0.33]))
+    address, picture = driver.current_url, page.picture()
+
+    def check():
+        assert [float(page.value(f"number-{i}")) for i in (0, 1)] == list(mu.values())
+        assert float(page.value("slider-0")) == pytest.approx(mu["p"], rel=1e-9, abs=0)
+        assert (float(page.value("now")), page.value("time")) == (start + 0.5, "1")
+        (place,), value, width = page.probe()
+        assert place == 0.33
+        assert abs(value - (low + high) / 2) < min((high - low) / 20, 1e-5 * abs(low))
+        assert width == pytest.approx((high - low) / 2, rel=0.06, abs=0)
+        box = page["number-0"]
+        assert box.get_property("scrollWidth") <= box.get_property("clientWidth")
+        assert page.picture() == picture
+
+    check()
+    driver.refresh()
+    check()
+    (other := tmp_path / "other.html").write_text("<title>other</title>")
+    driver.get(other.as_uri())
+    driver.back()
+    check()
+    driver.get(page.path.as_uri() + "#mu.q=1e-4")  # pasted over the open page
+    page.until(lambda: page.value("number-1") == "1e-4" and page.value("point") == "")
+    driver.back()
+    page.until(lambda: page.value("point"))
+    check()
+
+    # A restored tab opens its address anew, and may then be given its controls' old values.
+    first = driver.current_window_handle
+    driver.switch_to.new_window("tab")
+    driver.get(address)
+    page.run("document.getElementById('slider-0').value = 0; dispatchEvent(new Event('pageshow'))")
+    check()
+    driver.close()
+    driver.switch_to.window(first)
+
+
+@in_both_browsers
+def test_a_bad_value_is_refused_in_words(explored, fast):
+    page = explored(fast)
+    page.type("point", "0.5 0.5")
+    before = page["probe"].text
+    for box, text, cause in [
+        ("number-0", "10", "10 is outside the range from 1 to 2. a stays 1.5."),
+        ("number-0", "1,5", '"1,5" is not a number'),
+        ("now", "-1", "-1 is outside the range from 0 to 1"),
+        ("point", "0.5", "Give 2 numbers, not 1"),
+        ("point", "1.1, 0.5", "not in the domain. The nearest is (1, 0.5)"),
+    ]:
+        kept = page.value(box)
+        page.type(box, text)
+        assert cause in page.messages
+        assert (page.value(box), page["probe"].text) == (kept, before)
+    page.type("now", 0.52)
+    assert page.messages == "The saved time nearest to 0.52 is 0.5."
+    page = Page(page.driver, page.path, "#mu.a=10&mu.b=0.2&field=v&probe=1e9,1,0,0&zoom=x&c=<b>%")
+    assert re.findall(r"(\S+): ", page.messages) == ["mu.a", "field", "probe", "zoom", "c"]
+    assert [page.value("number-0"), page.value("number-1")] == ["1.5", "0.2"]
+
+
+@in_both_browsers
+def test_two_states_are_compared_and_downloaded(explored, fast):
+    from matplotlib.image import imread
+
+    page, points = explored(fast), {"reference": {"a": 1.1, "b": 0.9}, "current": UNSEEN}
+    page.type("point", "0.33, 0.61")
+    page.go_to(points["reference"], 4)
+    page["keep"].click()
+    page.go_to(UNSEEN, 4)
+    page.choose("show", "difference")
+    page.driver.refresh()
+    rows, values = page.saved_rows("save-probe", "probe.csv"), {}
+    for state, mu in points.items():
+        low, high = fast.predict(mu).band("u", [0.33, 0.61])
+        own = [row for row in rows if row["state"] == state]
+        found = [[row[key] for key in ("a", "time", "u", "u_low", "u_high")] for row in own]
+        expected = np.column_stack([0 * low + mu["a"], fast.times, (low + high) / 2, low, high])
+        assert np.array(found, float) == pytest.approx(expected, abs=2e-6)
+        values[state] = expected[4, 2]
+    assert page.probe("probe-reference")[1] == pytest.approx(values["reference"], abs=1e-5)
+    difference = float(re.search(r"Difference: (\S+)\.", page["probe-reference"].text)[1])
+    assert difference == pytest.approx(values["current"] - values["reference"], abs=1e-5)
+
+    # Near y = 0 the reference is the larger, and that is blue.
+    red, _, blue, _ = colour = page.colour(-60, 170)
+    assert blue > red + 50
+    image = 255 * imread(page.saved("save-picture", "picture.png"))
+    assert (image[..., 3] == 255).all()
+    assert np.abs(image - colour).sum(axis=2).min() < 1
+    page["swap"].click()
+    assert page.probe()[1] == pytest.approx(values["reference"], abs=1e-5)
+
+
+@in_both_browsers
+def test_the_keyboard_does_all_that_a_pointer_does(explored):
+    page = explored(model := solid())
+    page["save-picture"].send_keys(Keys.TAB)
+    picture = page.driver.switch_to.active_element
+    assert picture == page["picture"]
+    picture.send_keys(Keys.ENTER)
+    start = agrees(page, model, "u")
+    picture.send_keys(Keys.LEFT, Keys.DOWN)
+    assert (agrees(page, model, "u") < start)[[0, 2]].all()
+    pictures = [page.picture()]
+    for keys in [Keys.SHIFT, Keys.LEFT], [Keys.SHIFT, Keys.UP], "++", "w", "a", "-", "0":
+        picture.send_keys(*keys)
+        pictures.append(page.picture())
+    assert len(set(pictures)) == len(pictures) - 1
+    assert pictures[0] == pictures[-1]
+    picture.send_keys(Keys.ESCAPE)
+    assert not page.has_mark()
+    for control in "slider-0", "number-0", "number-1":
+        page[control].send_keys(Keys.UP)
+    assert [page.value("number-0"), page.value("number-1")] == ["1.39", "0.44"]
+
+
+@in_a_browser
+@pytest.mark.parametrize("flat", [True, False])
+def test_on_a_phone_the_picture_is_wide_near_the_sliders_and_zooms(explored, driver, fast, flat):
+    with screen(driver, 390):
+        page = explored(fast if flat else solid())
+        assert page.run("return document.documentElement.scrollWidth") == 390
+
+        def across():
+            return sum(page.colour(x, -20)[3] == 255 for x in range(-180, 180, 10))
+
+        before = across()
+        assert 10 * before > (240 if flat else 200)
+        page.run("document.getElementById('time').scrollIntoView(false)")
+        assert page.run("return document.getElementById('picture').getBoundingClientRect().y") >= 0
+        page.pinch(30, 90)
+        page.until(lambda: "zoom=" in driver.current_url)
+        assert across() > before + 3
+        assert page.run("return visualViewport.scale") == 1
+
+
+@in_a_browser
+@pytest.mark.parametrize(("width", "dark"), [(1280, False), (390, True)])
+def test_axe_finds_nothing_on_either_page(explored, driver, tmp_path, width, dark):
+    with screen(driver, width, dark):
+        page = explored(solid())
+        page.type("point", "0.25, 0.2, 0")
+        page["keep"].send_keys(Keys.ENTER)
+        page.type("number-0", 10)
+        assert page.inaccessible() == []
 
 
 @in_a_browser
 def test_play_runs_through_time(explored, fast):
     page = explored(fast)
     page["play"].click()
-    WebDriverWait(page.driver, 30, 0.05).until(lambda _: page["now"].text != "1")
+    page.until(lambda: page.value("now") != "1")
     page["play"].click()
     assert page["play"].text == "Play"
 
@@ -156,9 +344,7 @@ def dome():
 
 
 @in_a_browser
-@pytest.mark.parametrize(
-    "mesh", [nirb.Mesh.grid(np.linspace(0, 1, 21)), dome(), CUBE], ids=["line", "shell", "solid"]
-)
+@pytest.mark.parametrize("mesh", [LINE, dome(), CUBE], ids=["line", "shell", "solid"])
 def test_point_and_cell_data_show_on_any_mesh(explored, mesh):
     page = explored(model := on(mesh))
     for field in "uc":
@@ -176,7 +362,7 @@ def test_a_curve_in_space_is_drawn(explored):
 
 @in_a_browser
 def test_a_solid_shows_its_near_side_turns_and_has_slices(explored):
-    page = explored(model := on(CUBE), slices=[("z", 0.4), ("x", 2)])
+    page = explored(model := solid(), slices=[("z", 0.4), ("x", 2)])
     assert page.options("view") == ["slice z = 0.4", "slice x = 2", "surface"]
     page.click(-100, 30)
     assert agrees(page, model, "u")[2] == 0.4
@@ -186,6 +372,28 @@ def test_a_solid_shows_its_near_side_turns_and_has_slices(explored):
     page.drag(0, 300)
     page.click(-50, 0)
     assert agrees(page, model, "u")[2] == 1
+
+
+@in_a_browser
+def test_a_probe_that_is_out_of_sight_has_no_mark(explored):
+    page = explored(model := solid())
+    page.click(-90, 30)
+    assert page.has_mark()
+    assert "out of sight" not in page.text
+    page.drag(400, 0)
+    assert not page.has_mark()
+    assert "out of sight" in page.text
+    page.choose("view", "slice y = 0.5")
+    assert "±" not in page["probe"].text
+
+    # A typed point brings up a view that has it, and turns that towards the reader.
+    for point, view in ([0.25, 0.2, 0.5], "slice z = 0.5"), ([0.25, 0.2, 0], "surface"):
+        page.type("point", ", ".join(map(str, point)))
+        assert agrees(page, model, "u") == pytest.approx(point)
+        assert (page.has_mark(), page.value("view")) == (True, view)
+    page.type("point", "0.3 0.3 0.3")
+    assert "not on the surface or on a slice" in page.messages
+    assert page.value("point") == "0.25, 0.2, 0"
 
 
 @pytest.mark.parametrize("place", [0, 0.25, 0.3, 1])
@@ -211,6 +419,51 @@ def test_a_mesh_moves_with_the_parameters(explored):
         page.click(0, 0)
         short, long = (agrees(page, model, field, {"a": a, "b": 0.3}, 2, 3e-4) for a in (1.2, 1.8))
         assert long / short == pytest.approx([2.25, 1], rel=1e-3)
+
+
+@in_a_browser
+def test_a_probe_moves_with_a_domain_that_moves_in_time(explored):
+    def solve(mu):
+        mesh = nirb.Mesh.grid(*[np.linspace(0, 1, 7)] * 2)
+        motion = mesh.points * (1 + mu["a"] * TIMES[:, None, None] * [1, 0])
+        centres = mesh.points[next(iter(mesh.cells.values()))].mean(axis=1)
+        fields = {"u": wave(mesh.points, mu)}, {"c": wave(centres, mu)}
+        return nirb.Trajectory(mesh, TIMES, *fields, motion=motion)
+
+    page = explored(model := nirb.train(solve, solve, POINTS[:8], method="parameters"))
+    assert page.options("field") == ["u", "c"]
+    run = model.predict(UNSEEN).trajectory()
+    for field in "uc":
+        page.choose("field", field)
+        page.go_to(UNSEEN, 0)
+        page.type("point", "0.55, 0.4")
+        start, first = page.probe()[0], page.picture()
+        for step, row in enumerate(page.saved_rows("save-probe", "probe.csv")):
+            page.go_to(UNSEEN, step)
+            place, value, _ = page.probe()
+            assert place == pytest.approx(start * [1 + UNSEEN["a"] * TIMES[step], 1], rel=1e-3)
+            assert float(row["x"]) == place[0]
+            (u,) = Sampler(run.mesh_at(step), run.fields[field]).matrix([place]) @ run[field][step]
+            assert [value, float(row[field])] == pytest.approx([u, u], abs=5e-5)
+        assert page.picture() != first
+
+
+@in_a_browser
+def test_choices_and_integers(explored):
+    def solve(mu):
+        return FINE.solve({"a": mu["n"] / 4, "b": {"steel": 0.2, "R&D #2+": 0.7}[mu["metal"]]})
+
+    space = {"metal": nirb.Choice(["steel", "R&D #2+"]), "n": nirb.Integer(2, 8)}
+    model = nirb.train(solve, None, nirb.sobol(space, 10), method="parameters")
+    page, mu = explored(model), {"metal": "R&D #2+", "n": 6}
+    page.type("point", "0.3, 0.4")
+    page.choose("choice-0", mu["metal"])
+    page["slider-1"].send_keys(Keys.RIGHT)
+    page.type("number-1", 6.5)
+    assert "6.5 is not a whole number. n stays 6." in page.messages
+    page.driver.refresh()
+    assert [page.value("choice-0"), page.value("number-1")] == [mu["metal"], "6"]
+    assert page.probe()[1] == pytest.approx(model.predict(mu).probe("u", [0.3, 0.4])[-1], abs=5e-5)
 
 
 @in_a_browser
@@ -289,7 +542,7 @@ def test_names_stay_text_in_the_page_and_in_the_report(explored, driver, tmp_pat
 )
 def test_a_bad_option_is_named(tmp_path, options, cause):
     with pytest.raises(nirb.InputError, match=cause):
-        nirb.explore(on(CUBE), tmp_path / "page.html", **options)
+        nirb.explore(solid(), tmp_path / "page.html", **options)
     assert not list(tmp_path.iterdir())
 
 

@@ -1,14 +1,19 @@
 // Which simplex each pixel shows. This needs no graphics card, and also tells what was clicked.
 
-// Viridis, at nine even steps
-const COLOURS = [
+const VIRIDIS = [
   [68, 1, 84], [71, 45, 123], [59, 82, 139], [44, 114, 142], [33, 145, 140],
   [40, 174, 128], [94, 201, 98], [173, 220, 48], [253, 231, 37],
 ];
-const PALETTE = new Uint8Array(3 * 256).map((_, i) => {
-  const at = Math.floor(i / 3) / 255 * 8, k = Math.min(Math.floor(at), 7);
-  return Math.round(COLOURS[k][i % 3] * (k + 1 - at) + COLOURS[k + 1][i % 3] * (at - k));
-});
+const BLUE_TO_RED = [[33, 102, 172], [146, 197, 222], [232, 232, 232], [244, 165, 130], [178, 24, 43]];
+
+/** 256 colours between these evenly spaced ones. */
+function paletteOf(colours) {
+  const last = colours.length - 1;
+  return new Uint8Array(3 * 256).map((_, i) => {
+    const at = Math.floor(i / 3) / 255 * last, k = Math.min(Math.floor(at), last - 1);
+    return Math.round(colours[k][i % 3] * (k + 1 - at) + colours[k + 1][i % 3] * (at - k));
+  });
+}
 
 /**
  * `screen` holds x, y and nearness to the eye for each vertex, in pixels. Each pixel gets its
@@ -58,12 +63,13 @@ function rasterise(simplices, screen, width, height, thickness) {
       }
     }
   }
-  return { width, height, simplex, second, third, depth, light };
+  return { width, height, simplex, second, third, light };
 }
 
 /** The image of `values`, which belong to the vertices or, if `onCells`, to the view's cells. */
-function paint(raster, view, values, onCells, [low, high]) {
+function paint(raster, view, values, onCells, [low, high], colours) {
   const { simplex, second, third, light } = raster, { simplices, cells } = view;
+  const palette = paletteOf(colours);
   const image = new ImageData(raster.width, raster.height), rgba = image.data;
   const corners = simplices.shape[1], scale = 255 / (high - low), lit = !view.axes.length;
   for (let at = 0; at < simplex.length; at++) {
@@ -72,18 +78,30 @@ function paint(raster, view, values, onCells, [low, high]) {
     const value = onCells ? values[cells[s]] : (1 - p - q) * values[simplices[s * corners]]
       + p * values[simplices[s * corners + 1]] + q * values[simplices[(s + 1) * corners - 1]];
     const k = 3 * Math.min(Math.max(Math.round((value - low) * scale), 0), 255);
-    for (let c = 0; c < 3; c++) rgba[4 * at + c] = PALETTE[k + c] * (lit ? light[s] : 1);
+    for (let c = 0; c < 3; c++) rgba[4 * at + c] = palette[k + c] * (lit ? light[s] : 1);
     rgba[4 * at + 3] = 255;
   }
   return image;
 }
 
-/** The site under a pixel: the cell there, or the nearest corner of the simplex; else null. */
-function siteAt(raster, view, onCells, i, j) {
+/** The probe under a pixel, or null. */
+function probeAt(raster, view, i, j) {
   if (i < 0 || j < 0 || i >= raster.width || j >= raster.height) return null;
-  const at = Math.floor(j) * raster.width + Math.floor(i), s = raster.simplex[at];
-  if (s < 0) return null;
-  const weights = [1 - raster.second[at] - raster.third[at], raster.second[at], raster.third[at]];
-  const corner = weights.indexOf(Math.max(...weights));
-  return onCells ? view.cells[s] : view.simplices[s * view.simplices.shape[1] + corner];
+  const at = Math.floor(j) * raster.width + Math.floor(i), simplex = raster.simplex[at];
+  const p = raster.second[at], q = raster.third[at];
+  return simplex < 0 ? null : { simplex, weights: [1 - p - q, p, q].slice(0, view.simplices.shape[1]) };
+}
+
+/** Whether a triangle lies before this point of the screen, by more than `slack`. */
+function isCovered(simplices, screen, [x, y, z], slack) {
+  for (let s = 0; simplices.shape[1] === 3 && s < simplices.length; s += 3) {
+    const a = 3 * simplices[s], b = 3 * simplices[s + 1], c = 3 * simplices[s + 2];
+    const ux = screen[b] - screen[a], uy = screen[b + 1] - screen[a + 1];
+    const vx = screen[c] - screen[a], vy = screen[c + 1] - screen[a + 1], area = ux * vy - uy * vx;
+    const p = ((x - screen[a]) * vy - (y - screen[a + 1]) * vx) / area;
+    const q = ((y - screen[a + 1]) * ux - (x - screen[a]) * uy) / area;
+    if (p > -1e-9 && q > -1e-9 && p + q < 1 + 1e-9
+      && (1 - p - q) * screen[a + 2] + p * screen[b + 2] + q * screen[c + 2] > z + slack) return true;
+  }
+  return false;
 }

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from nirb_core.alignment.motion import MOTION
 from nirb_core.analysis.explore.views import View
 from nirb_core.data.arrays import Floats
 from nirb_core.data.reduced import Basis
 from nirb_core.method.regressions.parameter_map import ParameterMap
 from nirb_core.model.fields import ReducedField
 
-_LOSSLESS = 1e-7  # the page holds single precision
+_LOSSLESS = 1e-7  # of a field's variation: a smaller loss changes none of its six digits
+_SINGLE = 1e-5  # a field with a smaller error has bands that single precision would blur
 _MOST_VERTICES = 200_000  # a browser redraws more only with a lag
 _FEWEST_VERTICES = 1000  # of a view; with fewer, the picture suffers more than from lost terms
 _HARMLESS = 0.3  # of the model's own error: a loss that adds 4% to it
@@ -20,7 +22,11 @@ _HARMLESS = 0.3  # of the model's own error: a loss that adds 4% to it
 class Truncation:
     """The higher-order SVD of a field's map, in parameters, time and space, judged at `samples`."""
 
-    def __init__(self, field: ReducedField, whole: ParameterMap, samples: Floats) -> None:
+    def __init__(
+        self, field: ReducedField, whole: ParameterMap, samples: Floats, error: float
+    ) -> None:
+        """`error` is the field's own, relative. It sets the `bytes` of each number."""
+        self.bytes = 8 if error < _SINGLE else 4
         if not field.size:  # a field that is zero has no mode; the page's arrays need one
             modes = np.zeros((1, field.basis.modes.shape[1]))
             field = attrs.evolve(field, basis=Basis(modes), stiffness=np.zeros((1, 1)))
@@ -89,10 +95,11 @@ def fit(
         for each in fields:
             (r, q, n), whole, layout = each.ranks(tolerance), each.whole, each.field.layout
             times = whole.core.shape[1] if whole.temporal is None else len(whole.temporal)
-            numbers += 2 * r * (len(whole.dual) + 1) + q * (r * n + times)
-            numbers += (
-                (n + min(times, 4)) * sites[layout.location] * layout.components
-            )  # with a band
+            values = sites[layout.location] * layout.components
+            numbers += 2 * r * (len(whole.dual) + 1) + min(times, 4) * values  # the latter: a band
+            numbers += each.bytes // 4 * (q * (r * n + times) + n * values)
+            if layout.name == MOTION:
+                numbers += n * layout.components * sum(sites.values())
         return 4 * numbers
 
     def thinned(most: int) -> list[View]:

@@ -22,7 +22,8 @@ class View:
     """Segments or triangles `simplices`, each in one of the mesh's `cells`.
 
     The sparse `weights` `(vertices, points)` give the vertices, or a field's values there. A flat
-    view has the `axes` that it is drawn along; one that turns in space has none.
+    view has the `axes` that it is drawn along; one that turns in space has none. The view is
+    `linear` if point data are so on each simplex, and the vertices thus give them everywhere.
     """
 
     name: str
@@ -30,6 +31,7 @@ class View:
     simplices: Indices
     cells: Indices
     weights: Matrix
+    linear: bool = False
 
     def thinned(self, points: Floats, most: int) -> "View":
         """With at most so many vertices, by clustering them on a grid (Rossignac and Borrel).
@@ -68,7 +70,8 @@ def views_of(mesh: Mesh, slices: Sequence[tuple[int, float]]) -> list[View]:
     used, simplices = _renumbered(simplices)
     nodes = sparse.eye_array(mesh.n_points, format="csr")[used]
     axes = () if mesh.dim == 3 else tuple(range(mesh.dim))
-    whole = View("surface" if mesh.cell_dim == 3 else "mesh", axes, simplices, cells, nodes)
+    name = "surface" if mesh.cell_dim == 3 else "mesh"
+    whole = View(name, axes, simplices, cells, nodes, _is_linear(mesh))
     if mesh.cell_dim < 3:
         return [whole]
     low, high = bounds(mesh)
@@ -136,7 +139,11 @@ def _slices(mesh: Mesh, planes: Iterable[tuple[int, float]]) -> Iterable[View]:
             used, fans = _renumbered(fans[real])
             others = tuple(i for i in range(3) if i != axis)
             name = f"slice {_AXES[axis]} = {place:.4g}"
-            yield View(name, others, fans, cells[real], sampler.matrix(x[used]))
+            yield View(name, others, fans, cells[real], sampler.matrix(x[used]), _is_linear(mesh))
+
+
+def _is_linear(mesh: Mesh) -> bool:
+    return set(mesh.cells) <= {"line", "triangle", "tetra"}
 
 
 def _renumbered(simplices: Indices) -> tuple[Indices, Indices]:
