@@ -96,7 +96,7 @@ class Page:
         return self.driver.execute_script(script, *arguments)
 
     def until(self, condition):
-        return WebDriverWait(self.driver, 60, 0.05).until(lambda _: condition())
+        return WebDriverWait(self.driver, 30, 0.05).until(lambda _: condition())
 
     @property
     def text(self):
@@ -128,7 +128,8 @@ class Page:
         self.run(script.format(event), self[name], str(value))
 
     def type(self, name, text):
-        self[name].send_keys(Keys.CONTROL, "a", Keys.NULL, str(text), Keys.ENTER)
+        self[name].send_keys(Keys.CONTROL, "a")
+        self[name].send_keys(str(text), Keys.ENTER)
 
     def go_to(self, mu, step=0):
         for i, value in enumerate(mu.values()):

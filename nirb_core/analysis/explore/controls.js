@@ -7,7 +7,7 @@ function setText(node, text) { // a screen reader speaks at each change, even to
 /** Write into a box of text, unless the reader is typing in it. It grows to hold the text. */
 function setBox(box, text) {
   if (!box.dataset.typing) box.value = text;
-  box.style.minWidth = `min(100%, ${text.length + 3}ch)`;
+  box.style.minWidth = `min(18rem, ${text.length + 3}ch)`;
 }
 
 /** Tell the reader, under a control, why what they gave was not taken as it is. */

@@ -23,8 +23,9 @@ const ticksUp = (range, height) => ticks(range, height / 50);
 
 /** As many as leave room between their labels. */
 function ticksAcross(pen, range, width) {
-  const marks = ticks(range, width / Math.max(70, 1.4 * widest(pen, ticks(range, 6)) + 16));
-  return marks.filter((_, k) => k % 2 === 0 || marks.length * (widest(pen, marks) + 4) < 1.3 * width);
+  const marks = ticks(range, width / 80), apart = width * (marks[1]?.[0] - marks[0]?.[0]) / (range[1] - range[0]);
+  const every = Math.ceil((1.5 * widest(pen, marks) + 6) / apart) || 1;
+  return marks.filter((_, k) => k % every === 0);
 }
 
 /** A cleared canvas, at the screen's resolution. */
@@ -108,7 +109,8 @@ function colourBar(pen, [left, top, width, height], range, colours, label) {
     stroke(pen, [[[i, j], upright ? [i + 4, j] : [i, j + 4]]], "faint");
     write(pen, text, ...upright ? [i + 8, j, "left"] : [i, j + 13, "center"]);
   }
-  write(pen, label, ...upright ? [pen.canvas.clientWidth, top - 12, "right"] : [left, top - 10, "left"]);
+  const room = pen.canvas.clientWidth - pen.measureText(label).width;
+  write(pen, label, Math.min(left, room), top - 11, "left");
 }
 
 function mark(pen, [x, y]) {
