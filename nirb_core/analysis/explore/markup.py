@@ -56,14 +56,12 @@ def _control(i: int, parameter: Mapping[str, Any]) -> str:
         a, b = (math.log10(low), math.log10(high)) if log else (low, high)
         step = "1" if parameter["integer"] and not log else "any"
         shared = 'autocomplete="off"' + " disabled" * (low == high)
-        target, inputs = (
-            "slider",
-            (
-                f'<input id="number-{i}" type="text" role="spinbutton" aria-label="{name}" '
-                f'aria-valuemin="{low!r}" aria-valuemax="{high!r}" {shared}>'
-                f'<input id="slider-{i}" type="range" min="{a!r}" max="{b!r}" step="{step}" {shared}>'
-                f"<small></small><small>{'log scale' * log}</small><small></small>"
-            ),
+        target = "slider"
+        inputs = (
+            f'<input id="number-{i}" type="text" role="spinbutton" aria-label="{name}" '
+            f'aria-valuemin="{low!r}" aria-valuemax="{high!r}" {shared}>'
+            f'<input id="slider-{i}" type="range" min="{a!r}" max="{b!r}" step="{step}" {shared}>'
+            f"<small></small><small>{'log scale' * log}</small><small></small>"
         )
     return (
         f'<div class="control"><label class="name" for="{target}-{i}">{name}</label>{inputs}'
