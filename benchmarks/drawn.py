@@ -67,6 +67,8 @@ RESERVED = (drum, logistic, plume, boundary_layer)  # no constant of nirb was ch
 RANGES = ((0.5, 2), (300, 800), (0, 1), (-1, 3), (1e-4, 1e-1), (0.01, 1))  # the last two are log
 TRAITS = ("idle", "weak", "jump", "load", "sizes", "offset")
 POOR_DESIGNS = ("random", "grid", "line", "near-duplicates", "part")
+METHODS = ("auto", "basis", "parameters", "local", "distilled")
+ROUND_OFF = 1e-6  # relative errors below this count alike: solvers' files hold no more digits
 
 
 @attrs.frozen
@@ -192,3 +194,52 @@ def quietly(work, *arguments, **options):
         warnings.simplefilter("always", nirb.NirbWarning)
         result = work(*arguments, **options)
     return result, [str(w.message) for w in caught if w.category is nirb.NirbWarning]
+
+
+@attrs.frozen
+class Outcome:
+    """At each unseen point: the true and the estimated errors `(points, fields, 2)`, whether nirb
+    warned, and each value's error in half-widths of its 95% band, `(points, values)`.
+    """
+
+    errors: np.ndarray
+    estimates: np.ndarray
+    warned: np.ndarray
+    scores: np.ndarray
+
+    @property
+    def ratios(self):
+        """Estimate / error. It is NaN where both are round-off, or the true field is zero."""
+        ratios = np.maximum(self.estimates, ROUND_OFF / 3) / np.maximum(self.errors, ROUND_OFF / 3)
+        counts = np.isfinite(self.errors) & (np.maximum(self.errors, self.estimates) > ROUND_OFF)
+        return np.where(counts, ratios, np.nan)
+
+    @property
+    def misled(self):
+        """Whether each prediction errs by over 10 times its estimate."""
+        return (self.ratios < 0.1).any(axis=(1, 2))
+
+
+def outcome(model, problem, count=12):
+    rows = []
+    for mu in problem.unseen(count):
+        (prediction, said), run = quietly(model.predict, mu), problem.fine(mu)
+        scores = []
+        for name in run.fields:
+            low, high = prediction.band(name)
+            slack = 2 * ROUND_OFF / 10 * np.abs(run[name] - run[name].mean()).max() + 1e-300
+            scores.append((np.abs(2 * run[name] - low - high) / (high - low + slack)).ravel())
+        estimates = list(prediction.field_estimates.values())
+        rows.append((true_errors(prediction, run), estimates, bool(said), np.concatenate(scores)))
+    return Outcome(*map(np.array, zip(*rows, strict=True)))
+
+
+def models(problem, methods=METHODS):
+    """Each method's model, by name. "distilled" is that of "basis", on 64 points."""
+    arguments, trained = (problem.fine, problem.coarse, problem.points()), {}
+    for name in methods:
+        if name == "distilled":
+            trained[name] = quietly(trained["basis"].distill, 64)[0]
+        else:
+            trained[name] = quietly(nirb.train, *arguments, method=name)[0]
+    return trained

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats, Matrix
+from nirb_core.data.arrays import Floats, Indices, Matrix
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.parameters import ParameterSpace
 from nirb_core.data.products import InnerProducts
@@ -126,6 +126,8 @@ class TrainingRuns:
         wanted: The names of the fields to learn. Another method already serves the others well.
         bounds: The lower and the upper ends `(2, d)` of the parameters' ranges.
         to_beat: For each field that another method has tried, the least median errors `(l2, h1)`.
+        groups: A number from 0 for each run. Runs with the same all but repeat each other, and are
+            to be left out together. In most designs each run has its own.
     """
 
     mesh: Mesh
@@ -134,6 +136,7 @@ class TrainingRuns:
     wanted: Sequence[str]
     bounds: Floats
     to_beat: Mapping[str, tuple[float, float]] = attrs.field(factory=dict)
+    groups: Indices = attrs.Factory(lambda self: np.arange(len(self.inputs)), takes_self=True)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -148,12 +151,15 @@ class Fit:
         held_out: For each field, the coordinates `(runs, times, L)` of each training run, as a fit
             without that run would predict it. The choice of method and the estimate rest on them.
         spread: For each field, what that fit would give as each run's spread: see `Method.predict`.
+        expected: For each field, the relative errors `(runs, 2)` that the method itself expects of
+            `held_out`, such as a likelihood gives. They steady the scale of the spread.
     """
 
     state: Mapping[str, Any]
     functions: Mapping[str, Matrix]
     held_out: Mapping[str, Floats]
     spread: Mapping[str, Floats] = attrs.field(factory=dict)
+    expected: Mapping[str, Floats] = attrs.field(factory=dict)
 
 
 def bounds_of(space: ParameterSpace) -> Floats:

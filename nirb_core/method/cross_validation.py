@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats, Matrix
+from nirb_core.data.arrays import Floats, Indices, Matrix
 from nirb_core.data.fitting import FineField, Projection
 from nirb_core.method.bases.jackknife import Jackknife
 from nirb_core.method.blocks import blocks, combined
@@ -27,6 +27,7 @@ class Candidate:
     functions: Matrix
     held_out: Floats
     spread: Floats | None
+    expected: Floats | None = None
 
 
 class CrossValidation:
@@ -36,8 +37,8 @@ class CrossValidation:
     `(l2, h1)` of every method that was entered.
     """
 
-    def __init__(self, field: FineField, sizes: Floats, norm: Norm) -> None:
-        self.field, self.sizes, self.norm = field, sizes, norm
+    def __init__(self, field: FineField, sizes: Floats, norm: Norm, groups: Indices) -> None:
+        self.field, self.sizes, self.norm, self._groups = field, sizes, norm, groups
         self.candidates: list[Candidate] = []
         self.medians: dict[str, Floats] = {}
         self.products = np.zeros((*sizes.shape, 0, 0))
@@ -104,7 +105,7 @@ class CrossValidation:
 
     @functools.cached_property
     def _jackknife(self) -> Jackknife:
-        return Jackknife.of(self._projection)
+        return Jackknife.of(self._projection, self._groups)
 
     def _in_modes(self, alphas: Sequence[Floats], runs: slice | list[int] = slice(None)) -> Floats:
         """An error is a miss in the modes plus the residual, which is L²-orthogonal to them."""

@@ -6,9 +6,7 @@ from numpy.typing import NDArray
 from nirb_core.data.arrays import Floats, State
 
 _DUPLICATE_SPACING = 0.02  # of the spacing of an even design: an even design has no runs this close
-_DUPLICATE_VALUES = (
-    0.01  # nor are 0 and 0.001 duplicates in a range of 0 to 1: they differ by decades
-)
+_DUPLICATE_VALUES = 0.01  # 0 and 0.001 are no duplicates in [0, 1]: they differ by decades
 
 
 def reaches_zero(parameters: Floats, bounds: Floats | None = None) -> NDArray[np.bool_]:
@@ -30,18 +28,21 @@ def unit_cube(parameters: Floats, bounds: Floats | None = None) -> State:
     low, high = parameters.min(axis=0), parameters.max(axis=0)
     log = ~reaches_zero(parameters, bounds) & (high >= 10 * low)
     state = {"log": log, "floor": np.where(log, 1e-6 * low, 1), "width": np.ones(len(low))}
-    state["width"] = np.where(high > low, np.ptp(_positions(state, parameters), axis=0), 1)
-    return {**state, "positions": _positions(state, parameters)}
+    declared = 0 * low if bounds is None else np.ptp(bounds, axis=0)
+    unvaried = np.where(declared > 0, declared, 1)
+    state["width"] = np.where(high > low, np.ptp(positions_of(state, parameters), axis=0), unvaried)
+    return {**state, "positions": positions_of(state, parameters)}
 
 
-def _positions(state: State, parameters: Floats) -> Floats:
+def positions_of(state: State, parameters: Floats) -> Floats:
+    """The rows of `parameters` in the cube."""
     values = np.where(state["log"], np.log(np.maximum(parameters, state["floor"])), parameters)
     return np.asarray(values / state["width"])
 
 
 def separations(state: State, parameters: Floats) -> Floats:
     """The squared distances `(count, runs, d)` to the training runs, in widths of their range."""
-    return np.asarray((_positions(state, parameters)[:, None] - state["positions"]) ** 2)
+    return np.asarray((positions_of(state, parameters)[:, None] - state["positions"]) ** 2)
 
 
 def shepard_weights(apart: Floats, power: int = 2) -> Floats:

@@ -21,7 +21,7 @@ def checked_fit(fit: object, training: TrainingRuns, method: object) -> Fit:
 
     if not isinstance(fit, Fit):
         raise NirbError(f"{method!r}.fit returned {type(fit).__name__}, not a nirb Fit")
-    functions, held_out, spread = dict[str, Any](), {}, {}
+    functions, held_out, spread, errors = dict[str, Any](), {}, dict[str, Any](), dict[str, Any]()
     runs, times = len(training.inputs), len(training.inputs.times)
     for name, F in fit.functions.items():
         if name not in training.fields or name not in fit.held_out:
@@ -39,12 +39,15 @@ def checked_fit(fit: object, training: TrainingRuns, method: object) -> Fit:
                 f"the functions and the held-out coordinates of {method!r} have the shapes "
                 f"{F.shape} and {held_out[name].shape}, not {expected[0]} and {expected[1]}"
             )
-        if name in fit.spread:
-            s = np.asarray(fit.spread[name], float)
-            if s.shape not in ((runs,), (runs, 2)) or (s < 0).any():
-                raise NirbError(f"the spread of {method!r} must be {runs} numbers, none negative")
-            spread[name] = s.reshape(runs, -1) * np.ones(2)
-        arrays = held_out[name], spread.get(name, 0), 0 if own else F.data
+        for key, given, kept in ("spread", fit.spread, spread), ("expected", fit.expected, errors):
+            if name in given:
+                s = np.asarray(given[name], float)
+                if s.shape not in ((runs,), (runs, 2)) or (s < 0).any():
+                    raise NirbError(
+                        f"the {key} of {method!r} must be {runs} numbers, none negative"
+                    )
+                kept[name] = s.reshape(runs, -1) * np.ones(2)
+        arrays = held_out[name], spread.get(name, 0), errors.get(name, 0), 0 if own else F.data
         if not all(np.isfinite(array).all() for array in arrays):
             raise NotFinite(f"{method!r}.fit returned NaN or infinity")
     if not isinstance(fit.state, Mapping):
@@ -52,4 +55,4 @@ def checked_fit(fit: object, training: TrainingRuns, method: object) -> Fit:
     nested = {key: each for key, each in fit.state.items() if isinstance(each, Mapping)}
     flat = checked_state({key: a for key, a in fit.state.items() if key not in nested}, method)
     state = {**flat, **{key: checked_state(each, method) for key, each in nested.items()}}
-    return Fit(state, functions, held_out, spread)
+    return Fit(state, functions, held_out, spread, errors)

@@ -57,6 +57,8 @@ def run_sizes(training: Coefficients, W: Floats) -> Floats:
     return np.asarray(np.maximum(np.linalg.norm(training.fine @ W, axis=2).max(axis=1), 1e-6))
 
 
-def folds(training: Coefficients, count: int) -> Indices:
-    """Each run's group, of at most `count`, whatever the runs' order."""
-    return np.argsort(np.lexsort(training.parameters.T)) % count
+def folds(parameters: Floats, groups: Indices, count: int) -> Indices:
+    """Each run's fold, of at most `count`, whatever the runs' order. A group is in one fold."""
+    first = np.full(groups.max() + 1, len(groups))
+    np.minimum.at(first, groups, np.argsort(np.lexsort([0 * groups, *parameters.T])))
+    return np.asarray(np.argsort(np.argsort(first))[groups] % count)

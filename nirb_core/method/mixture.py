@@ -49,8 +49,13 @@ class Mixture:
         for name, part in (item for each in fitted for item in each.parts.items()):
             self._sizes[name] = max(self._sizes.get(name, 0), part.stop)
 
-    def predict(self, inputs: Inputs) -> tuple[dict[str, Floats], Floats]:
-        """Each field's coordinates `(runs, times, size)`, and the spreads `(runs, fields, 2)`."""
+    def predict(
+        self, inputs: Inputs, novelty: Floats | None = None
+    ) -> tuple[dict[str, Floats], Floats]:
+        """Each field's coordinates `(runs, times, size)`, and the spreads `(runs, fields, 2)`.
+
+        The `novelty` `(runs, fields)` of the coarse runs is the spread of a method that gives none.
+        """
         shape, coordinates = (len(inputs), len(inputs.times)), dict[str, Floats]()
         spreads = np.zeros((len(inputs), len(inputs.fields), 2))
         for fitted, method, state in self._each:
@@ -64,12 +69,12 @@ class Mixture:
                 else:
                     whole = coordinates.setdefault(name, np.zeros((*shape, self._sizes[name])))
                     whole[..., part.start : part.stop] += part.weight * alpha
-                s = (
-                    spread[name]
-                    if name in spread
-                    else distance_spread(self._cube, inputs.parameters)
-                )
-                spreads[:, inputs.fields.index(name)] += part.gain * np.reshape(s, (shape[0], -1))
+                f, s = inputs.fields.index(name), spread.get(name)
+                if s is None and novelty is not None:
+                    s = novelty[:, f]
+                elif s is None:
+                    s = distance_spread(self._cube, inputs.parameters)
+                spreads[:, f] += part.gain * np.reshape(s, (shape[0], -1))
                 if not math.isfinite(alpha.sum() + spreads.sum()):
                     raise InputError(
                         f"{method!r} returned NaN or infinity: the coarse run's values may be far "

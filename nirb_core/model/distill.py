@@ -1,6 +1,7 @@
 """Distillation: many cheap two-grid predictions teach a model that needs no solver."""
 
 import functools
+import itertools
 import timeit
 import warnings
 from collections.abc import Iterator, Sequence
@@ -9,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats, Indices, seal
+from nirb_core.data.arrays import Floats, Indices, State, seal
 from nirb_core.data.checks import check_count
 from nirb_core.data.designs import chebyshev_points
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.fitting import bounds_of
 from nirb_core.data.mesh import Mesh
-from nirb_core.data.parameters import Point
+from nirb_core.data.parameters import Point, distinct
 from nirb_core.data.reduced import Basis
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.method.bands import Band, fit_band
@@ -51,6 +52,8 @@ _MOST_MODES = 128  # in place of local functions; features that need more do not
 _MOST_DIRECTIONS = 192  # each costs every output time; the weaker ones cannot be interpolated
 _COMPRESSION = 0.1  # of the teacher's error, which compression may add
 _THINNING = 1.3  # by which fewer centres may raise the left-out error, which overstates their cost
+_CROWDED = 0.1  # of a range; with half of the training points below that, they span decades
+_NEIGHBOURLY = 1 / 3  # an estimate is good to about a factor 3
 _FEW = 256  # runs; on so few centres, the time goes to Python
 _POOR, _HARMLESS = 3, 0.02  # times the teacher's h1 error; and an error that is small regardless
 
@@ -66,11 +69,30 @@ def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
             return taught_loads(teacher, points, None)
         coarse = _coarse_runs(teacher, points, runner)
         return taught_loads(teacher, coarse.points, coarse)
-    points = chebyshev_points(teacher.space, runs, seed=0)  # interpolation errs most at the faces
+    points = _points(teacher, runs)
     if not teacher.needs_solver:
         return taught(teacher, points, None)
     coarse = _coarse_runs(teacher, points, runner)
     return taught(teacher, coarse.points, coarse)
+
+
+def _points(teacher: Predictor, runs: int) -> list[Point]:
+    """Interpolation errs most at the faces of the box, so the points are drawn towards them, and
+    some are its corners. Where the training points crowd at the lower end, so do these.
+    """
+    space = teacher.space
+    points = [dict(mu) for mu in chebyshev_points(space, runs, seed=0)]
+    real = {name: r for name, r in space.ranges.items() if isinstance(r, tuple) and r[0] < r[1]}
+    for name, (low, high) in real.items():
+        trained = np.clip([mu[name] for mu in teacher.data.design], low, high)
+        if name not in space.log and np.median(trained) < low + _CROWDED * (high - low):
+            knots = np.unique([low, *trained, high])
+            for mu in points:
+                mu[name] = float(np.interp(mu[name], np.linspace(low, high, len(knots)), knots))
+    if 2 ** len(real) <= len(points) / 4:
+        for mu, corner in zip(points[::-1], itertools.product(*real.values()), strict=False):
+            mu.update(zip(real, map(float, corner), strict=True))
+    return distinct(points)
 
 
 def taught(
@@ -82,15 +104,20 @@ def taught(
         for k, mu in enumerate(points[:count]):
             yield teacher.solutions([mu], [teacher.aligned(coarse[k], mu)] if coarse else [])[0]
 
-    pilot = list(solutions(_PILOT))
-    students = [_Student(teacher, name, pilot) for name in teacher.data.names]
     estimates = []
-    with track("predictions", len(points)) as advance:
-        for solution in solutions(len(points)):
-            estimates.append(of_fields(solution.errors))
-            for student in students:
-                student.add(solution)
-            advance()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pilot = list(solutions(_PILOT))
+        students = [_Student(teacher, name, pilot) for name in teacher.data.names]
+        with track("predictions", len(points)) as advance:
+            for solution in solutions(len(points)):
+                estimates.append(of_fields(solution.errors))
+                for student in students:
+                    student.add(solution)
+                advance()
+    if said := list({str(w.message): w.category for w in caught}.items()):
+        more = f". The predictions gave {len(said) - 1} more warnings" * bool(said[1:])
+        warnings.warn(said[0][0] + more, said[0][1], stacklevel=4)
     parameters, bounds = teacher.space.encode(points), bounds_of(teacher.space)
     with track("interpolation", len(students)) as advance:
         maps = []
@@ -104,8 +131,9 @@ def taught(
     states = {s.name: field_state(m, u) for s, m, u in zip(students, maps, lengths.T, strict=True)}
     spread = 1 / np.maximum(lengths, [state["least"] for state in states.values()])
     cube, inherited = unit_cube(parameters, bounds), np.array(estimates)
+    inherited, own = _beside_the_worst(cube, inherited), _beside_the_worst(cube, errors)
     estimator = Estimator(
-        cube, np.hypot(errors, inherited), spread[..., None] * [1, 1], inherited, shares
+        cube, np.hypot(own, inherited), spread[..., None] * [1, 1], inherited, shares
     )
     data, method = teacher.data, as_component("method", Interpolation())
     nearest = separations(cube, data.parameters).sum(axis=2).argmin(axis=1)
@@ -135,6 +163,18 @@ def taught(
     once = functools.partial(model.solutions, points[:1], [])
     data.record.seconds[1:] = 0, min(timeit.repeat(once, number=1, repeat=3))
     return model
+
+
+def _beside_the_worst(cube: State, errors: Floats) -> Floats:
+    """Each point's `errors`, raised to a share of those of its neighbours.
+
+    A jump lies somewhere between two points, and spoils the interpolant all the way to either.
+    """
+    positions, raised = cube["positions"], errors.copy()
+    for z, own in zip(positions, raised, strict=True):
+        nearest = np.argsort(np.square(positions - z).sum(axis=1))[: 2 * len(z) + 1]
+        np.maximum(own, _NEIGHBOURLY * errors[nearest].max(axis=0), out=own)
+    return raised
 
 
 def _coarse_runs(teacher: Predictor, points: Sequence[Point], runner: "Runner") -> "Runs":

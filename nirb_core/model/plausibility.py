@@ -1,78 +1,253 @@
-"""Whether a coarse run can be the run at the parameters named.
+"""The check of a coarse run against those of training.
 
-A method follows the coarse run wherever it comes from, and its spread is relative. So neither
-would notice a run in other units, or at other parameters. The training runs tell what to expect at
-each parameter point, and how well.
+A method follows the coarse run wherever it comes from. It would not notice a run that has blown
+up, that shows a pattern which training never saw, or that belongs to other parameters. Two
+distances show these: from the principal components of the training runs' steps, and from what a
+Gaussian process on those runs expects at the parameters. Each is judged by cross-validation.
 """
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices, Matrix
-from nirb_core.data.fitting import Inputs
+from nirb_core.data.errors import InputError
+from nirb_core.data.fitting import Inputs, TrainingRuns
 from nirb_core.data.trajectory import Trajectory
-from nirb_core.method.regressions.gaussian_process import fit_gaussian_process
+from nirb_core.method.clusters import members
+from nirb_core.method.regressions.gaussian_process import GaussianProcess, fit_gaussian_process
 
-_STEPS, _MODES = 12, 16  # at which, and in which, coarse runs are compared
-_SURPRISE = 10  # times the expected departure; sound runs reach about half of that
+FEWEST_RUNS = 4  # fewer do not show what to expect
+_STEPS, _MODES, _RUNS = 8, 32, 24  # at which and in which runs are compared; and runs to find modes
+_OFFSET = 10  # times a field's variation; a larger mean is taken off, or it would hide the rest
+_RESOLVED = 1e-6  # of a run's size: distances are differences of squares, and lose half the digits
 _NOTICED = 1e-4  # a smaller departure may be the rounding in a file
+_LEEWAY = 3  # by which a sound run may exceed the largest residual of the runs left out
+# Times the expected distance. A result that is handed in is more often the wrong one.
+_UNLIKE, _UNLIKE_IF_GIVEN = 10, 4
+_NOISE = 0.3  # of the median distance; a solver's tolerances keep a run this far from any fit
+_POWER = 0.3  # of each of three distances in the novelty, whose sum fits the local method's errors
+
+
+class Findings(NamedTuple):
+    """The `novelty` `(runs, fields)` is a spread. `departures` `(runs, fields, 2)` are relative
+    errors to add to the estimate. `causes` has a run's number with what is wrong with it.
+    """
+
+    novelty: Floats | None
+    departures: Floats | None
+    causes: list[tuple[int, str]]
 
 
 @attrs.frozen(eq=False)
 class CoarseSamples:
-    """The coarse training runs' `features` `(runs, steps × q)`: at the fine `steps`, the sum of
-    each field's values times its matrix of `projectors`, `(coarse values, q)`.
+    """The coarse training runs at the fine `steps`, in channels: one for each of the `names`.
+
+    Attributes:
+        levels: What is taken off each field's values.
+        projectors: The matrices `(coarse values, m)` from those values to a channel's features.
+            If there is one channel for several names, its features are their sum.
+        features: `(runs, channels, steps × m)`.
+        squares: The squared lengths `(runs, channels)` of the values themselves.
+        residuals: The largest share `(channels,)` of a run that the others' components miss.
+        shares: The weight `(channels, fields, 2)` of each channel in each fine field's norms.
+        process: The regression of the features on the parameters.
+        groups: The runs that are left out together have the same number.
+        remeshed: Whether runs depart from what is expected even beside a training run.
     """
 
     steps: Indices
+    names: Sequence[str]
+    levels: Floats
     projectors: Sequence[Floats]
     features: Floats
+    squares: Floats
+    residuals: Floats
+    shares: Floats
+    process: GaussianProcess
+    groups: Indices
+    remeshed: bool = False
 
-    def of(self, run: Trajectory, weights: Matrix, names: Sequence[str]) -> Floats:
-        pairs = zip(names, self.projectors, strict=True)
-        x = sum(run[name].reshape(len(run.times), -1) @ P for name, P in pairs)
-        return np.asarray((weights @ x)[self.steps].ravel())
-
-
-def coarse_samples(inputs: Inputs, related: Sequence[bool]) -> CoarseSamples:
-    """Each `related` field in its own principal components, scaled to one size."""
-    steps = np.unique(np.linspace(0, len(inputs.times) - 1, _STEPS).round().astype(int))
-    each = [
-        [W[steps] @ run[name].reshape(len(run.times), -1) for name in inputs.fields]
-        for run, W in zip(inputs.coarse, inputs.weights, strict=True)
-    ]
-    projectors, features = [], 0
-    for f, values in enumerate(map(np.vstack, zip(*each, strict=True))):
-        P = np.zeros((values.shape[1], len(related), _MODES))
-        if related[f] and (size := np.abs(values).max()):
-            V = np.linalg.svd(values / size, full_matrices=False)[2][:_MODES]
-            P[:, f, : len(V)] = V.T / (size * np.linalg.norm(values / size))
-        projectors.append(P.reshape(len(P), -1))
-        features = features + values @ projectors[-1]
-    return CoarseSamples(steps, projectors, np.reshape(features, (len(inputs), -1)))
+    @functools.cached_property
+    def check(self) -> "Check":
+        return Check(self)
 
 
-class Plausibility:
-    """Runs that are `remeshed` depart from what is expected even beside a training run."""
+class Check:
+    """`left_out` `(runs, fields)` is the novelty of each training run without its group."""
 
-    def __init__(self, X: Floats, parameters: Floats, bounds: Floats, remeshed: bool) -> None:
-        self._process = fit_gaussian_process(parameters, X, bounds)
-        self._dual, self._offset = self._process.solve(X)
-        held_out, deviations = self._process.held_out(X)
-        misses = np.linalg.norm(X - held_out, axis=1)
-        self._per_deviation = np.sqrt(np.mean((misses / deviations) ** 2))
-        self._noise = np.median(misses) if remeshed else 0
-        self._least, self._most = np.sort(np.linalg.norm(X, axis=1))[[0, -1]]
+    def __init__(self, samples: CoarseSamples) -> None:
+        self._samples, X = samples, samples.features
+        self._last: tuple[Matrix, Floats] = None, np.zeros(0)
+        self._dual, self._offset = samples.process.solve(X.reshape(len(X), -1))
+        self._sizes = np.sqrt(samples.squares)
+        self._least = _RESOLVED * self._sizes.max(axis=0) + 1e-150
+        means = samples.shares[..., 1]
+        self._means = means / means.sum(axis=0)
+        # Ridge regression gives the distance from the combinations of the runs.
+        U, sigma, V = np.linalg.svd(X.swapaxes(0, 1), full_matrices=False)
+        ridge = (self._least**2)[:, None]
+        self._span = V.mT * (sigma / np.sqrt(sigma**2 + ridge))[:, None]
+        precision = np.linalg.inv(
+            (U * sigma[:, None] ** 2) @ U.mT + ridge[..., None] * np.eye(len(X))
+        )
+        outside = np.maximum(samples.squares - np.vecdot(X, X), 0)
+        apart = np.empty_like(outside)
+        for group in members(samples.groups):
+            block = np.linalg.inv(precision[:, group[:, None], group])
+            apart[group] = np.abs(np.diagonal(block, axis1=1, axis2=2)).T
+        held_out, deviation = samples.process.held_out(X, samples.groups)
+        miss = np.sqrt(np.vecdot(X - held_out, X - held_out) + outside) + self._least
+        self._scale = np.sqrt(np.mean((miss / deviation[:, None]) ** 2, axis=0))
+        self._noise = np.sort(miss, axis=0)[len(X) // 2] * (1 if samples.remeshed else _NOISE)
+        self.left_out = self._novelty(miss, deviation, apart + outside, self._sizes)
 
-    def departure(self, x: Floats, parameters: Floats) -> float:
-        """How far the features `x` are from what is expected, relative; 0 if plausible."""
-        k = self._process.kernel(parameters[None])
-        expected = k[0] @ self._dual + self._offset
-        size, miss = np.linalg.norm(x), np.linalg.norm(x - expected)
-        allowed = _SURPRISE * max(self._per_deviation * self._process.deviation(k)[0], self._noise)
-        usual = np.linalg.norm(expected) or 1
-        # Where the parameters tell little, as for moving features, the size still does.
-        odd_size = not self._least / _SURPRISE <= size <= _SURPRISE * self._most
-        return float(miss / usual) if odd_size or miss > max(allowed, _NOTICED * usual) else 0.0
+    def __call__(self, inputs: Inputs, given: bool = False) -> Findings:
+        """Runs are `given` if the model has not solved them itself."""
+        samples, count = self._samples, len(inputs)
+        X, squares = (
+            np.zeros((count, *samples.features.shape[1:])),
+            np.empty((count, len(self._least))),
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            for each in zip(inputs.coarse, inputs.weights, X, squares, strict=True):
+                self._measure(*each)
+        if not math.isfinite(squares.sum()):
+            raise InputError("the prediction overflows: the coarse run's values are far too large")
+        kernel = samples.process.kernel(inputs.parameters)
+        deviation = samples.process.deviation(kernel)
+        expected = (kernel @ self._dual + self._offset).reshape(X.shape)
+        outside, size = np.maximum(squares - np.vecdot(X, X), 0), np.sqrt(squares)
+        z, X = (X[:, :, None] @ self._span)[:, :, 0], X - expected
+        miss = np.sqrt(np.vecdot(X, X) + outside) + self._least
+        apart = np.abs(squares - np.vecdot(z, z)) + self._least**2
+        novelty = self._novelty(miss, deviation, apart, size)
+
+        surprise = miss / np.maximum(self._scale * deviation[:, None], self._noise)
+        residual = np.sqrt(outside) / np.maximum(size, 1e3 * self._least)
+        unlike = surprise > (_UNLIKE_IF_GIVEN if given else _UNLIKE)
+        new = residual > _LEEWAY * samples.residuals
+        if not (given or unlike.any() or new.any()):
+            return Findings(novelty, None, [])
+        usual = np.maximum(np.linalg.norm(expected, axis=2), 1e3 * self._least)
+        if given:  # where the parameters tell little, as for moving features, the size still does
+            smallest = self._sizes.min(axis=0)
+            unlike |= (_UNLIKE * size < smallest) & (2 * usual > smallest)
+        wrong = np.where(unlike & (miss > _NOTICED * usual), miss / usual, 0)
+        excess = np.sqrt(np.maximum(residual**2 - (_LEEWAY * samples.residuals) ** 2, 0))
+        new = residual > np.maximum(_UNLIKE * samples.residuals, _UNLIKE * _NOTICED)
+        causes = [
+            (k, self._cause(wrong[k], (residual * new)[k], given))
+            for k in np.flatnonzero((wrong + new).any(axis=1)).tolist()
+        ]
+        return Findings(novelty, np.tensordot(np.maximum(wrong, excess), samples.shares, 1), causes)
+
+    def _measure(self, run: Trajectory, weights: Matrix, X: Floats, squares: Floats) -> None:
+        """Fill in one run's features and squared lengths."""
+        samples, last = self._samples, self._last
+        if weights is not last[0]:
+            self._last = last = weights, _rows(weights, samples.steps)
+        for c, (name, level, P) in enumerate(
+            zip(samples.names, samples.levels.tolist(), samples.projectors, strict=True)
+        ):
+            V = last[1] @ run[name].reshape(len(run.times), -1)
+            if level:
+                V -= level
+            X[c % len(X)] += (V @ P).ravel()
+            squares[c % len(X)] = np.vdot(V, V)
+        if math.isinf(samples.residuals[0]):  # the features are not components of the values
+            squares[:] = np.vecdot(X, X)
+
+    def _novelty(self, miss: Floats, deviation: Floats, apart: Floats, size: Floats) -> Floats:
+        """Three relative distances together: from what is expected, the expected value of that,
+        and from all combinations of the runs, which is `apart` squared.
+        """
+        size = np.maximum(size, self._least)
+        product = miss / size * (self._scale * deviation[:, None] / size) * (np.sqrt(apart) / size)
+        return np.asarray(np.exp(_POWER * np.log(product) @ self._means))
+
+    def _cause(self, wrong: Floats, residual: Floats, given: bool) -> str:
+        c = int(np.maximum(wrong, residual).argmax())
+        name = f"of {self._samples.names[c]} " * (len(wrong) == len(self._samples.names))
+        if not wrong[c] or (not given and 1 > wrong[c] < 2 * residual[c]):
+            return (
+                f"the coarse run has a part {name}that no coarse run of training shows, "
+                f"{residual[c]:.2g} of its size, and the estimate counts that. The solution may "
+                "change its kind there: train with a run nearby"
+            )
+        advice = "The coarse solver may be unstable there, or the solution may change abruptly"
+        if given:
+            advice = "Check that it was solved at these parameters, and in the same units"
+        return (
+            f"the coarse {'result' if given else 'run'} differs by {wrong[c]:.2g} times the "
+            f"expected size {name}from what the training runs lead to expect, and the estimate "
+            f"counts that. {advice}"
+        )
+
+
+def coarse_samples(
+    training: TrainingRuns, held: Collection[str], remeshed: bool
+) -> CoarseSamples | None:
+    """Of the fields `held` by the coarse runs. None if the runs are too few, or if they follow
+    loads, of which the parameters say nothing.
+    """
+    inputs, fields = training.inputs, training.fields
+    if len(inputs) < FEWEST_RUNS or any(inputs.loads):
+        return None
+    noise = [name for name, f in fields.items() if f.transfer is not None and not f.related]
+    names = [name for name in held if name not in noise] or list(held)
+    steps = np.unique(np.linspace(0, len(inputs.times) - 1, _STEPS + 1)[1:].round().astype(int))
+    values: list[list[Floats]] = [[] for _ in names]
+    for run, weights in zip(inputs.coarse, inputs.weights, strict=True):
+        for each, name in zip(values, names, strict=True):
+            each.append(_rows(weights, steps) @ run[name].reshape(len(run.times), -1))
+    channels = [_channel(np.array(values.pop(0)), training.groups) for _ in names]
+    levels, projectors, features, squares, residuals, varying = zip(*channels, strict=True)
+    X, lengths = np.stack(features, axis=1), np.column_stack(squares)
+    if not np.isfinite(lengths).all():
+        return None
+    own = np.array([[name == field for field in fields] for name in names], float)
+    own[:, ~own.any(axis=0)] = 1 / len(names)
+    shares = np.stack([own * np.array(varying)[:, None], own], axis=2)
+    balanced = X / (np.sqrt(lengths.mean(axis=0))[:, None] + 1e-150)
+    process = fit_gaussian_process(inputs.parameters, balanced.reshape(len(X), -1), training.bounds)
+    parts = np.array(levels), list(projectors), X, lengths, np.array(residuals), shares
+    return CoarseSamples(steps, names, *parts, process, training.groups, remeshed)
+
+
+def _channel(V: Floats, groups: Indices) -> tuple[float, Floats, Floats, Floats, float, float]:
+    """Of one field's values `(runs, steps, n)`: its entries in `CoarseSamples`, and the share of
+    its size that is left without the level.
+    """
+    unit = np.abs(V).max() or 1
+    mean, variation = (V / unit).mean(), (V / unit).std()
+    level = mean * unit if abs(mean) > _OFFSET * variation > _RESOLVED * abs(mean) else 0.0
+    V -= level
+    some = np.unique(np.linspace(0, len(V) - 1, _RUNS).round().astype(int))
+    Q, R = np.linalg.qr(np.concatenate(V[some]).T / unit)
+    runs, P = R.T.reshape(len(some), V.shape[1], -1), np.zeros((V.shape[2], _MODES))
+    modes, largest = _components(runs), np.linalg.norm(runs, axis=(1, 2)).max()
+    P[:, : len(modes)] = Q @ modes.T
+    with np.errstate(over="ignore"):
+        X, squares = (V @ P).reshape(len(V), -1), np.square(V).sum(axis=(1, 2))
+    residual = 10 * _RESOLVED
+    for group in members(np.unique(groups[some], return_inverse=True)[1]):
+        modes = _components(np.delete(runs, group, axis=0))
+        for run in runs[group]:
+            size = max(np.linalg.norm(run), 1e-3 * largest) or 1
+            residual = max(residual, float(np.linalg.norm(run - run @ modes.T @ modes) / size))
+    return level, P, X, squares, residual, variation / abs(mean) if level else 1.0
+
+
+def _components(runs: Floats) -> Floats:
+    _, sigma, V = np.linalg.svd(np.concatenate(runs), full_matrices=False)
+    return np.asarray(V[sigma > _RESOLVED * sigma[0]][:_MODES])
+
+
+def _rows(weights: Matrix, steps: Indices) -> Floats:
+    rows = weights[steps]
+    return np.asarray(rows if isinstance(rows, np.ndarray) else rows.toarray())

@@ -29,7 +29,7 @@ from nirb_core.model.coarse import CoarseSource
 from nirb_core.model.data import ModelData
 from nirb_core.model.export import Export
 from nirb_core.model.fields import FieldLayout, FineSpace, MovedSpace
-from nirb_core.model.plausibility import Plausibility
+from nirb_core.model.plausibility import Findings
 from nirb_core.model.solution import Solution
 from nirb_core.outputs.learnt import Learnt
 from nirb_core.outputs.series import Values
@@ -55,6 +55,10 @@ _TOO_COARSE = (
     "a coarse run has far fewer cells than any in training, where a method that reads its mesh may "
     "gain nothing; the estimate counts that. Train with a run there"
 )
+_UNCOVERED = (
+    "there is no training point nearby: they lie on a line or a plane, or cover a part of the "
+    "range only. The error may be far above its estimate; train with runs there"
+)
 _UNUSED = "the coarse result is not used: this model predicts from the parameters alone"
 
 
@@ -69,14 +73,16 @@ class Components:
 class CoarseRun(NamedTuple):
     """A coarse run on the mesh of training, and the `weights` that take it to the fine times.
 
-    It is `too_coarse` if its own mesh was far coarser than any that training has seen.
-    `guides` has its named outputs, from its own mesh and times.
+    It is `too_coarse` if its own mesh was far coarser than any that training has seen, and `given`
+    if it was handed in, and so may be the run at other parameters. `guides` has its named
+    outputs, from its own mesh and times.
     """
 
     run: Trajectory
     weights: Matrix
     too_coarse: bool = False
     guides: Mapping[str, Values | None] = {}
+    given: bool = False
 
 
 class Predictor:
@@ -100,6 +106,7 @@ class Predictor:
         )
         self.needs_solver = data.needs_solver
         self._definitions: Mapping[str, Definition | None] = {}
+        self._interpolates = any("coarse" not in method.needs for method in data.methods)
         self._checked: Mesh | None = None  # a solver's last mesh, which it usually returns again
         self._lasting: dict[float, Predictor] = {}
 
@@ -145,13 +152,8 @@ class Predictor:
             return self.solutions([mu], [])[0]
         source = self.components.coarse
         run = source.solve(mu) if coarse_result is None else source.read(coarse_result)
-        coarse = self.aligned(run, mu)
-        # A run that is handed in may not be the one at `mu`, and the estimate must show that.
-        departure = 0 if coarse_result is None else self._departure(coarse, mu)
-        (solution,) = self.solutions([mu], [coarse])
-        if not departure:
-            return solution
-        return attrs.evolve(solution, errors=np.hypot(solution.errors, departure))
+        coarse = self.aligned(run, mu)._replace(given=coarse_result is not None)
+        return self.solutions([mu], [coarse])[0]
 
     def aligned(self, run: Trajectory, mu: Point) -> CoarseRun:
         """A coarse run as the methods take it."""
@@ -192,8 +194,21 @@ class Predictor:
             )
             return [solution for (solution,) in each]
         data, inputs = self.data, self.inputs(points, runs)
-        coordinates, spreads = self.mixture.predict(inputs)
-        errors = data.alignment.physical(data.estimator.errors(inputs.parameters, spreads))
+        found = Findings(None, None, [])
+        if data.coarse_samples and runs:
+            found = data.coarse_samples.check(inputs, runs[0].given)
+        novelty = None if data.estimator.novelty is None else found.novelty
+        coordinates, spreads = self.mixture.predict(inputs, novelty)
+        errors, causes = data.estimator.errors(inputs.parameters, spreads, novelty), []
+        if found.departures is not None:
+            usual = _LEEWAY * errors
+            errors = data.estimator.errors(inputs.parameters, spreads, novelty, found.departures)
+            causes = [(k, c) for k, c in found.causes if runs[k].given or any(errors[k] > usual[k])]
+        if self._interpolates:
+            causes += [(k, _UNCOVERED) for k in data.estimator.uncovered(inputs.parameters)]
+        if causes:
+            self._warn(points, causes)
+        errors = data.alignment.physical(errors)
         solutions = []
         for k, mu in enumerate(points):
             if runs and runs[k].too_coarse and data.record.coarse is not None:
@@ -207,6 +222,13 @@ class Predictor:
             pairs = zip(solutions, guides, strict=True)
             return [attrs.evolve(s, named=self.named, guides=g) for s, g in pairs]
         return solutions
+
+    def _warn(self, points: Sequence[Point], causes: Sequence[tuple[int, str]]) -> None:
+        """Once for a batch. A point outside the range has had its warning."""
+        if causes := [(k, cause) for k, cause in causes if not self.space.excess(points[k])]:
+            (k, cause), more = causes[0], len({k for k, _ in causes}) - 1
+            also = f". There is such a warning at {more} more points" * bool(more)
+            warnings.warn(f"at {show(points[k])}, {cause}{also}", NirbWarning, stacklevel=5)
 
     def stream(
         self, points: Sequence[Point], runner: "Runner"
@@ -277,7 +299,9 @@ class Predictor:
         fields share one factor as far as they can, since their errors go together.
         """
         data, parameters = self.data, self.space.encode([at.mu])
-        apart = separations(unit_cube(data.parameters), parameters)[0].sum(axis=1)
+        apart = separations(unit_cube(data.parameters, bounds_of(self.space)), parameters)[0].sum(
+            axis=1
+        )
         nearest = np.argsort(apart)[:count]
         weights = 1 / (apart[nearest] + 1e-4)
         misses, factors = {}, []
@@ -322,33 +346,12 @@ class Predictor:
         usual = None if self.space.loads else self.data.grids.coarse_times
         return TimeTransfer(self.components.interpolator, self.times, usual)
 
-    @functools.cached_property
-    def _plausibility(self) -> Plausibility:
-        data, bounds = self.data, bounds_of(self.space)
-        assert data.coarse_samples is not None
-        X = data.coarse_samples.features
-        return Plausibility(X, data.parameters[: len(X)], bounds, data.alignment.remeshes_coarse)
-
     def space_at(self, mu: Point) -> FineSpace:
         """The model's functions on the mesh of `mu`."""
         if not self.fine_space.moves:
             return self.fine_space
         mesh = functools.partial(self.data.alignment.mesh_at, self.fine_space.mesh, mu, self.maps)
         return MovedSpace(self.fine_space, mesh)
-
-    def _departure(self, coarse: CoarseRun, mu: Point) -> float:
-        samples = self.data.coarse_samples
-        if self.space.excess(mu) or samples is None or len(samples.features) < 3:
-            return 0.0  # nothing is known to expect
-        x = samples.of(coarse.run, coarse.weights, list(self.data.grids.coarse_layouts))
-        if departure := self._plausibility.departure(x, self.space.encode([mu])[0]):
-            message = (
-                f"the coarse result differs by {departure:.2g} times its expected size from what "
-                f"the training runs lead to expect at {show(mu)}. Check that it was solved at "
-                "these parameters, and in the same units; the estimate counts that difference"
-            )
-            warnings.warn(message, NirbWarning, stacklevel=4)
-        return departure
 
 
 def _with_fields(run: Trajectory, layouts: Mapping[str, FieldLayout]) -> Trajectory:

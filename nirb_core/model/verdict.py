@@ -149,7 +149,7 @@ def _on_the_runs(record: Record, points: Sequence[Point], coarse: Errors | None)
         )
     elif coarse and record.coarse is not None:
         apart = record.coarse[..., 0].max(axis=1)
-        if odd := np.count_nonzero(apart > max(UNLIKE, 5 * coarse.l2)):
+        if odd := _unlike(record):
             more = f" (and at {odd - 1} more)" if odd > 1 else ""
             yield (
                 f"At {show(points[int(apart.argmax())])}{more} the coarse and the fine run are "
@@ -164,6 +164,16 @@ def _on_the_runs(record: Record, points: Sequence[Point], coarse: Errors | None)
         )
 
 
+def _unlike(record: Record) -> int:
+    """How many runs are unlike their coarse partners, and far more so than the better ones are.
+
+    However far a fine run diverges, the relative error of its coarse run only tends to 1.
+    """
+    assert record.coarse is not None
+    apart = np.sort(record.coarse[..., 0].max(axis=1))
+    return int(np.count_nonzero(apart > max(UNLIKE, 1.5 * apart[len(apart) // 4])))
+
+
 def _median(rows: Floats) -> Floats:
     """Every `load` judges its model, and NumPy's median would import the masked arrays for it."""
     return np.asarray(np.sort(rows, axis=0)[[(len(rows) - 1) // 2, len(rows) // 2]].mean(axis=0))
@@ -172,6 +182,8 @@ def _median(rows: Floats) -> Floats:
 def _remedy(record: Record, median: Errors, coarse: Errors) -> str:
     if max(coarse) < 1e-6:
         return "The two solvers give nearly the same result: check that their settings differ."
+    if _unlike(record) and coarse.l2 <= UNLIKE:
+        return "Look at the runs that are unlike each other first."
     projection = record.projection if record.basis_limits else None
     if projection is not None and _median(projection.max(axis=1))[1] > 0.5 * median.h1:
         return "The basis is too small for the fine runs: raise max_modes or lower tolerance."

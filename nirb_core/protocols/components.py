@@ -65,7 +65,7 @@ class Method(Protocol):
         A spread `(runs,)`, or `(runs, 2)` for `l2` and `h1`, is any positive number that grows in
         proportion to the relative error, such as a posterior standard deviation over the field's
         size. nirb scales it by the errors of the runs left out. Without one, it uses the distance
-        to the training runs.
+        of the coarse run, or else of the parameters, to those of training.
 
         Args:
             state: That of the `Fit`, maybe in another process.

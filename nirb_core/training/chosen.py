@@ -21,6 +21,7 @@ from nirb_core.method.norms import peaks_of
 from nirb_core.method.selection import mixed_errors
 from nirb_core.model.data import Grids
 from nirb_core.model.fields import FieldLayout, ReducedField
+from nirb_core.model.plausibility import coarse_samples
 from nirb_core.training.methods import Entry
 from nirb_core.training.runs import Training
 from nirb_core.training.selection import Selection
@@ -35,15 +36,24 @@ class Chosen:
     """The `entries` that some field uses, their fitted `methods`, the `fields`, the `estimator`."""
 
     def __init__(
-        self, training: Training, selection: Selection, entries: Sequence[Entry], grids: Grids
+        self,
+        training: Training,
+        selection: Selection,
+        entries: Sequence[Entry],
+        grids: Grids,
+        remeshed: bool,
     ) -> None:
         self._runs, self._selection = training.runs, selection
         self._cube = unit_cube(self._runs.inputs.parameters, self._runs.bounds)
-        self._parts = {name: self._parts_of(name) for name in selection.fields}
-        used = {each.name for parts in self._parts.values() for each, _ in parts}
+        used = {each.name for name in selection.fields for each, _ in selection.chosen(name)}
         self.entries = list({entry.name: entry for entry in entries if entry.name in used}.values())
-        self.methods = tuple(map(self._fitted, self.entries))
         self.needs_solver = any("coarse" in entry.needs for entry in self.entries)
+        self.coarse_samples = None
+        if self.needs_solver:
+            self.coarse_samples = coarse_samples(self._runs, grids.coarse_layouts, remeshed)
+        self._novelty = self.coarse_samples.check.left_out if self.coarse_samples else None
+        self._parts = {name: self._parts_of(name) for name in selection.fields}
+        self.methods = tuple(map(self._fitted, self.entries))
         self._errors = selection.errors()
         squares, changes = self._in_sample()
         self.fields = tuple(
@@ -51,7 +61,12 @@ class Chosen:
         )
 
         peaks = training.sizes.max(axis=1)
-        spreads = [sum(p.gain * self._spread(c) for c, p in each) for each in self._parts.values()]
+        unknown, parts = np.full_like(peaks[:, 0], np.nan), self._parts.items()
+        spreads = [sum(p.gain * self._spread(name, c) for c, p in each) for name, each in parts]
+        expected = [
+            sum(p.weight * (unknown if c.expected is None else c.expected) for c, p in each)
+            for _, each in parts
+        ]
         known = np.where(peaks > 0, 1, np.nan)
         self.estimator = Estimator(
             self._cube,
@@ -59,6 +74,8 @@ class Chosen:
             np.stack(spreads, axis=1),
             np.sqrt(squares / peaks_of(training.sizes)).max(axis=1) * known,
             (peaks + _TINY) / (peaks + _TINY).sum(axis=1, keepdims=True),
+            np.stack(expected, axis=1),
+            None if self._novelty is None else self._novelty[..., None],
         )
 
     def held_out(self, k: int) -> dict[str, Floats]:
@@ -82,12 +99,17 @@ class Chosen:
             start = 0 if each.functions is None else end
             stop = start + each.held_out.shape[2]
             end, alone = max(end, stop), np.eye(len(cv.candidates))[cv.candidates.index(each)]
-            ratios = mixed_errors(cv.products, alone).max(axis=1) / (self._spread(each) + 1e-150)
+            errors = mixed_errors(cv.products, alone).max(axis=1) + 1e-16
+            ratios = errors / (self._spread(name, each) + 1e-150)
             parts.append((each, Part(weight, start, stop, weight * np.median(ratios, axis=0))))
         return parts
 
-    def _spread(self, each: Candidate) -> Floats:
-        return distance_spread(self._cube)[:, None] * [1, 1] if each.spread is None else each.spread
+    def _spread(self, name: str, each: Candidate) -> Floats:
+        if each.spread is not None:
+            return each.spread
+        if self._novelty is None:
+            return distance_spread(self._cube)[:, None] * [1, 1]
+        return self._novelty[:, self._runs.inputs.fields.index(name), None] * [1, 1]
 
     def _fitted(self, entry: Entry) -> FittedMethod:
         own = {n: p for n, parts in self._parts.items() for c, p in parts if c.name == entry.name}

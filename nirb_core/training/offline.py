@@ -13,7 +13,6 @@ from nirb_core.model.coarse import CoarseSource
 from nirb_core.model.data import Baseline, ModelData
 from nirb_core.model.export import export_of
 from nirb_core.model.model import Model
-from nirb_core.model.plausibility import coarse_samples
 from nirb_core.model.predictor import Components, Predictor
 from nirb_core.training.align import align
 from nirb_core.training.chosen import Chosen
@@ -45,16 +44,19 @@ def offline(
     # Fit the methods, and choose for each field by the errors of the runs left out.
     entries, defaults, passed_over = setup.competing(space, grids)
     selection = select(training, entries, defaults, setup.norm)
-    chosen = Chosen(training, selection, [*entries, *defaults], grids)
+    chosen = Chosen(training, selection, [*entries, *defaults], grids, alignment.remeshes_coarse)
     for field in training.runs.fields.values() if baselines else ():
         field.projection()
 
     # Those errors also give the estimate, the bands and the verdict.
     notes = (*duplicates, *notes, *passed_over, *selection.notes)
     notes += early_end_notes(pairs.fine.points[0], grids.times)
-    cheap = attrs.evolve(training.runs.inputs, fields=list(grids.coarse_layouts))
-    related = [not grids.transferred or training.runs.fields[name].related for name in cheap.fields]
-    compared = training.runs.inputs if grids.transferred else attrs.evolve(cheap, coarse=())
+    inputs = training.runs.inputs
+    compared = (
+        inputs
+        if grids.transferred
+        else attrs.evolve(inputs, fields=list(grids.coarse_layouts), coarse=())
+    )
     judged = attrs.evolve(training, runs=attrs.evolve(training.runs, inputs=compared))
     data = ModelData(
         Design(tuple(pairs.fine.points), space),
@@ -66,7 +68,7 @@ def offline(
         origin_of(setup, study, chosen.entries),
         alignment,
         {name: Baseline(p.basis, p.coefficients) for name, p in training.projections.items()},
-        coarse_samples(cheap, related) if chosen.needs_solver and not space.loads else None,
+        chosen.coarse_samples,
     )
     source = CoarseSource(setup.coarse, setup.coarse.recipe if setup.coarse else None, _NO_COARSE)
     predictor = functools.partial(

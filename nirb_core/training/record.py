@@ -21,6 +21,10 @@ from nirb_core.training.pairs import Pairs
 from nirb_core.training.runs import Training
 from nirb_core.training.selection import Selection
 
+_UNCOVERED = (
+    "The training points lie on a line or a plane, or in one part of the range: {:.0%} of the "
+    'range is far from all of them, and the error there can be far larger. Use "sobol".'
+)
 _NEW_POINTS = 64  # at which a model that needs no solver estimates its own typical error
 # A front that is one cell off has an h1 error near 1, however small its other errors are.
 _SHARP_COARSE, _SHARP = 0.7, 0.15
@@ -91,9 +95,14 @@ def with_gap_factor(predictor: Predictor) -> ModelData:
     A model that needs no solver can ask its own estimate what that changes.
     """
     data, space, errors = predictor.data, predictor.space, []
-    if predictor.needs_solver or space.loads or len(data.design) < FEWEST_RUNS:
+    if space.loads or len(data.design) < FEWEST_RUNS:
         return data
     cube = np.random.default_rng(0).random((_NEW_POINTS, len(space.ranges)))
+    if share := len(data.estimator.uncovered(space.encode(space.from_unit(cube)))) / len(cube):
+        notes = (*data.record.notes, *[_UNCOVERED.format(share)] * (share > 0.1))
+        data = attrs.evolve(data, record=attrs.evolve(data.record, notes=notes))
+    if predictor.needs_solver:
+        return data
     for some in np.split(cube, 8):
         inputs = predictor.inputs(space.from_unit(some), [])
         errors += [*data.estimator.errors(inputs.parameters, predictor.mixture.predict(inputs)[1])]

@@ -16,6 +16,7 @@ from nirb_core.data.mesh import extent
 from nirb_core.data.parameters import ParameterSpace
 from nirb_core.method.bases.projection import checked_basis, project
 from nirb_core.method.blocks import blocks
+from nirb_core.method.clusters import groups_of, shape_of
 from nirb_core.method.norms import column_norms, floored_seminorm
 from nirb_core.model.data import Grids
 from nirb_core.running.progress import track
@@ -87,8 +88,15 @@ def training_of(
             uniform=bool(uniform[f]),
             projection=functools.partial(projection, layout.name),
         )
+    told = [field for field in fields.values() if field.related]
+    shapes = (np.hstack([shape_of(field.runs[k]) for field in told]) for k in range(len(inputs)))
     runs = TrainingRuns(
-        mesh=grids.mesh, inputs=inputs, fields=fields, wanted=names, bounds=bounds_of(space)
+        mesh=grids.mesh,
+        inputs=inputs,
+        fields=fields,
+        wanted=names,
+        bounds=bounds_of(space),
+        groups=groups_of(shapes),
     )
     return Training(runs, sizes, errors if grids.transferred else None, projections)
 

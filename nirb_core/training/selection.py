@@ -46,7 +46,7 @@ def select(
     """The `entries` compete. A field that none of them learns goes to the first of `defaults`."""
     runs = training.runs
     fields = {
-        name: CrossValidation(field, training.sizes[:, :, f], norm)
+        name: CrossValidation(field, training.sizes[:, :, f], norm, runs.groups)
         for f, (name, field) in enumerate(runs.fields.items())
     }
     selection = Selection(fields)
@@ -103,7 +103,7 @@ def _enter(
     selection.states[entry.name] = fit.state
     for name in (name for name in wanted if name in fit.functions):
         parts = fit.functions[name], fit.held_out[name], fit.spread.get(name)
-        fields[name].enter(Candidate(entry.name, entry.margin, *parts))
+        fields[name].enter(Candidate(entry.name, entry.margin, *parts, fit.expected.get(name)))
 
 
 def _spare_the_solver(selection: Selection, free: set[str]) -> None:

@@ -144,7 +144,7 @@ def test_the_estimate_is_not_fooled_by_runs_that_differ_by_a_factor():
     points = nirb.grid({"a": [1, 1.5, 2], "s": [1, 2]})
     model = nirb.train(scaled(FINE), scaled(COARSE), points)
     (case,) = nirb.validate(model, scaled(FINE), [{"a": 1.25, "s": 1.5}]).cases
-    assert model.verdict.median.h1 < case.rectified.h1 / 100
+    assert model.verdict.median.h1 > case.rectified.h1 / 3
     assert "On a grid" in str(model.verdict)
     assert 1 / 4 < case.estimate.h1 / case.rectified.h1 < 10
 

@@ -10,20 +10,22 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats, Matrix
+from nirb_core.data.arrays import Floats, Indices, Matrix
 from nirb_core.data.fitting import Projection
+from nirb_core.method.clusters import members
 
 
 @attrs.frozen(eq=False)
 class Jackknife:
-    """`spans[k]` has the singular values `(m,)` and directions `(m, N)` of the runs but k."""
+    """`spans[k]` has the singular values `(m,)` and directions `(m, N)` outside k's group."""
 
     projection: Projection
+    groups: Indices
     spans: list[tuple[Floats, Floats]]
 
     @classmethod
-    def of(cls, projection: Projection) -> "Jackknife":
-        return cls(projection, _spans_of_others(projection.coefficients))
+    def of(cls, projection: Projection, groups: Indices) -> "Jackknife":
+        return cls(projection, groups, _spans_of_others(projection.coefficients, groups))
 
     def confine(self, alpha: Floats) -> Floats:
         """Each run's coefficients `(runs, times, N)`, within the directions of the other runs."""
@@ -33,7 +35,7 @@ class Jackknife:
         for n, modes in enumerate(steps):
             modes = modes[modes.any(axis=1)]
             a, b = (Z[:, n, None] @ modes.T for Z in (alpha, self.projection.coefficients))
-            kept[:, n] = _within(a, _spans_of_others(b))[:, 0] @ modes
+            kept[:, n] = _within(a, _spans_of_others(b, self.groups))[:, 0] @ modes
         return kept
 
     def decoder(self, k: int, u: Floats, mass: Matrix) -> Callable[[Floats, slice], Floats]:
@@ -56,7 +58,7 @@ def _within(alpha: Floats, spans: list[tuple[Floats, Floats]]) -> Floats:
     return np.array([a @ V.T @ V for a, (_, V) in zip(alpha, spans, strict=True)])
 
 
-def _spans_of_others(B: Floats) -> list[tuple[Floats, Floats]]:
+def _spans_of_others(B: Floats, groups: Indices) -> list[tuple[Floats, Floats]]:
     """Triangular factors stand for sets of runs, since a Gram matrix would lose the weak modes."""
 
     def join(first: Floats, second: Floats) -> Floats:
@@ -65,10 +67,11 @@ def _spans_of_others(B: Floats) -> list[tuple[Floats, Floats]]:
     if not B.shape[2]:
         return [(np.zeros(0), np.zeros((0, 0)))] * len(B)
     after, spans = np.zeros((1, B.shape[2])), []
-    before = list(itertools.accumulate(B, join, initial=after))
+    rows = [np.concatenate(B[group]) for group in members(groups)]
+    before = list(itertools.accumulate(rows, join, initial=after))
     weakest = np.linalg.svd(before[-1], compute_uv=False)[-1]
-    for k in reversed(range(len(B))):
+    for k in reversed(range(len(rows))):
         _, sigma, V = np.linalg.svd(join(before[k], after), full_matrices=False)
         spans.append((sigma[sigma > weakest / 2], V[sigma > weakest / 2]))
-        after = join(after, B[k])
-    return spans[::-1]
+        after = join(after, rows[k])
+    return [spans[-1 - g] for g in groups.tolist()]

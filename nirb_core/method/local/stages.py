@@ -14,6 +14,8 @@ from scipy import sparse
 
 from nirb_core.data.arrays import Floats, Matrix, State
 from nirb_core.data.prolongation import FieldRuns, Prolongation
+from nirb_core.method import metric
+from nirb_core.method.clusters import groups_of, shape_of
 from nirb_core.method.local import filter, knots, regression, units
 from nirb_core.method.local.grids import Grids
 from nirb_core.method.local.patches import Patches, cover
@@ -98,7 +100,11 @@ class _Runs:
     def __init__(self, training: FieldRuns, folds: int) -> None:
         # Runs are taken in the order of their parameters, so that their own does not matter.
         self.order = np.lexsort([np.zeros(len(training.coarse)), *training.parameters.T])
-        self.training, self.folds = training, np.arange(len(self.order)) % folds
+        groups = groups_of(shape_of(run[..., 0]) for run in training.coarse)
+        if 4 * (groups.max() + 1) > 3 * len(groups):  # a few repeats do not mislead the fit
+            groups = np.arange(len(groups))
+        self.training = training
+        self.folds = metric.folds(training.parameters, groups, folds)[self.order]
         self.state = state = units.scales(training)
         self.grids = grids = Grids.of(training, state)
         self.steps = np.arange(len(training.times))

@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats, State
+from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.data.fitting import Fit, Inputs, TrainingRuns
 from nirb_core.method.blocks import triangular
+from nirb_core.method.clusters import members
 from nirb_core.method.metric import sobolev_metric
-from nirb_core.method.regressions.gaussian_process import fit_gaussian_process
+from nirb_core.method.regressions.gaussian_process import GaussianProcess, fit_gaussian_process
 from nirb_core.method.regressions.parameter_map import ParameterMap, fit_field_map, map_of, state_of
 
 _RUNS_TO_REFIT = range(5, 33)  # fewer leave no kernel to search for; among more, one matters little
@@ -27,22 +28,23 @@ class Interpolation:
     needs: ClassVar = ("common times",)
 
     def fit(self, training: TrainingRuns, /) -> Fit:
-        state, bases, held_out, spread = {}, {}, {}, {}
+        state, bases, held_out, spread, expected = {}, {}, {}, {}, {}
         mu, bounds = training.inputs.parameters, training.bounds
         for name in training.wanted:
             projection = training.fields[name].projection()
             B, K = projection.coefficients, projection.stiffness
             fitted = fit_field_map(mu, B, K, bounds)
-            alpha, deviation = fitted.process.held_out(B)
+            alpha, deviation = fitted.process.held_out(B, training.groups)
             W = sobolev_metric(B, K, 1)
             error = np.median(_sizes((B - alpha) @ W) / (_sizes(B @ W) + 1e-300))
             best = max(training.to_beat.get(name, [np.inf]))
             if len(mu) in _RUNS_TO_REFIT and B.size and error < _HOPELESS * best:
-                alpha = _cross_validate(mu, B, W, bounds)
+                alpha = _cross_validate(mu, B, W, bounds, training.groups)
             state[name] = field_state(fitted, _sizes(B))
             bases[name], held_out[name] = projection.basis, alpha
             spread[name] = deviation / np.maximum(_sizes(alpha), state[name]["least"])
-        return Fit(state, bases, held_out, spread)
+            expected[name] = deviation[:, None] * _likeliest_scale(fitted.process, B, K)
+        return Fit(state, bases, held_out, spread, expected)
 
     def prepare(self, state: Mapping[str, State]) -> _Fitted:
         return {name: (map_of(own), own["least"]) for name, own in state.items()}
@@ -71,17 +73,31 @@ def _sizes(alpha: Floats) -> Floats:
     return np.asarray(np.sqrt(np.vecdot(steps, steps).max(axis=1)))
 
 
-def _cross_validate(parameters: Floats, B: Floats, metric: Floats, bounds: Floats) -> Floats:
+def _likeliest_scale(process: GaussianProcess, B: Floats, stiffness: Floats) -> Floats:
+    """The relative errors `(runs, 2)` for a unit of deviation, by maximum likelihood."""
+
+    def squares(alpha: Floats) -> Floats:
+        return np.abs(np.stack([np.vecdot(alpha, alpha), np.vecdot(alpha @ stiffness, alpha)], -1))
+
+    white = np.tensordot(process.factor.T, B - B.mean(axis=0), 1)
+    variance = squares(white).sum(axis=0).max(axis=0) / max(len(B) - 1, 1)
+    sizes = squares(B).max(axis=1)
+    return np.asarray(np.sqrt(variance / np.maximum(sizes, 1e-12 * sizes.max(axis=0) + 1e-300)))
+
+
+def _cross_validate(
+    parameters: Floats, B: Floats, metric: Floats, bounds: Floats, groups: Indices
+) -> Floats:
     """Each run from the others, with a kernel that is chosen without it too.
 
     A kernel that was chosen with a run in view predicts that run better than a new one.
     """
     Y = triangular(((B - B.mean(axis=0)) @ metric).reshape(len(B), -1))
     weights = np.zeros((len(B), len(B)))
-    for k, row in enumerate(weights):
-        others = np.arange(len(B)) != k
+    for out in members(groups):
+        others = np.flatnonzero(groups != groups[out[0]])
         process = fit_gaussian_process(parameters[others], Y[others], bounds)
-        dual, offset = process.solve(np.eye(len(B) - 1))
-        row[others] = process.kernel(parameters[[k]])[0] @ dual + offset
+        dual, offset = process.solve(np.eye(len(others)))
+        weights[out[:, None], others] = process.kernel(parameters[out]) @ dual + offset
     mean = B.mean(axis=0)
     return np.asarray(mean + np.tensordot(weights, B - mean, 1))

@@ -14,8 +14,9 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats
+from nirb_core.data.arrays import Floats, Indices
 from nirb_core.method.blocks import triangular
+from nirb_core.method.clusters import members
 from nirb_core.method.distances import reaches_zero
 
 _ORDERS = (4, 2, 1, 10)  # p, for ν = p + 1/2; at 10 the kernel is all but Gaussian
@@ -72,14 +73,22 @@ class GaussianProcess:
         variance = 1 - 2 * kernel.mean(axis=1) + self.prior[-2] - np.vecdot(z, z)
         return np.asarray(np.sqrt(np.maximum(variance, 0) + self.prior[-1]))
 
-    def held_out(self, values: Floats) -> tuple[Floats, Floats]:
-        """Each run's `values` `(runs, ...)` as the others predict them, and the deviation there."""
+    def held_out(self, values: Floats, groups: Indices | None = None) -> tuple[Floats, Floats]:
+        """Each run's `values` `(runs, ...)` as the others predict them, and the deviation there.
+
+        Runs with the same number in `groups` are left out together (Dubrule's formula).
+        """
         if len(values) == 1:
             return 0 * values, np.ones(1)
         flat = values.reshape(len(values), -1)
-        precision = np.vecdot(self.factor, self.factor)
-        misses = self.factor @ (self.factor.T @ (flat - flat.mean(axis=0))) / precision[:, None]
-        return (flat - misses).reshape(values.shape), precision**-0.5
+        dual = self.factor @ (self.factor.T @ (flat - flat.mean(axis=0)))
+        variance = 1 / np.vecdot(self.factor, self.factor)
+        misses = dual * variance[:, None]
+        for group in () if groups is None else (g for g in members(groups) if len(g) > 1):
+            inverse = np.linalg.pinv(self.factor[group])
+            misses[group] = inverse.T @ (inverse @ dual[group])
+            variance[group] = np.square(inverse).sum(axis=0)
+        return (flat - misses).reshape(values.shape), np.sqrt(variance)
 
     def _scaled(self, parameters: Floats) -> Floats:
         return np.maximum((parameters - self.shift) / self.unit, 1e-6)
@@ -221,5 +230,7 @@ def _process(
     U = np.linalg.cholesky(K).T
     factor = lapack.dtrtri(U)[0]
     prior = np.append(means, [means.mean(), noise])
-    process = attrs.evolve(process, factor=factor - factor.mean(axis=0), prior=prior)
+    process = attrs.evolve(
+        process, factor=np.subtract(factor, factor.mean(axis=0), order="C"), prior=prior
+    )
     return process, float(2 * np.log(np.diag(U)).sum())

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats, State, seal
+from nirb_core.data.arrays import Floats, Indices, State, seal
 from nirb_core.data.errors import NirbError, call_plugin
 from nirb_core.data.fitting import Fit, Inputs, TrainingRuns
 from nirb_core.data.reduced import Coefficients
@@ -20,7 +20,7 @@ from nirb_core.method.distances import separations
 from nirb_core.method.metric import folds
 from nirb_core.method.states import checked_state, prefixed, under
 from nirb_core.method.two_grid.coefficients import Modes
-from nirb_core.method.two_grid.rectifiers.differences import correct
+from nirb_core.method.two_grid.rectifiers.differences import correct, samples
 from nirb_core.method.two_grid.rectifiers.kernel import fit_kernel, regress, regress_held_out
 from nirb_core.method.two_grid.rectifiers.windowed import Windowed
 from nirb_core.protocols.components import Rectifier
@@ -88,12 +88,14 @@ class TwoGrid:
         else:
             kernel = checked_state(fit_kernel(runs), fit_kernel)
 
-        weights, variance = regress_held_out(kernel)
+        weights, variance = regress_held_out(kernel, training.groups)
         regressed = modes.confine(correct(kernel, A.copy(), weights))
-        held_out = regressed if own is None else modes.confine(self._cross_validate(runs))
-        misses = modes.squares((B - regressed)[:, kernel["knots"]])
-        # A mean of roots, so that the run that is least like the others does not decide alone.
-        scale = np.mean(np.sqrt(misses / variance.T[:, :, None, None]), axis=0) ** 2
+        held_out = regressed
+        if own is not None:
+            held_out = modes.confine(self._cross_validate(runs, training.groups))
+        # The scale of the kernel's variance at each knot, by maximum likelihood.
+        D = samples(B - A, kernel["knots"], int(kernel["shift"]))
+        scale = modes.squares(kernel["factor"].mT @ D).mean(axis=1)
         least = 1e-12 * modes.squares(B).max(axis=(0, 1)) + 1e-300
         fitted = _Fitted(modes, projectors, kernel, own, scale, least)
         state = prefixed("kernel", kernel) | prefixed("rectifier", own or {})
@@ -103,7 +105,8 @@ class TwoGrid:
             state |= prefixed(str(f), {"projector": P, "stiffness": K, **steps})
         bases = {name: field.basis() for name, field in training.fields.items()}
         spread = fitted.spread(held_out, regressed, variance)
-        return Fit(state, bases, *_by_field(training.inputs, modes, held_out, spread))
+        coordinates, spreads = _by_field(training.inputs, modes, held_out, spread)
+        return Fit(state, bases, coordinates, spreads, expected=spreads)
 
     def prepare(self, state: State) -> _Fitted:
         fields = [under(str(f), state) for f in range(len(state["least"]))]
@@ -127,9 +130,9 @@ class TwoGrid:
             alpha = modes.confine(self._apply(own, A, mu))
         return _by_field(inputs, modes, alpha, fitted.spread(alpha, regressed, variance))
 
-    def _cross_validate(self, runs: Coefficients) -> Floats:
+    def _cross_validate(self, runs: Coefficients, repeats: Indices) -> Floats:
         """Each run as a fit on the others predicts it. Many runs are left out in groups."""
-        alpha, groups = runs.coarse.copy(), folds(runs, _MOST_FOLDS)
+        alpha, groups = runs.coarse.copy(), folds(runs.parameters, repeats, _MOST_FOLDS)
         for fold in np.unique(groups) if len(groups) > 1 else ():
             out = groups == fold
             state = self._fit(runs.take(np.flatnonzero(~out).tolist()))

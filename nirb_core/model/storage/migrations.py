@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from nirb_core.alignment.alignment import Alignment
 from nirb_core.alignment.shapes import ShapeMap
 from nirb_core.data.arrays import Floats, State
+from nirb_core.data.fitting import bounds_of
 from nirb_core.data.mesh import mesh_from_arrays
 from nirb_core.data.parameter_json import space_from_json
 from nirb_core.data.reduced import Basis, columns
@@ -23,12 +24,13 @@ from nirb_core.method.mixture import FittedMethod, Part
 from nirb_core.method.norms import of_fields
 from nirb_core.method.parameters.method import Interpolation, field_state
 from nirb_core.method.prolongators import Prolonged
+from nirb_core.method.regressions.gaussian_process import fit_gaussian_process
 from nirb_core.method.regressions.parameter_map import ParameterMap, map_of
 from nirb_core.method.states import prefixed, under
 from nirb_core.method.two_grid.method import TwoGrid
 from nirb_core.model.data import Baseline, Grids, ModelData, Origin
 from nirb_core.model.fields import FieldLayout, ReducedField
-from nirb_core.model.plausibility import CoarseSamples
+from nirb_core.model.plausibility import FEWEST_RUNS, CoarseSamples
 from nirb_core.model.record import Record
 from nirb_core.model.storage.tree import design_of, sparse_matrix
 from nirb_core.protocols.recipes import Recipe
@@ -120,7 +122,8 @@ class _Format2:
             shapes = _made(ShapeMap, under("alignment", arrays), rest=rest)
         others = self.about["alignment"] | {"shapes": shapes, "files": self._files("map_files")}
         alignment = _made(Alignment, under("alignment", arrays), **others)
-        record, origin, samples = self._record(), self._origin(methods), self._samples()
+        record, origin = self._record(), self._origin(methods)
+        samples = self._samples(alignment.remeshes_coarse)
         return ModelData(
             self.design,
             grids,
@@ -248,13 +251,28 @@ class _Format2:
         files = {key: self._files(key) for key in ("files", "fine_files")}
         return _made(Origin, about, labels=labels, recipes=recipes, marks=marks, **files)
 
-    def _samples(self) -> CoarseSamples | None:
-        if not (kernel := self.groups.get("kernel")):
+    def _samples(self, remeshed: bool) -> CoarseSamples | None:
+        """The kernel's features, as one channel for all fields."""
+        kernel = self.groups.get("kernel")
+        # With a basis for each step, the features are no fixed map of a step's values.
+        if not kernel or len(self.parameters) < FEWEST_RUNS or any("steps" in f for f in self.own):
             return None
         each = zip(self.own, self.parts, strict=True)
-        projectors = [own["projector"] @ kernel["features"][part] for own, part in each]
         runs = kernel["samples"][:, :, :: len(kernel["copies"])].transpose(2, 0, 1)
-        return CoarseSamples(kernel["knots"], projectors, runs.reshape(len(runs), -1))
+        X = runs.reshape(len(runs), 1, -1)
+        return CoarseSamples(
+            steps=kernel["knots"],
+            names=self.names,
+            levels=np.zeros(len(self.names)),
+            projectors=[own["projector"] @ kernel["features"][part] for own, part in each],
+            features=X,
+            squares=np.vecdot(X, X),
+            residuals=np.array([np.inf]),
+            shares=np.ones((1, len(self.names), 2)),
+            process=fit_gaussian_process(self.parameters, X[:, 0], bounds_of(self.design.space)),
+            groups=np.arange(len(X)),
+            remeshed=remeshed,
+        )
 
     def _files(self, key: str) -> dict[str, bytes]:
         return {name: array.tobytes() for name, array in self.groups.get(key, {}).items()}

@@ -43,7 +43,7 @@ def _cross_validate(training: Coefficients, A: Floats) -> float:
     """The best δ, as a share of the largest σ². Whole runs are left out: their steps are alike."""
     W = balanced(training, order=1)
     B, sizes = training.fine @ W, run_sizes(training, W)
-    groups = folds(training, _FOLDS)
+    groups = folds(training.parameters, np.arange(len(training.fine)), _FOLDS)
     scores = np.zeros(len(RELATIVE_DELTAS))
     for fold in np.unique(groups) if len(A) > 1 else ():
         out = groups == fold

@@ -13,6 +13,7 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.data.reduced import Coefficients
+from nirb_core.method.clusters import members
 from nirb_core.method.distances import separations, unit_cube
 from nirb_core.method.metric import balanced, run_sizes, score
 from nirb_core.method.two_grid.rectifiers.differences import factorise, samples
@@ -226,11 +227,15 @@ def regress(state: State, coarse: Floats, apart: Floats) -> tuple[Floats, Floats
     return z @ L.mT, np.maximum(unexplained, 0) + _NOISE * state["delta"]
 
 
-def regress_held_out(state: State) -> tuple[Floats, Floats]:
-    """`regress` for each training run as if it and its copies were absent, in closed form."""
+def regress_held_out(state: State, groups: Indices | None = None) -> tuple[Floats, Floats]:
+    """`regress` for each training run as if its group and their copies were absent."""
     L, runs = state["factor"], len(state["positions"])
     by_run = L.reshape(len(L), runs, -1, L.shape[2])
-    first = np.linalg.pinv(by_run @ by_run.mT, hermitian=True)[:, :, :1]
-    weights = -(first @ by_run)[:, :, 0] @ L.mT
-    weights.reshape(len(L), runs, runs, -1)[:, range(runs), range(runs)] = 0
-    return weights, np.maximum(first[:, :, 0, 0] - state["delta"], 0) + _NOISE * state["delta"]
+    weights, variance = np.empty((len(L), runs, L.shape[1])), np.empty((len(L), runs))
+    for group in members(np.arange(runs) if groups is None else groups):
+        rows, copies = by_run[:, group].reshape(len(L), -1, L.shape[2]), by_run.shape[2]
+        inverse = np.linalg.pinv(rows @ rows.mT, hermitian=True)
+        own = -(inverse[:, ::copies] @ rows) @ L.mT
+        own.reshape(len(L), len(group), runs, -1)[:, :, group] = 0
+        weights[:, group], variance[:, group] = own, inverse.diagonal(0, 1, 2)[:, ::copies]
+    return weights, np.maximum(variance - state["delta"], 0) + _NOISE * state["delta"]
