@@ -54,6 +54,7 @@ _COMPRESSION = 0.1  # of the teacher's error, which compression may add
 _THINNING = 1.3  # by which fewer centres may raise the left-out error, which overstates their cost
 _CROWDED = 0.1  # of a range; with half of the training points below that, they span decades
 _NEIGHBOURLY = 1 / 3  # an estimate is good to about a factor 3
+_INSIDE = 0.01  # of its distance from a corner, that a point keeps when it is moved there
 _FEW = 256  # runs; on so few centres, the time goes to Python
 _POOR, _HARMLESS = 3, 0.02  # times the teacher's h1 error; and an error that is small regardless
 
@@ -89,9 +90,14 @@ def _points(teacher: Predictor, runs: int) -> list[Point]:
             knots = np.unique([low, *trained, high])
             for mu in points:
                 mu[name] = float(np.interp(mu[name], np.linspace(low, high, len(knots)), knots))
-    if 2 ** len(real) <= len(points) / 4:
-        for mu, corner in zip(points[::-1], itertools.product(*real.values()), strict=False):
-            mu.update(zip(real, map(float, corner), strict=True))
+
+    corners = list(itertools.product(*real.values())) if 2 ** len(real) <= len(points) / 4 else []
+    for mu, corner in zip(points[::-1], corners, strict=False):
+        # Exact corners would give the same run twice where a parameter has no effect.
+        for name, end in zip(real, corner, strict=True):
+            x = mu[name]
+            moved = end * (x / end) ** _INSIDE if name in space.log else end + _INSIDE * (x - end)
+            mu[name] = float(moved)
     return distinct(points)
 
 
@@ -131,7 +137,7 @@ def taught(
     states = {s.name: field_state(m, u) for s, m, u in zip(students, maps, lengths.T, strict=True)}
     spread = 1 / np.maximum(lengths, [state["least"] for state in states.values()])
     cube, inherited = unit_cube(parameters, bounds), np.array(estimates)
-    inherited, own = _beside_the_worst(cube, inherited), _beside_the_worst(cube, errors)
+    own = _beside_the_worst(cube, errors)
     estimator = Estimator(
         cube, np.hypot(own, inherited), spread[..., None] * [1, 1], inherited, shares
     )
@@ -189,7 +195,7 @@ def _coarse_runs(teacher: Predictor, points: Sequence[Point], runner: "Runner") 
         solver, points, "coarse runs", same_mesh=teacher.data.alignment.coarse == "fixed"
     )
     messages = [message for _, message in runs.failures]
-    if len(messages) > len(points) / 10:
+    if len(messages) > len(points) / 8:  # the corners are among them, where solvers fail most
         raise combined(messages, len(points), "So many gaps cannot be interpolated across.")
     if messages:
         message = f"interpolating across the gaps, since {listing(messages, len(points))}"

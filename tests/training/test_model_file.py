@@ -91,7 +91,7 @@ def test_every_stored_format_version_opens():
             # The estimates of an earlier format are made anew, from the errors that it holds.
             ratios = np.divide(prediction.estimate, estimates[name])
             if name == "windowed":  # the stored estimate is 18 times the true error
-                exact = Heat(6, 0.05).solve({"mu": 3})["u"]
+                exact = Heat(6, 1 / (len(run.times) - 1)).solve({"mu": 3})["u"]
                 miss, size = (np.linalg.norm(u, axis=1).max() for u in (run["u"] - exact, exact))
                 ratios = prediction.estimate.l2 * size / miss
             assert np.abs(np.log(ratios)).max() < np.log(3), (name, ratios)
