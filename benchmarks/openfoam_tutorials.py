@@ -80,6 +80,16 @@ SURVEY = [
              {},
              {"21) (10 10 1)": "21) (4 4 1)", "16) (10 10 1)": "16) (4 4 1)",
               "(20 10 1)": "(8 4 1)", "(20 20 1)": "(8 8 1)", "(10 20 1)": "(4 8 1)"}, steady=True),
+    Tutorial("heatTransfer/chtMultiRegionFoam/multiRegionHeater", (400, 600),
+             {"set": {"system/heater/changeDictionaryDict:T.boundaryField.minY.value": "{p}"},
+              "fields": ["T", "U"]},
+             until(3, 1), {"(30 10 10)": "(15 10 5)"}),
+    Tutorial("incompressible/pimpleFoam/laminar/movingCone", (0.6, 1.4),
+             {"set": {"0/pointMotionUx:boundaryField.movingWall.uniformValue": "{p}"},
+              "fields": ["U", "p"]},
+             until(0.0006, 40),
+             {"13 12) (15 15 1)": "13 12) (6 6 1)", "17 16) (15 15 1)": "17 16) (6 6 1)",
+              "(20 20 1)": "(8 8 1)", "(50 15 1)": "(20 6 1)", "(20 15 1)": "(8 6 1)"}),
 ]
 # fmt: on
 
