@@ -139,7 +139,6 @@ def test_set_keeps_the_form_and_the_unit(old, value, new):
 @pytest.mark.parametrize(
     ("text", "value", "message"),
     [
-        ("a $unknown;", "2", "cannot tell which dimensions or unit"),
         ("a uniform 1;", "((0 1) (1 2))", "uniformFixedValue"),
         ("a 1 [bar];", "((0 1) (1 2))", "has a unit"),
         ('a 1;\n#include "more"', "2", "overridden by .*more"),
@@ -150,6 +149,11 @@ def test_an_edit_that_would_mean_something_else_is_refused(tmp_path, text, value
     (tmp_path / "more").write_text("a 25;")
     with pytest.raises(nirb.InputError, match=message):
         with_entry(text.encode(), "a", value, "x", tmp_path)
+
+
+def test_a_macro_that_may_hide_a_unit_is_named():
+    with pytest.warns(nirb.NirbWarning, match=r"was \$unknown"):
+        assert with_entry(b"a $unknown;", "a", "2", "x") == b"a 2;"
 
 
 def test_only_the_stored_runs_that_were_wrong_are_solved_again(tmp_path):

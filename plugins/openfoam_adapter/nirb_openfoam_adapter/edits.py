@@ -4,11 +4,12 @@ import difflib
 import math
 import os
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from nirb_core import InputError
+from nirb_core import InputError, NirbWarning
 from nirb_openfoam_adapter.dictionary import Dictionary, Value
 from nirb_openfoam_adapter.foam_file import Entry, FoamFile
 
@@ -146,13 +147,15 @@ def _like(old: Value, value: str, place: str) -> str:
     assert parts  # every text fits
     before, form, after = parts["before"], parts["form"], parts["after"] or ""
     if not before and text.startswith(("$", "#")):
-        if old.entry.key in _FIELDS and "Field" in old.file.header.get("class", "Field"):
+        field = old.entry.key in _FIELDS and "Field" in old.file.header.get("class", "Field")
+        if field or "internalField" in text:
             return f"uniform {value}"
         if text.startswith("$"):
-            raise InputError(
-                f"{place} is {text}, so nirb cannot tell which dimensions or unit it has. Set the "
-                "entry that the macro names, or use replace"
+            message = (
+                f"{place} was {text}, which nirb cannot follow. The new value goes without any "
+                "dimensions or unit that this had"
             )
+            warnings.warn(message, NirbWarning, stacklevel=2)
     pairs = _PAIRS.fullmatch(value)
     if pairs and form == "uniform":
         raise InputError(
