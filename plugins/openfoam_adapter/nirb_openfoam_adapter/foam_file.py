@@ -148,8 +148,7 @@ class FoamFile:
         """
         if not (opening := _COUNT.match(self.data, self._skip(at))):
             if empty := _EMPTY.match(self.data, self._skip(at)):
-                dtype = np.int64 if kind == "label" else np.float64
-                return np.empty((0, COMPONENTS.get(kind, 1)), dtype), empty.end()
+                return self.numbers(at, at, kind, 0), empty.end()
             raise self.error(at, "a list is missing")
         at, count, width = opening.end(), int(opening[1] or -1), COMPONENTS.get(kind, 1)
         if opening[2] == b"{":
