@@ -8,6 +8,9 @@ import pytest
 from foam_cases import CONTROL, DT, FIELD, STEPS, put, rod
 
 import nirb_core as nirb
+from nirb_core.model.fields import FieldLayout
+from nirb_core.model.storage.migrations import with_tensor_order
+from nirb_core.protocols.recipes import Recipe
 from nirb_core.running.store.migrations import is_outdated
 from nirb_openfoam_adapter import OpenFoam
 from nirb_openfoam_adapter.edits import with_entry
@@ -154,6 +157,14 @@ def test_an_edit_that_would_mean_something_else_is_refused(tmp_path, text, value
 def test_a_macro_that_may_hide_a_unit_is_named():
     with pytest.warns(nirb.NirbWarning, match=r"was \$unknown"):
         assert with_entry(b"a $unknown;", "a", "2", "x") == b"a 2;"
+
+
+@pytest.mark.parametrize(("components", "order"), [(3, "vtk"), (6, "openfoam")])
+def test_an_old_model_keeps_the_order_of_its_tensors(components, order):
+    recipe = Recipe("coarse", "openfoam", {"case": "a"}, "nirb-core", "", ".")
+    layouts = (FieldLayout("a", "cell", (8, components)),)
+    options = with_tensor_order({"coarse": recipe}, layouts)["coarse"].options
+    assert OpenFoam(**options).tensor_order == order
 
 
 def test_only_the_stored_runs_that_were_wrong_are_solved_again(tmp_path):

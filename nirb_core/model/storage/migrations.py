@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 
@@ -242,6 +243,7 @@ class _Format2:
     def _origin(self, methods: tuple[FittedMethod, ...]) -> Origin:
         about, prolongator = self.about, f"method {self.methods[2]}"
         recipes = {kind: Recipe(**recipe) for kind, recipe in about["recipes"].items()}
+        recipes = with_tensor_order(recipes, self.layouts)
         labels, marks = dict(about["labels"]), dict(about["marks"])
         for table in labels, recipes, marks.get("code", {}):
             table.update({prolongator: table.pop("method")} if "method" in table else {})
@@ -291,6 +293,19 @@ def _left_out_deviations(
     if not each.process.factor.size:
         return np.ones(runs), np.full(runs, np.median(sizes))
     return each.process.held_out(alpha)[1], sizes
+
+
+def with_tensor_order(
+    recipes: dict[str, Recipe], layouts: tuple[FieldLayout, ...]
+) -> dict[str, Recipe]:
+    """Formats 1 and 2 hold OpenFOAM's symmetric tensors in its own order, so its runs keep that."""
+    if not any(layout.components == 6 for layout in layouts):
+        return recipes
+    return recipes | {
+        kind: attrs.evolve(recipe, options=recipe.options | {"tensor_order": "openfoam"})
+        for kind, recipe in recipes.items()
+        if recipe.name == "openfoam"
+    }
 
 
 def _made(kind: Callable[..., _T], stored: State, **others: Any) -> _T:
