@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test bounds lint docs slurm benchmarks
+.PHONY: demo test bounds lint docs slurm openfoam benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/nirb demo heat -o nirb-heat
@@ -40,6 +40,14 @@ docs: $(VENV)/.dev
 # 77: this machine allows no cluster. That is no failure in CI.
 slurm: $(VENV)/.dev
 	tests/slurm/with_cluster.sh $(BIN)/python -m pytest -q tests/slurm || [ $$? = 77 -a -n "$$CI" ]
+
+# The adapter's tests with conda-forge's OpenFOAM. That build does not find its MPI library.
+FOAM = $(abspath $(VENV))/openfoam
+openfoam: $(VENV)/.dev
+	test -x $(FOAM)/bin/icoFoam || micromamba create -q -y -p $(FOAM) -c conda-forge openfoam=2412
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= PATH="$(FOAM)/bin:$$PATH" \
+		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 \
+		$(patsubst %,tests/plugins/test_openfoam%.py,_cases _dictionaries) tests/plugins/test_openfoam.py
 
 benchmarks: $(VENV)/.dev
 	$(INSTALL) pymor smt
