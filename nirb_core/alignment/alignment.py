@@ -27,7 +27,7 @@ Change: TypeAlias = Callable[[Floats, Location], Floats]  # of a field's values 
 
 _KNOWN = attrs.validators.in_(get_args(Meshes))
 _SAME_POINTS = 1e-5  # of the domain's size: coordinates written with six digits differ so much
-_FEWER_CELLS = 0.8  # the counts of a mesher scatter by less
+_FEWER_CELLS = 0.8  # a mesher's number of cells varies by less than this between runs
 _STILL_CHANGING = 0.01  # of a field's range; a run that has converged changes by less
 
 
@@ -73,7 +73,7 @@ class Alignment:
 
     @property
     def remeshes_coarse(self) -> bool:
-        """Whether coarse runs are resampled, so that each holds the chance of its own mesh."""
+        """Whether coarse runs are resampled, so that each has the noise of its own mesh."""
         return self.coarse not in ("fixed", "morphed")
 
     def too_coarse(self, mesh: Mesh) -> bool:
@@ -82,7 +82,7 @@ class Alignment:
         return cells is not None and bool(mesh.n_cells < _FEWER_CELLS * cells.min())
 
     def cuts_short(self, run: Trajectory, times: Floats) -> bool:
-        """Whether `run` is short of its final state at the end of `times`, where runs are held."""
+        """Under "hold", whether `run` still changes after the last of the `times`."""
         if not self.hold or self.end is None or not self.end < times[-1] < run.times[-1]:
             return False
         n = run.times.searchsorted(times[-1])

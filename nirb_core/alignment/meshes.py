@@ -24,8 +24,8 @@ from nirb_core.fem.boundary import bounds
 from nirb_core.method.distances import separations, unit_cube
 
 _SAME_BOX = 0.05  # of a cell's width: two meshes of one curved boundary differ by less
-_ROUGH_SHAPE = 1e-3  # of the domain's size; a smaller error in a shape is not worth a word
-_ERRATIC = 0.5  # of how far points stray: a prediction that misses by this tells nothing
+_ROUGH_SHAPE = 1e-3  # of the domain's size; a smaller error in a shape is not reported
+_ERRATIC = 0.5  # of the points' variation between runs: a prediction with a larger error is useless
 
 
 def kind_of(
@@ -58,7 +58,7 @@ def kind_of(
     middle = runs.mesh_of(centre := central_run(runs))
     cause = f"its shape, beside that of the run at {show(runs.points[centre])},"
     for_each_run(runs, lambda k, _: morphed(middle, runs.mesh_of(k).points, cause).n_cells, level)
-    # A mesher may come to the same cells each time, and yet put their points anywhere.
+    # A mesher may give the same cells each time, with points that follow no pattern.
     if fine in ("remeshed", "stretched") or _erratic(runs):
         with suppress(InputError):
             on_one_domain(runs, resampled, None, maps, level)
@@ -79,7 +79,7 @@ def on_one_domain(
     meshes = for_each_run(
         runs, lambda k, mu: on_reference_domain(runs.mesh_of(k), kind, target, mu, maps), level
     )
-    # The central run may be the odd one: two others that agree then outvote it.
+    # The central run may be the wrong one. If two others agree, they set the domain.
     witness, others = centre, [k for k in range(len(runs)) if k != centre][:2]
     if len(others) == 2 and not _fits(meshes[others[0]], meshes[centre]):
         witness = others[0] if _fits(meshes[others[0]], meshes[others[1]]) else centre
@@ -147,7 +147,7 @@ def _erratic(runs: RunSet) -> bool:
     """Whether the points follow the parameters in no way that the runs can show."""
     if len(runs) < len(runs.points[0]) + 3:
         return False
-    # What a stretch of the box explains is no evidence.
+    # Remove first the part of the motion that a stretch of the box explains.
     boxes = _shapes(runs, "stretched").reshape(len(runs), 2, 1, -1)
     sides = boxes[:, 1] - boxes[:, 0]
     x = _shapes(runs, "morphed").reshape(len(runs), -1, boxes.shape[-1]) - boxes[:, 0]

@@ -29,8 +29,8 @@ def fit_shapes(
     widths = np.append(1, np.where(np.ptp(parameters, axis=0) > 0, np.ptp(parameters, axis=0), 1))
     X = np.column_stack([np.ones(runs), parameters - centre]) / widths
     trend, spread = np.linalg.lstsq(X, shapes)[0], np.ptp(shapes, axis=0).max()
-    # A curved shape is better left whole to the process, whose transforms may straighten it.
-    # Six written digits are no curve.
+    # A nonlinear shape gets no trend: the Gaussian process's transforms may make it linear.
+    # A departure from the trend in the sixth digit is rounding in the files.
     if np.abs(shapes - X @ trend).max() > 1e-5 * np.abs(shapes).max().clip(max=100 * spread):
         trend[0], trend[1:] = shapes.mean(axis=0), 0
     rest = (shapes - X @ trend)[:, :, None]

@@ -1,6 +1,7 @@
 """What the times of one solver's runs must have in common.
 
-A rule takes each run's times, and returns the runs at fault, each with a sound run to show it by.
+A rule takes each run's times, and returns the runs at fault, each with a valid run to compare it
+with.
 """
 
 from collections.abc import Callable, Mapping
@@ -61,7 +62,7 @@ def none_cut_short(runs: Mapping[int, Floats]) -> dict[int, int]:
     """Any steps and spans, as coarse runs may have. At fault is a run that has plainly stopped.
 
     It has fewer steps than the longest run, and these are that run's first, or it misses an end
-    that several runs share. Whether the others last long enough, only a fine run can tell.
+    that several runs share. Only a fine run shows whether the others last long enough.
     """
     if not runs:
         return {}
@@ -76,14 +77,14 @@ def ends_early(times: Floats, other: Floats) -> bool:
     """Whether `times` end a whole step before `other`.
 
     Less is no fault, since a solver that chooses its steps may step over the end. But one that
-    differs in its last time alone has stopped of its own accord, as on convergence.
+    differs in its last time alone has stopped by itself, as on convergence.
     """
     if len(times) == len(other) and same_times(other, np.append(times[:-1], other[-1])):
         return bool(other[-1] - times[-1] > time_slack(other))
     if len(other) == 1:
         return False
     step = max(np.diff(t[-2:]).max(initial=0) for t in (times, other))
-    # Times in files are rounded; and a run of very few steps must not excuse a large gap.
+    # Times in files are rounded; and a run of very few steps must not allow a large gap.
     return bool(other[-1] - times[-1] >= min(0.99 * step, np.ptp(other) / 4))
 
 
@@ -94,7 +95,7 @@ def _starts_late(times: Floats, other: Floats) -> bool:
 
 
 def time_fault(times: Floats, right: Floats, other: str) -> str:
-    """Word how a run's `times` differ from the `right` ones, those of the run called `other`."""
+    """Describe how a run's `times` differ from the `right` ones, those of the run `other`."""
     if len(times) == len(right):
         n = int(np.abs(times - right).argmax())
         fact = f"its step {n} is at t = {times[n]:.9g}, but {other} has t = {right[n]:.9g}"

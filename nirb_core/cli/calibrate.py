@@ -11,10 +11,8 @@ from nirb_core.cli import common
 @common.model
 @click.argument("measurements", type=common.PATH)
 @common.fix
-@click.option("--starts", type=int, default=4, show_default=True, help="Fits to try.")
-@click.option(
-    "--posterior", type=common.PATH, metavar="CSV", help="Sample the posterior into this."
-)
+@click.option("--starts", type=int, default=4, show_default=True, help="Starting points to try.")
+@click.option("--posterior", type=common.PATH, metavar="CSV", help="Write posterior samples here.")
 @click.option("--plot", type=common.PATH, help="Draw its corner plot: .png, .svg or .pdf.")
 @common.seed
 @common.trust

@@ -39,7 +39,7 @@ class _Case(NamedTuple):
 )
 @common.as_json
 def check(targets: Sequence[str], examples: int | None, as_json: bool) -> None:
-    """Check that components keep their protocols.
+    """Check that components follow their protocols.
 
     With no argument, all that are installed. NAME is a component or a whole plugin. A study's
     components are checked with its options, over its parameter ranges.
@@ -56,7 +56,7 @@ def check(targets: Sequence[str], examples: int | None, as_json: bool) -> None:
             click.echo("\n    ".join(text.rstrip() for text in line.splitlines()))
     summary = ", ".join(f"{count} {status}" for status, count in counts.items() if count)
     common.emit(as_json, {"checks": rows, **counts}, summary)
-    if counts["failed"] or not counts["passed"]:  # to check nothing is no success
+    if counts["failed"] or not counts["passed"]:  # it is a failure if nothing could be checked
         raise SystemExit(1)
 
 

@@ -59,7 +59,7 @@ def demo(name: str, output: Path | None, jobs: int, executor: str | None, as_jso
         validation = validate_with(runner, model, study.setup.fine, [mu], skip_failed=False)
         (fine,) = runner.run(study.setup.fine, [mu], "fine run").seconds
     model.predict(mu).write(files[1])
-    # A fine run that had to assemble its matrices first would flatter the speed-up.
+    # Timing a first fine run, which assembles its matrices, would overstate the speed-up.
     fine = min(fine, float(predictor_of(model).data.record.seconds[0]))
     online = float(np.median([_seconds(lambda: model.predict(mu)) for _ in range(3)]))
     common.emit(

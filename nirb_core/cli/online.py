@@ -13,7 +13,7 @@ from nirb_core.cli import common, outputs
 @common.model
 @common.assignments
 @common.output("The fine fields: .pvd, .xdmf, .npz or a plugin's; or the outputs: .csv.")
-@click.option("--coarse-result", type=common.PATH, help="Improve this coarse run; solve nothing.")
+@click.option("--coarse-result", type=common.PATH, help="Use this coarse result; run no solver.")
 @outputs.options
 @outputs.level(None)
 @common.trust

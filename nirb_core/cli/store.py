@@ -33,18 +33,20 @@ def store(place: Path, clear: bool, solver: str | None, level: str | None, as_js
     beside = (place if place.is_dir() else place.parent) / STORE
     folder = beside if beside.exists() or not place.is_dir() else place
     runs = RunStore(folder)
-    wipe = clear and place.is_dir() and not solver  # sound or damaged, every run goes
+    wipe = clear and place.is_dir() and not solver  # every run is deleted, damaged or not
     held = runs.entries(verify=not wipe)
     entries = held if place.is_dir() else _of_study(place, level, runs, held)
-    rest, others = len(held) - len(entries), ""
-    if rest:
-        others = f"{rest} more are of other solvers or earlier settings: see nirb store {folder}"
+    n_others, others = len(held) - len(entries), ""
+    if n_others:
+        others = (
+            f"{n_others} more are of other solvers or earlier settings: see nirb store {folder}"
+        )
     if solver and solver not in (solvers := {e.solver for e in entries}):
         raise InputError(f"{folder}: {unknown('solver', solver, solvers)}")
     entries = [e for e in entries if solver in (None, e.solver)]
     if clear:
         runs.remove(entries)
-        figures = {"store": folder, "deleted": len(entries), "others": rest}
+        figures = {"store": folder, "deleted": len(entries), "others": n_others}
         common.emit(as_json, figures, f"Deleted {len(entries)} runs", others)
         return
     rows = [
@@ -58,14 +60,14 @@ def store(place: Path, clear: bool, solver: str | None, level: str | None, as_js
         for e in entries
     ]
     total = f"{len(entries)} runs, {sum(e.bytes for e in entries) / 1e6:,.1f} MB, in {folder}"
-    figures = {"store": folder, "runs": entries, "others": rest}
+    figures = {"store": folder, "runs": entries, "others": n_others}
     common.emit(as_json, figures, common.aligned(rows), total, others)
 
 
 def _of_study(
     study: Path, level: str | None, runs: "RunStore", entries: list["Entry"]
 ) -> list["Entry"]:
-    """The entries that the study's solvers would reuse; and the damaged, which serve nobody."""
+    """The entries that the study's solvers would reuse; and all damaged ones."""
     from nirb_core.running.store.keys import solver_key
     from nirb_core.running.store.solver_store import SolverStore
     from nirb_core.study.document import Document

@@ -130,13 +130,13 @@ class Boundary:
         ranks = np.lexsort((faces, measures)).argsort()
         faces = faces[(opposite >= 0) & (measures > 0)]
         others = opposite[faces]
-        twins = norm(centres[:, faces] - centres[:, others]) <= _TOUCH * sizes[faces]
-        twins &= np.abs(measures[faces] - measures[others]) <= _TOUCH * measures[faces]
-        points, shares = _samples(x[:, :, faces[~twins]])
-        parted = np.tile(faces[~twins], len(shares))
-        others = np.append(others[twins], self.touching(parted, points.reshape(len(x), -1)))
-        faces = np.append(faces[twins], parted)
-        shares = np.append(np.ones(twins.sum()), shares)
+        equal = norm(centres[:, faces] - centres[:, others]) <= _TOUCH * sizes[faces]
+        equal &= np.abs(measures[faces] - measures[others]) <= _TOUCH * measures[faces]
+        points, shares = _samples(x[:, :, faces[~equal]])
+        parted = np.tile(faces[~equal], len(shares))
+        others = np.append(others[equal], self.touching(parted, points.reshape(len(x), -1)))
+        faces = np.append(faces[equal], parted)
+        shares = np.append(np.ones(equal.sum()), shares)
         kept = (others >= 0) & (ranks[faces] < ranks[others])
         return self.cells[faces[kept]], self.cells[others[kept]], (measures[faces] * shares)[kept]
 

@@ -22,7 +22,7 @@ _MARGIN = 0.21
 # A mesher may leave a vertex this far from the boundary, for the diameter of its face: FreeFem++
 # moves some along the chords.
 _SNAP = 0.1
-_MANY = 10_000  # faces or vertices, of which a sample is evidence enough
+_MANY = 10_000  # faces or vertices, of more than this, only a sample is checked
 
 
 def beyond(mesh: Mesh, box: Floats, points: Floats) -> Mask:

@@ -57,8 +57,8 @@ class Faces:
     def pairs(self) -> tuple[Indices, Indices, Indices, Indices]:
         """Each two faces that coincide, how many do there (over 2 at a junction), and `lone`."""
         whole = self._all_keys()
-        twins, paired = self._sort_and_pair(keys := whole.copy())
-        at = np.flatnonzero(twins)
+        opens_pair, paired = self._sort_and_pair(keys := whole.copy())
+        at = np.flatnonzero(opens_pair)
         first, second = self._numbers(keys.take(at)), self._numbers(keys.take(at + 1))
         true = whole.take(first) == whole.take(second)
         rest = np.concatenate([self._numbers(keys[~paired]), first[~true], second[~true]])
@@ -172,10 +172,10 @@ class Faces:
         same = np.zeros(len(keys) + 2, dtype=bool)
         for part in chunks(len(keys) - 1, 2**15):
             np.less_equal(keys[:-1][part] ^ keys[1:][part], self._mask, out=same[1:][part])
-        twins = same[1:-1] & ~(same[:-2] | same[2:])
-        paired = twins.copy()
-        paired[1:] |= twins[:-1]
-        return twins, paired
+        opens_pair = same[1:-1] & ~(same[:-2] | same[2:])
+        paired = opens_pair.copy()
+        paired[1:] |= opens_pair[:-1]
+        return opens_pair, paired
 
     def _numbers(self, keys: Any) -> Indices:
         return np.asarray((keys & self._mask).view(np.int64))

@@ -17,7 +17,7 @@ from nirb_core.fem.walk import ROUND_OFF, Walker
 
 # Preparing a walk takes as long as searching the tree for 200 points, and one more for 20 cells.
 _FEW_POINTS, _CELLS_A_POINT = 200, 20
-_LEASH = 1.5  # a root this far from the centre of a reference cell is a whole cell outside it
+_XI_MAX = 1.5  # a root this far from the centre of a reference cell is a whole cell outside it
 
 
 class Locator:
@@ -202,7 +202,7 @@ def _boxes_near(boxes: Floats, points: Floats) -> Indices:
 
 
 def _from_the_centre(element: Element, x: Floats, points: Floats) -> Floats:
-    return inverse(element, x, points, leash=_LEASH)
+    return inverse(element, x, points, xi_max=_XI_MAX)
 
 
 def _from_near_nodes(element: Element, x: Floats, points: Floats) -> Floats:
@@ -216,7 +216,7 @@ def _from_near_nodes(element: Element, x: Floats, points: Floats) -> Floats:
 
 def _project(element: Element, x: Floats, points: Floats) -> tuple[Floats, Floats]:
     """Each point's reference coordinates in its cell, and its distance, a bound if it is beside."""
-    xi = inverse(element, x, points, leash=_LEASH)
+    xi = inverse(element, x, points, xi_max=_XI_MAX)
     if (failed := np.isnan(xi[0])).any():
         xi[:, failed] = linearised_inverse(element, x[:, :, failed], points[:, failed])
         xi[np.isinf(xi)] = np.nan

@@ -112,7 +112,7 @@ def refuse_cells(bad: Mask, x: Floats, cells: Indices) -> None:
         first = bad.argmax()
         raise InputError(
             f"cell {cells[first]} of the mesh, near {show(x[:, :, first].mean(axis=1))}, has no "
-            "volume or is folded over itself: mend the mesh, or check the order of the cell's nodes"
+            "volume or is folded over itself: repair the mesh, or check the order of its nodes"
         )
 
 
@@ -129,18 +129,18 @@ def linearised_inverse(element: Element, x: Floats, points: Floats) -> Floats:
 
 
 def inverse(
-    element: Element, x: Floats, points: Floats, start: Floats | None = None, leash: float = np.inf
+    element: Element, x: Floats, points: Floats, start: Floats | None = None, xi_max: float = np.inf
 ) -> Floats:
     """F⁻¹ of one point `(dim, m)` for each cell, by Newton's method; NaN where that fails.
 
     It begins at the reference points `start`, or else at the centre. No coordinate of an iterate
-    passes `leash`, which ends the search early for a point far outside.
+    passes `xi_max`, which ends the search early for a point far outside.
     """
     xi = linearised_inverse(element, x, points) if start is None or element.affine else start
     if element.affine:
         return np.where(np.isfinite(xi), xi, np.nan)
     roots, todo = np.full_like(xi, np.nan), np.arange(xi.shape[1])
-    x, points, xi = x - x[:, :1], points - x[:, 0], xi.clip(-leash, leash)
+    x, points, xi = x - x[:, :1], points - x[:, 0], xi.clip(-xi_max, xi_max)
     round_off = 1e-15 * np.abs(x).max(axis=(0, 1))
     x = element.coefficients.T @ x
     with np.errstate(over="ignore", invalid="ignore"):
@@ -151,7 +151,7 @@ def inverse(
             free = xi + np.where(np.abs(residual).max(axis=0) <= round_off[todo], 0, step)
             converged = np.abs(free - xi).max(axis=0) < 1e-8  # the next step would be round-off
             roots[:, todo[converged]] = free[:, converged]
-            held = free.clip(-leash, leash)
+            held = free.clip(-xi_max, xi_max)
             moving = np.flatnonzero(~converged & (np.abs(held - xi).max(axis=0) > 1e-9))
             if not len(moving):
                 break

@@ -11,8 +11,8 @@ from nirb_core.fem.finite_volumes import interfaces, volumes_and_centroids
 from nirb_core.fem.mapping import adjugate, chunks, coordinates, jacobians
 from nirb_core.fem.subdivision import POLYTOPES
 
-# How far neighbours must spread along a direction, in the cell's widths, to tell the slope there
-# at all, and to tell it so well that no wider ring is tried.
+# How far neighbours must spread along a direction, in the cell's widths, to give a slope at all,
+# and to give it so well that no wider ring is tried.
 _SOME, _AMPLE = 1e-3, 0.1
 _FAN_RINGS = 12  # enough for the slivers that join points on a circle to one inside it
 

@@ -121,7 +121,7 @@ class Sampler:
             if self._mesh.cell_dim < self._mesh.dim:
                 place = f"a {('curve', 'surface')[self._mesh.cell_dim - 1]} {place}"
             elif ((self._box[0] < point) & (point < self._box[1])).all():
-                place = "in a hole or a bay of it"
+                place = "in a hole or a concave part of it"
             raise InputError(f"the point {show(point)} is outside the mesh{others}, {place}")
         return x, pieces, xi
 

@@ -16,7 +16,7 @@ ROUND_OFF = 1e-9  # of a cell's size
 # A guess is a few cells off, and more among stretched cells. A walk can also go round in a circle.
 _STEPS = 40
 _ROOT = 1e-12  # of a cell's size: how near the fixed-point steps must come
-_ROUGH_STEPS = 4  # with each cell taken as affine, before the dearer exact maps are used
+_ROUGH_STEPS = 4  # with each cell taken as affine, before the slower exact maps are used
 _ROUGH_SLACK = 0.02  # such cells leave gaps, across which a point would step to and fro
 _CROWD, _SPLIT = 8, 4  # a voxel with more centres than the first gets a grid of the second a side
 _LEVELS = 8  # of such grids: cells 65,000 times smaller than the mean

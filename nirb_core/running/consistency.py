@@ -57,7 +57,7 @@ class ConsistentRuns:
         return None
 
     def add(self, k: int, entry: Summary, *, stored: bool) -> None:
-        """Take a run that is no misfit. Raises once it is clear that all results are identical."""
+        """Add a run whose mesh fits. Raises once it is clear that all results are identical."""
         self._hint = STALE if stored else self._hint
         self._choose_mesh(k, entry)
         self.entries[k] = entry
@@ -75,16 +75,16 @@ class ConsistentRuns:
         return entry
 
     def deciders(self) -> set[int] | None:
-        """While all runs are identical: the design's extremes that would settle the matter."""
+        """While all runs are identical: the design's extremes, which would confirm that."""
         alike = len(self._marks) == 1 and len(self.entries) > 1
         return self._ends - self.entries.keys() if alike else None
 
     def check_variety(self) -> None:
         """Report identical results at different parameters."""
-        twins = defaultdict(list)
+        by_result = defaultdict(list)
         for k in sorted(self.entries):
-            twins[self.entries[k].values_mark].append(self.points[k])
-        groups = [group for group in twins.values() if len(group) > 1]
+            by_result[self.entries[k].values_mark].append(self.points[k])
+        groups = [group for group in by_result.values() if len(group) > 1]
         if not groups:
             return
         names = dict.fromkeys(
@@ -95,13 +95,13 @@ class ConsistentRuns:
         )
         hint = f"Does the solver read {' and '.join(names)}? Look for a misspelt flag or name."
         pair = f"{show(groups[0][0])} and at {show(groups[0][1])}"
-        if len(twins) == 1:
+        if len(by_result) == 1:
             raise SolverError(
                 f"{self.label}: all {len(self.entries)} results are identical, as at {pair}. "
                 f"{hint}{self._hint}"
             )
         more = sum(map(len, groups)) - 2
-        others = f", and {more} more runs have such a twin" if more else ""
+        others = f", and {more} more runs repeat another's result" if more else ""
         message = f"{self.label}: the results at {pair} are identical{others}. {hint}"
         warnings.warn(message, NirbWarning, stacklevel=2)
 
@@ -119,9 +119,10 @@ def _rank(entry: Summary) -> tuple[bool, bool]:
 
 
 def odd_fields(runs: Mapping[int, Summary], right: Summary | None = None) -> dict[int, int]:
-    """The runs whose fields are at fault, each with a sound run to show it by.
+    """The runs whose fields are at fault, each with a valid run to compare it with.
 
-    Sound are the fields of `right`; or else those of the most runs, not counting the runs that
+    The valid fields are those of `right`, or else those of the most runs, not counting the runs
+    that
     only lack some.
     """
     groups: dict[frozenset[object], list[int]] = defaultdict(list)
@@ -137,10 +138,10 @@ def odd_fields(runs: Mapping[int, Summary], right: Summary | None = None) -> dic
 
 
 def field_fault(entry: Summary, right: Summary, other: str) -> str:
-    """Word how a run's fields differ from the `right` ones, those of the run called `other`."""
+    """Describe how a run's fields differ from the `right` ones, those of the run called `other`."""
     return (
         f"it has {_fields(entry)}, but {other} has {_fields(right)}. The fields must be the same "
-        "for all parameters: mend the solver, or name only those in `fields`."
+        "for all parameters: correct the solver, or name only those in `fields`."
     )
 
 

@@ -1,4 +1,4 @@
-"""How failures are worded: a run's, all those of a design, and one that nobody foresaw."""
+"""How failures are worded: a run's, all those of a design, and an unexpected exception."""
 
 from collections.abc import Sequence
 
@@ -33,8 +33,8 @@ def unforeseen(error: Exception) -> str:
         for frame, line in traceback.walk_tb(error.__traceback__)
     ]
     plugin, code, line = next((frame for frame in reversed(frames) if frame[0]), frames[-1])
-    culprit = f"the plugin {plugin} failed with" if plugin else "unforeseen"
-    return f"{culprit} {cause_of(error)}\nIt was raised at {code.co_filename}, line {line}"
+    source = f"the plugin {plugin} failed with" if plugin else "unforeseen"
+    return f"{source} {cause_of(error)}\nIt was raised at {code.co_filename}, line {line}"
 
 
 def listing(messages: Sequence[str], total: int, most: int = _LISTED) -> str:

@@ -32,7 +32,7 @@ from nirb_core.running.store.solver_store import SolverStore
 
 logger = logging.getLogger(__name__)
 
-MAX_JOBS = 1024  # above any machine's cores: a larger number is a slip
+MAX_JOBS = 1024  # above any machine's cores: a larger number is a mistake
 
 
 class Runner:

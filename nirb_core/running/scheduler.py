@@ -33,7 +33,7 @@ class Scheduler:
     """Fills `runs` and `failures`, by index into `points`. `solved` holds the new runs' logs.
 
     A run that fails a check is set aside, never deleted. If it came from the store, it is solved
-    again at once, since its cause may be long gone.
+    again at once, since the cause may have been removed.
     """
 
     def __init__(
@@ -83,7 +83,7 @@ class Scheduler:
         self.runs.check_variety()
 
     def at_fault(self) -> dict[int, int]:
-        """The runs so far whose fields or times are odd, each with a sound run to show it by."""
+        """The runs so far whose fields or times are odd, each with a valid run to compare."""
         odd = odd_fields(self.runs.entries, self._vetted)
         return odd | self._rule({k: t for k, t in self._times().items() if k not in odd})
 
@@ -100,7 +100,7 @@ class Scheduler:
         return found
 
     def _take_stored(self, advance: Callable[[], None]) -> list[int]:
-        """Returns the points that remain. Where stored runs disagree, the most are believed."""
+        """Returns the points that remain. Where stored runs disagree, the majority decides."""
         found = self._stored(range(len(self.points)))
         votes = Counter(entry.mesh_mark for entry in found.values())
         for k in sorted(found, key=lambda k: -votes[found[k].mesh_mark]):
@@ -271,4 +271,5 @@ class Scheduler:
         with contextlib.suppress(NirbError, OSError):
             if self.solver_store.edited():
                 for k in self._locks:
-                    self._paths[k].unlink(missing_ok=True)  # filed under a content that is gone
+                    # Its key refers to an input that has since changed.
+                    self._paths[k].unlink(missing_ok=True)

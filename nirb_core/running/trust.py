@@ -2,7 +2,8 @@
 
 A model file is data, but its options say what a plugin does. Plugins need not declare that they
 start programs: the interpreter reports each attempt, as an audit event, in time to refuse it.
-This guards against what a model asks of an honest plugin. It is no sandbox for the plugin's code.
+This guards against what a model asks a well-meaning plugin to run. It is no sandbox for the
+plugin's code.
 """
 
 import functools

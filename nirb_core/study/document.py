@@ -57,7 +57,9 @@ class Document:
         try:
             tables = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            raise InputError(f"{path} is not valid TOML: {error}{_culprit(text, error)}") from error
+            raise InputError(
+                f"{path} is not valid TOML: {error}{_faulty_line(text, error)}"
+            ) from error
         transfer = tables.pop("transfer", None)
         for name, table in tables.items():
             if name not in TABLES:
@@ -96,7 +98,7 @@ def pop_use(table: dict[str, Any], default: str | None = None, example: str = "c
     return name
 
 
-def _culprit(text: str, error: Exception) -> str:
+def _faulty_line(text: str, error: Exception) -> str:
     """The line that the parser names, and the usual cause."""
     found = re.search(r"at line (\d+)", str(error))
     if not found:

@@ -1,4 +1,7 @@
-"""The invariants of a solver. A run is dear, so few points are tried, and shrinking is brief."""
+"""The invariants of a solver.
+
+A run is expensive, so few points are tried, and shrinking is brief.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager

@@ -45,7 +45,7 @@ class Calibration:
     Attributes:
         mu: The best fit, with the fixed parameters.
         standard_errors: Of each fitted parameter, from the noise and from the model's own error.
-        unidentified: The parameters whose values the data cannot tell.
+        unidentified: The parameters whose values the data do not determine.
         at_bounds: Those that ended at the edge of the trained range, and may belong beyond it.
         rms: The root mean square of the misfit.
         estimate: The model's estimated error at `mu`.
@@ -199,7 +199,8 @@ def calibrate(
             samples = {name: frozen([mu[name] for mu in points]) for name in ranges}
             advance()
     prediction, effects = predict(best), own_effects(jacobian(whole, step, best.x))
-    # An idle parameter drifts to where the model errs least, so the estimate there is no guide.
+    # A parameter without effect drifts to where the model's error is least, so the estimate there
+    # is too low.
     blur = max(prediction.estimate.l2 * bool(data.groups), _error(model, data)) * size
     idle = _idle(residuals, step, plain[0], blur)
     effects = np.where(idle, np.minimum(effects, math.sqrt(PRIOR_PRECISION)), effects)
@@ -251,7 +252,8 @@ def _distinct(fits: list[Minimum]) -> list[Minimum]:
 def _idle(residuals: Residuals, step: float, fit: Minimum, blur: float) -> NDArray[np.bool_]:
     """The unknowns whose whole effect is within `blur`, the model's error in the residuals.
 
-    Over a short `step` that error can have a steep slope, so a doubtful one is measured again.
+    Over a short `step` that error can have a steep slope, so a borderline unknown is measured
+    again.
     """
     effects = own_effects(fit.jacobian)
     if ((blur < effects) & (effects <= blur / step)).any():

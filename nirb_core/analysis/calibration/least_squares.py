@@ -35,7 +35,7 @@ def minima(
 def descend(residuals: Residuals, step: float, start: Floats) -> Minimum:
     from scipy.optimize import least_squares
 
-    # Finer than any model is accurate; the gradient's size depends on the units, so it never stops.
+    # Tolerances below any model's error. The gradient depends on the units, so it is no criterion.
     options = {"xtol": 1e-7, "ftol": 1e-7, "gtol": 1e-14, "max_nfev": 60}
     slopes = functools.partial(jacobian, residuals, step)
     fit = least_squares(lambda x: residuals(x[None])[0], start, slopes, (0, 1), **options)
@@ -51,11 +51,11 @@ def jacobian(residuals: Residuals, step: float, x: Floats) -> Floats:
             points[failed], rows[failed] = x, residuals(x[None])
     widths = np.diag(high - low)
     slopes = (after - before).T / np.where(widths > 0, widths, np.inf)
-    return np.asarray(np.nan_to_num(slopes))  # between failed runs, that unknown stays put
+    return np.asarray(np.nan_to_num(slopes))  # between failed runs, that unknown does not move
 
 
 def own_effects(jacobian: Floats) -> Floats:
-    """For each unknown, the length of the part of its column that no other can imitate.
+    """For each unknown, the length of the part of its column orthogonal to the others.
 
     These are 1 / √diag((JᵀJ)⁻¹), but stay defined where JᵀJ is singular.
     """

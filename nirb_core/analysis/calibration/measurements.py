@@ -65,14 +65,14 @@ class Measurements:
         return values
 
     def interpolation_error(self, solution: Solution) -> Floats:
-        """What a reading between the model's times may miss: its departure from a quintic's."""
+        """The error of a value between the model's times: its difference from a quintic's."""
         times, index = np.unique(self.times, return_inverse=True)
         quintic = centred_weights(solution.space.times, times, levels=6)
         groups = [attrs.evolve(g, weights=quintic[index[g.rows]] - g.weights) for g in self.groups]
         return attrs.evolve(self, groups=groups).of(solution.coordinates, solution.space)
 
     def misfit(self, solution: Solution) -> Floats:
-        """That minus what they did show, in units of `scales`."""
+        """The predicted minus the measured values, in units of `scales`."""
         values = self.of(solution.coordinates, solution.space)
         for name, rows in self.outputs.items():
             values[rows] = self.output(name, solution).value

@@ -23,10 +23,11 @@ from nirb_core.method.blocks import triangular
 _SAMPLES = 4096  # nearly independent: means are then good to 2% of a standard deviation
 _LENGTH = 50  # autocorrelation times in a chain, as emcee's manual asks
 _MOST_STEPS = 12_800  # about a minute
-_AGREEMENT = 0.15  # scatter of the log likelihood's error; a mean moves by fewer deviations than so
+# The allowed scatter of the log likelihood's error; means shift by fewer standard deviations.
+_AGREEMENT = 0.15
 _ROUNDS = 4
-_WEIGHED = 1024  # samples that a model with a solver judges at last; one without judges all
-_EFFECTIVE = 400  # samples' worth that must then be left: means are good to 5% of a deviation
+_WEIGHED = 1024  # samples that a model with a solver checks at the end; one without checks all
+_EFFECTIVE = 400  # the least effective sample size: means are good to 5% of a deviation
 _NEGLIGIBLE = 30  # a minimum whose χ² is higher by this has a millionth of the best one's density
 _TAILS = 4  # Student's degrees of freedom in the jumps, which must reach further than the posterior
 
@@ -80,7 +81,7 @@ def sample(
         return log_likelihood(np.vecdot(found, found)) - log_density(x)
 
     for last in np.arange(_ROUNDS) == _ROUNDS - 1:
-        samples, doubt = _chain(log_density, modes, random)
+        samples, warning = _chain(log_density, modes, random)
         x = np.unique(random.choice(samples, count), axis=0)
         found = residuals(x)
         if np.nanstd(errors(x, found)) <= _AGREEMENT:
@@ -95,12 +96,12 @@ def sample(
         weights = np.exp(logs - np.logaddexp.reduce(logs))
         samples = x[weights.cumsum()[:-1].searchsorted((np.arange(len(x)) + 0.5) / len(x))]
         if (effective := 1 / (weights @ weights)) < _EFFECTIVE:
-            doubt = (
-                f"its samples are worth only {effective:.0f} independent ones, since the outputs "
+            warning = (
+                f"its samples amount to only {effective:.0f} independent ones, since the outputs "
                 "are too rough or too far from linear to interpolate"
             )
-    if doubt:
-        message = f"the posterior has not converged: {doubt}. Fix a parameter, or measure more"
+    if warning:
+        message = f"the posterior has not converged: {warning}. Fix a parameter, or measure more"
         warnings.warn(message, NirbWarning, stacklevel=3)
     return samples
 
@@ -153,7 +154,7 @@ class _Mode:
 def _chain(
     log_density: Callable[[Floats], Floats], modes: Sequence[_Mode], random: np.random.Generator
 ) -> tuple[Floats, str]:
-    """Thinned samples, and why they are in doubt, if they are."""
+    """Thinned samples, and the reason for a warning, if any."""
     emcee, starts = emcee_module(), np.vstack([mode.design(256, random) for mode in modes])
     dim = starts.shape[1]
     walkers = max(64, 4 * dim)

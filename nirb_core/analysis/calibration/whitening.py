@@ -23,8 +23,8 @@ _PATTERNLESS = 0.01  # the share of the variance that follows no pattern; it kee
 _SAFETY = 2
 _MIMICKING = 0.03  # the share of the interpolation's variance that looks like each parameter
 _MOST_VALUES = 5e7  # in the patterns: 400 MB
-_FEWEST = 4  # measurements for each unknown, from which a field's own noise can be told
-_CHANCE = 3  # standard deviations by which the noise seen may exceed sigma before sigma is doubted
+_FEWEST = 4  # measurements for each unknown, enough to estimate a field's own noise
+_CHANCE = 3  # standard deviations by which the noise seen may exceed sigma and sigma still holds
 PRIOR_PRECISION = 12  # of a uniform prior on a range of width 1
 
 
@@ -47,8 +47,8 @@ def whiteners(
     """For misfits in units of `data.scales` near the solution `at`, where they have `jacobian`.
 
     The first is for finding the fit, the second for its uncertainty. The second adds the errors
-    that look like a change of the parameters. Those would move no linear fit, but in a descent
-    they hide the very slopes that it follows, and leave it to the curvature.
+    that look like a change of the parameters. Those would move no linear fit, but would flatten the
+    objective along the directions in which the optimiser must move.
     """
     count = int(np.clip(_MOST_VALUES / (_PIECES * len(data.values)), 1, _RUNS))
     names = {group.field for group in data.groups} or predictor.data.names[:1]
@@ -102,7 +102,7 @@ def _shifts(F: Floats, J: Floats, misses: Floats) -> Floats:
 
 
 def _noises(F: Floats, data: Measurements, misfit: Floats, unknowns: int) -> Floats:
-    """The deviation of each measurement's noise: its sigma, unless the misfit belies that."""
+    """The deviation of each measurement's noise: its sigma, unless the misfit shows more."""
     noise = np.full(len(misfit), _noise(F, misfit, unknowns))
     if data.has_sigma:
         spare = len(misfit) - unknowns

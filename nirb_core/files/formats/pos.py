@@ -147,7 +147,7 @@ def _grid(cells: _Cells) -> Grid:
     if not np.abs(every).max() < 1e150:  # so that squared distances are finite
         raise InputError("the mesh's points hold NaN or infinity")
     distinct, copies = np.unique(every, axis=0, return_inverse=True)
-    # A point has a few near twins at most, and those of a twin join the same group.
+    # A point has only a few copies nearby, and the copies of a copy join the same group.
     reach = _SAME_POINT * np.ptp(distinct, axis=0).max()
     near = KDTree(distinct).query(distinct, k=8, distance_upper_bound=reach)[1]
     one, k = np.nonzero(near < len(distinct))

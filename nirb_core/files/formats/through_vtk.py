@@ -1,6 +1,6 @@
 """The bridge to the optional vtk package, and the forms of VTK's own files that it reads for us.
 
-All that touches vtk runs in a child process. vtk makes up the end of some files that are cut
+All that touches vtk runs in a child process. vtk invents the end of some files that are cut
 short, so callers check first that the file is whole.
 """
 

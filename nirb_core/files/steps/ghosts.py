@@ -39,7 +39,7 @@ def unwanted(
     inside = np.zeros(len(merged), bool)
     for block, ghost in zip(cells.values(), ghosts, strict=True):
         inside[merged[block[~ghost]]] = True
-    dropped, doubtful = [], 0
+    dropped, missing = [], 0
     for (name, block), ghost in zip(cells.items(), ghosts, strict=True):
         dropped.append(ghost.copy())
         if not ghost.any():
@@ -52,8 +52,8 @@ def unwanted(
         unowned = first[(copies > 1) & (np.bincount(group.ravel(), ghost[among]) == copies)]
         kept = inside[corners[unowned]].all(axis=1) | (name not in ("line", "quad", "hexahedron"))
         dropped[-1][among[unowned[kept]]] = False
-        doubtful += int((~kept).sum())
-    return dropped, doubtful
+        missing += int((~kept).sum())
+    return dropped, missing
 
 
 def _marked(piece: Piece, location: Location, name: str, bits: int) -> Array:

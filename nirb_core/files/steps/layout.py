@@ -129,9 +129,9 @@ def lay_out(pieces: Sequence[Piece], keep: Sequence[Array] | None = None) -> Lay
     if len(pieces) > 1:
         stale = np.concatenate([ghosts.duplicates(piece, "point") for piece in pieces])
         merged = _merged_points(points, pieces, stale)
-        unwanted, doubtful = ghosts.unwanted(cells, unwanted, merged)
-        if doubtful:
-            notes.append(f"left out {doubtful} cells that every piece marks as ghost cells")
+        unwanted, missing = ghosts.unwanted(cells, unwanted, merged)
+        if missing:
+            notes.append(f"left out {missing} cells that every piece marks as ghost cells")
     for name, mask in zip(list(cells), unwanted, strict=True):
         if mask.all():
             del cells[name], rows[name]

@@ -71,7 +71,7 @@ def _motion(first: Mesh, mesh: Mesh) -> str:
             return "the same cells fill another volume"
         if moved[1:].max() > slack / size or np.abs(bounds(mesh) - box).max() > slack:
             return "the same cells lie elsewhere"
-    # Two meshes of one curved boundary differ by their chords, but a flat side has no such excuse.
+    # Two meshes of one curved boundary differ by their chords, but a flat side must match exactly.
     if (np.abs(_flat_sides(mesh, slack) - _flat_sides(first, slack)) > 2 * slack).any():
         return "a flat side has shifted"
     try:

@@ -11,7 +11,7 @@ _SPELLINGS = str.maketrans("−–‐‑\xa0\u202f\u2009’EDd", "----   'eee")
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that some cell uses beyond doubt for decimals, as in 0,125 or 2.5 but not 1,125."""
+    """The marks that some cell clearly uses for decimals, as in 0,125 or 2.5 but not 1,125."""
     marks: set[str] = set()
     for cell in cells:
         for mark in ".,":

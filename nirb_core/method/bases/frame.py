@@ -56,9 +56,10 @@ def compress(
             spatial[-1][rows] = coordinates
             if rank is not None and len(Q) > 1.5 * rank:
                 spatial, dropped = _truncate(Q, spatial, sizes, rank)
-                # What was just dropped shows how little is worth taking in.
+                # Directions weaker than those just dropped would be dropped again, so raise the
+                # threshold.
                 accuracy = max(accuracy, 0.02 * dropped)
-        del run  # or two runs would be in memory while the next is read
+        del run  # otherwise two runs would be in memory while the next is read
     spatial = [_widened(Z, len(Q)) for Z in spatial]
     return Frame(Q, temporal, spatial, gram(Q, products.stiffness))
 

@@ -7,7 +7,8 @@ from nirb_core.data.arrays import Floats
 from nirb_core.method.bases.builder import FrameBuilder, appended, peaks
 from nirb_core.method.bases.frame import Frame
 
-# Runs from one initial state tie where that state is their worst. Round-off must not choose.
+# Runs from one initial state tie where that state is their worst. Round-off must not decide the
+# tie.
 _TIE = 1 - 1e-9
 
 

@@ -12,7 +12,7 @@ from nirb_core.method.norms import column_norms
 
 
 def checked_basis(basis: object, products: InnerProducts, times: int, builder: object) -> Basis:
-    """Refuse a basis with which every later step would be wrong in silence."""
+    """Refuse a basis with which every later step would be silently wrong."""
     if not isinstance(basis, Basis):
         raise NirbError(f"{builder!r} returned {type(basis).__name__}, not a nirb Basis")
     (N, n), expected = basis.modes.shape, products.mass.shape[0]
@@ -40,7 +40,7 @@ def project(field: FineField, basis: Basis, times: int) -> Projection:
             r = u - Phi.T @ B[k, t].T
             rest[k, t], _, Kr = column_norms(r, field.products, field.components)
             cross[k, t] = Kr.T @ Phi.T
-        del values  # or two runs would be in memory while the next is read
+        del values  # otherwise two runs would be in memory while the next is read
     return Projection(basis, gram(Phi, field.products.stiffness), seal(B), rest, cross)
 
 

@@ -1,4 +1,4 @@
-"""One nonlinear filter for all coarse nodes, so that what one place teaches serves the others.
+"""One nonlinear filter for all coarse nodes, so that what is learnt at one place serves the others.
 
 About a node and a time, x holds principal components of the coarse values, and g holds gates:
 bounded functions of x, the time, the parameters and the mesh. The correction is w·x + gᵀWx.
@@ -19,11 +19,11 @@ from nirb_core.method.neighbourhoods.stencils import averaging
 _LINEAR, _GATED, _GATING = 96, 24, 8  # components that enter alone, times a gate, and in the gates
 _GATES = 24
 _CHUNK = 2**18
-_SAMPLES = 80_000  # in all; about a hundred for each weight
+_SAMPLES = 80_000  # over all runs: about a hundred samples for each weight
 _COUPLING = 0.8  # the loss is on eᵢ − 0.8 eⱼ along edges: mostly H¹, with some L²
 # log₁₀ of the ridge penalty and of the parameters' own: the start, the stride and the bounds.
 _PENALTIES = np.array([[-3, -1], [1, 1.5], [-6, -5.5], [2, 2]])
-_SWEEPS = (0, 1, 4)  # a defect spreads before it shows as an error
+_SWEEPS = (0, 1, 4)  # a residual spreads to its neighbours before it becomes an error
 _WHITE = 0.35  # components are divided by this power of their energy; 0.5 would whiten them
 _GAIN = 0.6  # gates bend gently over a feature's range: sharper ones extrapolate badly
 _DEFECT = 0.1  # a defect's size among the features, beside the values' 1
@@ -73,7 +73,7 @@ class Inputs:
         inputs[:, :d], inputs[:, d:e] = self.settings[:, :, None], geometry
         inputs[:, e:] = x[:, : weights.shape[1] - e]
         gates = weights @ inputs
-        # Of tanh's shape, and several times quicker.
+        # This has the shape of tanh, and is several times faster to compute.
         roots = np.square(gates)
         roots += 1
         gates /= np.sqrt(roots, out=roots)
@@ -125,9 +125,9 @@ def design(
     energies, axes = energies[::-1][:_LINEAR], axes[:, ::-1][:, :_LINEAR]
     axes = axes * np.sign(rng.normal(size=len(axes)) @ axes)
     top = max(energies[0], 1e-12)
-    # Partly whitened: the ridge then trusts a weak component less, but does not ignore it.
+    # Partly whitened: the ridge penalty then shrinks a weak component, but does not remove it.
     axes = axes / (np.maximum(energies / top, 1e-8) ** _WHITE * top**0.5)
-    # A moving feature fills little of the domain: the gates are sized for where it is.
+    # A moving feature fills little of the domain: the gates are scaled by the samples on it.
     x = raw @ axes[:, :_GATING]
     typical = np.sqrt(np.sum(x**4, axis=0) / np.maximum(np.sum(x**2, axis=0), 1e-300))
     typical = np.maximum(typical, 1e-3 * typical.max() + 1e-30)
@@ -153,7 +153,7 @@ def normal_equations(
     """
     axes, knots = inputs.state["axes"], misses.shape[1]
     i, j, weight = edges.row, edges.col, edges.data[:, None]
-    # Edges are drawn by their miss, and weighted back, so that few samples find a small feature.
+    # Importance sampling of edges by their error, so that few samples find a small feature.
     size = np.linalg.norm(misses, axis=2)
     chance = np.sqrt(weight) * (size[i] + size[j])
     chance = np.cumsum(chance + 0.2 * chance.mean() + 1e-30, dtype=float)
@@ -190,7 +190,7 @@ def solve(state: State, parameters: int, folds: list[tuple[Floats, Floats, float
     G, b = np.sum(grams, axis=0), np.sum(rights, axis=0)
     linear = state["axes"].shape[1]
     gate = (np.arange(len(G)) - linear) // min(_GATED, linear)
-    of_parameters = (gate >= 3) & (gate < 3 + parameters)  # the clock's three come first
+    of_parameters = (gate >= 3) & (gate < 3 + parameters)  # the three functions of time come first
     unit = np.trace(G) / len(G) or 1
 
     def ridge(A: Floats, b: Floats, logs: Floats) -> Floats:

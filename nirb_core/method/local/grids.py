@@ -22,7 +22,7 @@ _SLOPES = 20_000  # the most coordinates that the lift may have with slopes
 
 @attrs.frozen(eq=False, repr=False)
 class Grids:
-    """No run has a part in these. There are n fine values, and N coarse ones.
+    """Operators that depend on the meshes alone. There are n fine values, and N coarse ones.
 
     Attributes:
         blend: A partition of unity `(n, N)`.
@@ -54,7 +54,7 @@ class Grids:
         S, samples, outside = lift(near, points, blend)
 
         used = np.diff(near.edges.indptr) > 0
-        # An unused point's frame has no units; a field on one cell has no edge to give them.
+        # An unused point, or a mesh of one cell, has no edge from which to take a length.
         logs = -np.linalg.slogdet(near.frames)[1] / points.shape[1]
         logs = np.where(
             used, logs, logs[used].mean() if used.any() else np.log(np.ptp(points) or 1)
@@ -88,7 +88,7 @@ class Grids:
         """Coarse values whose lift is near `run` `(n, components, knots)` in the energy norm.
 
         A few conjugate gradient steps, on all columns at once, which SciPy's do not offer.
-        Stopping early leaves alone what the fine mesh cannot tell.
+        Stopping early leaves unchanged the directions that the fine values do not determine.
         """
         u = run.reshape(len(run), -1)
         y = self.restriction @ u

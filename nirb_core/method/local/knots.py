@@ -8,9 +8,10 @@ from scipy.interpolate import CubicSpline
 from nirb_core.data.arrays import Floats, Indices
 from nirb_core.method.neighbourhoods.singles import Singles
 
-# The online cost is proportional to the knots. So few steps are all kept; of more, some even ones.
+# The online cost is proportional to the knots. Short runs keep all steps; longer ones start from
+# evenly spaced steps.
 _FEW, _EVEN, _MOST = 32, 24, 96
-# A miss in the Laplacian, which is several times that in H¹. The method's own error hides this.
+# The spline's error in the Laplacian, several times that in H¹. It is below the method's error.
 _TOLERANCE = 2e-2
 
 
@@ -41,7 +42,8 @@ def knots(times: Floats, runs: Iterable[Singles]) -> Indices:
 def clock(coarse_times: Floats, times: Floats) -> Floats:
     """`(times, 4)`: 1, the knot's rank from −1 to 1, and nearness to the start and to the end.
 
-    The rank runs fast where the runs do. Within a coarse step of either end the lags are one-sided.
+    The rank grows fast where the runs change fast. Within a coarse step of either end the lags are
+    one-sided.
     """
     ends = np.zeros((2, len(times)))
     if len(coarse_times) > 1:

@@ -24,7 +24,8 @@ _PROBES = 4  # patches on which the scales are searched
 
 
 class Shape(NamedTuple):
-    """So many `inputs`, each divided by the power `white` of its energy, so that details count.
+    """The number of `inputs`, each divided by the power `white` of its energy, so that details
+    count.
 
     m(r) = (1 + r + `curvature` r²) exp(−r): 0 gives Matérn's order 3/2, and 1/3 gives 5/2.
     """
@@ -170,7 +171,7 @@ def fit(
 def _inverse(x: Floats, s: Singles, scales: Floats) -> Floats:
     points = _points(x, s, scales)
     K = _kernel(points, points.T, scales, x.shape[1])
-    # What cannot be predicted grows with the signal.
+    # The error that cannot be predicted is taken as proportional to the signal.
     K.flat[:: len(K) + 1] += scales[4] * (0.9 * K.diagonal() + 0.1 * (1 + scales[3]))
     factor = linalg.cholesky(K.T, lower=True, overwrite_a=True, check_finite=False)
     half = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]

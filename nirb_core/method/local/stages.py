@@ -24,9 +24,9 @@ from nirb_core.method.neighbourhoods.singles import Singles
 _State = dict[str, NDArray[Any]]
 
 _RIVAL = 1.4  # a member whose error is within this factor of the best is worth a variant
-_MARGIN = 1.06  # what each further member must gain, for its cost online
-# The filter's gates are drawn at random, and on so few coarse nodes its error varies by a quarter
-# with the draw. A fit is cheap there, so more are made.
+_MARGIN = 1.06  # the gain that pays for the online cost of one more member
+# The filter's gates are drawn at random, and below this number of coarse nodes its error varies by
+# a quarter with the draw. A fit is cheap there, so more are made.
 _FEW_NODES = 100
 
 
@@ -98,7 +98,8 @@ class _Runs:
     """The training runs without their units, and the state that needs no fine values."""
 
     def __init__(self, training: FieldRuns, folds: int) -> None:
-        # Runs are taken in the order of their parameters, so that their own does not matter.
+        # Runs are taken in the order of their parameters, so that the design's order does not
+        # matter.
         self.order = np.lexsort([np.zeros(len(training.coarse)), *training.parameters.T])
         groups = groups_of(shape_of(run[..., 0]) for run in training.coarse)
         if 4 * (groups.max() + 1) > 3 * len(groups):  # a few repeats do not mislead the fit
@@ -173,7 +174,7 @@ class _Runs:
         blocks = patches.of_lift(grids.lift) if weights.any() else []
         patches.duals.clear()
 
-        # Without a fold the filter is another, and so is what it leaves for the patches to learn.
+        # Each fold that is left out gives another filter, and so another residual for the patches.
         targets = np.repeat(found.swapaxes(0, 1)[:, None, chosen], weights.shape[1], axis=1)
         changes = (weights - weights[:, -1:]).reshape(-1, weights.shape[1] * weights.shape[2])
         for k, run in enumerate(self._inputs(state) if blocks else ()):

@@ -11,7 +11,7 @@ from nirb_core.data.trajectory import Location
 from nirb_core.fem.finite_volumes import volumes_and_centroids
 
 _SIZES = {1: 7, 2: 25, 3: 57}  # whole shells of a square grid, with nodes to spare for a cubic
-_STRETCH = 2.0  # squares cut into simplices look this stretched, and are not
+_STRETCH = 2.0  # the apparent stretch of squares that are cut into simplices; it is ignored
 _FLAT = 0.03  # a direction with a smaller share of the edges is across a shell or a single layer
 # No grid is aligned with this direction, so it breaks ties whatever the nodes' numbering.
 SKEW = np.array([1.0, 0.5**0.5, 0.1**0.5])

@@ -16,7 +16,7 @@ from nirb_core.method.regressions.parameter_map import ParameterMap, fit_field_m
 
 _RUNS_TO_REFIT = range(5, 33)  # fewer leave no kernel to search for; among more, one matters little
 _STEPS = 16  # at which a prediction's size is taken
-_HOPELESS = 3  # times the best error so far: a further search could only confirm the loss
+_FAR_BEHIND = 3  # times the best error so far: a further search could only confirm the loss
 
 _Fitted = Mapping[str, tuple[ParameterMap, Floats]]  # with the least size of each field
 
@@ -38,7 +38,7 @@ class Interpolation:
             W = sobolev_metric(B, K, 1)
             error = np.median(_sizes((B - alpha) @ W) / (_sizes(B @ W) + 1e-300))
             best = max(training.to_beat.get(name, [np.inf]))
-            if len(mu) in _RUNS_TO_REFIT and B.size and error < _HOPELESS * best:
+            if len(mu) in _RUNS_TO_REFIT and B.size and error < _FAR_BEHIND * best:
                 alpha = _cross_validate(mu, B, W, bounds, training.groups)
             state[name] = field_state(fitted, _sizes(B))
             bases[name], held_out[name] = projection.basis, alpha

@@ -271,13 +271,13 @@ class Command:
                 raise SolverError(f"{name} exited with code {status}.{self._hint(step, folder)}")
 
     def _hint(self, step: Sequence[str], folder: RunFolder) -> str:
-        """Explain the commonest slip: a path that is relative to the study."""
+        """Explain the commonest mistake: a path that is relative to the study."""
         for word in step:
             if _is_file(self.study_dir / word) and not (folder.path / word).exists():
-                mend = Path("{study_dir}", word)
-                return f' Each run has a fresh folder: to reach {word}, write "{mend}".'
+                corrected = Path("{study_dir}", word)
+                return f' Each run has a fresh folder: to reach {word}, write "{corrected}".'
         if " " in step[0] and shutil.which(step[0].split(" ")[0].rstrip(";")):
-            return " No shell is involved: give each argument apart, and each step as a list."
+            return " No shell is involved: give each argument separately, and each step as a list."
         return ""
 
     def _template(self) -> dict[str, Path]:
@@ -338,7 +338,7 @@ def _series(folder: RunFolder, patterns: Sequence[str], end: float) -> dict[str,
 def _write(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(content)
-    if content.startswith(b"#!"):  # bytes bring no mode along
+    if content.startswith(b"#!"):  # a file given as bytes has no permissions to copy
         path.chmod(0o755)
 
 

@@ -24,7 +24,7 @@ _unwanted: ContextVar[Callable[[], bool] | None] = ContextVar("unwanted", defaul
 
 
 class Cancelled(BaseException):
-    """Ctrl-C, as it reaches a thread that no signal does."""
+    """Stands for Ctrl-C in a thread, which receives no signal."""
 
 
 @contextlib.contextmanager
@@ -63,7 +63,8 @@ def run_program(
     process = None
     with contextlib.ExitStack() as watch:
         try:
-            with uninterrupted():  # or the program could start, and nobody know of it
+            # Otherwise an interrupt could leave the program running unrecorded.
+            with uninterrupted():
                 process = subprocess.Popen(
                     arguments,
                     cwd=folder,

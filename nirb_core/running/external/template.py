@@ -22,7 +22,7 @@ _FORMAT = re.compile(r"(?:[ 0]?[<>^=])?[-+ ]?z?#?0?\d{0,2}(?:(?:\.\d{1,2})?[eEfF
 _ROUNDING = 1e-5  # six digits, which is what most programs print, lose less than this share
 _SEARCHED = 10_000  # lines that are compared for a hint; a deck with its mesh has millions
 # What editors and file managers leave beside a file that was only looked at.
-_LITTER = re.compile(r"\.DS_Store|Thumbs\.db|desktop\.ini|.+~|\..+\.sw[a-p]|\.#.+|#.+#")
+_IGNORED = re.compile(r"\.DS_Store|Thumbs\.db|desktop\.ini|.+~|\..+\.sw[a-p]|\.#.+|#.+#")
 _CACHES = ("__pycache__", ".git", ".nirb", ".ipynb_checkpoints")
 
 
@@ -196,11 +196,11 @@ def _nearest(old: str, text: str) -> str:
 
 
 def walk(folder: Path) -> list[Path]:
-    """The files and folders under `folder`, through links, without caches and litter."""
+    """The files and folders under `folder`, through links, without caches and editors' backups."""
     found = []
     for path in sorted(folder.iterdir()):
         if not path.is_dir():
-            found += [path] if path.is_file() and not _LITTER.fullmatch(path.name) else []
+            found += [path] if path.is_file() and not _IGNORED.fullmatch(path.name) else []
         elif path.name not in _CACHES and not _loops(path):
             found += [path, *walk(path)]
     return found
@@ -211,7 +211,10 @@ def _loops(folder: Path) -> bool:
 
 
 def template_files(template: Path) -> dict[str, Path]:
-    """Each name in the run's folder → its source. A marked file wins over a plain twin."""
+    """Each name in the run's folder → its source.
+
+    A marked file wins over a plain one of its name.
+    """
     paths = sorted(walk(template), key=is_marked)
     names = (os.fspath(path.relative_to(template)) for path in paths)
     return {

@@ -59,7 +59,7 @@ class DaskPool(ExecutorPool):
         super().submit(tag, task, solver, *arguments)
 
     def collect(self, timeout: float) -> tuple[Any, Any] | None:
-        """Dask blames a crash on the tasks that wait on that worker too. Each tries again alone."""
+        """Dask also counts a crash against the tasks that wait on that worker. Retry each alone."""
         if self._suspects and not self._out and timeout:
             tag = self._suspects.pop()
             super().submit(tag, *self._calls.pop(tag))
@@ -102,7 +102,7 @@ class DaskPool(ExecutorPool):
         try:
             return future.result()
         except self._distributed.KilledWorker:
-            return Crash("each Dask worker that took it died, by a crash or for want of memory")
+            return Crash("each Dask worker that took it died, by a crash or for lack of memory")
         finally:
             future.release()  # or the cluster would compute it again when its worker dies
 
@@ -131,7 +131,7 @@ def _on_worker(prefix: str, key: str, *call: Any) -> Any:
 
 
 def _await_handover(worker: Any, prefix: str) -> None:
-    """Begin once this worker's finished runs are fetched: a crash would take them along."""
+    """Begin once this worker's finished runs are fetched: a crash would lose them."""
     deadline = time.monotonic() + HANDOVER_SECONDS
     while time.monotonic() < deadline:
         with contextlib.suppress(RuntimeError):  # another thread changed the keys meanwhile

@@ -8,7 +8,7 @@ import attrs
 
 from nirb_core.protocols.recipes import Component
 
-POLL = 0.2  # seconds that a wait for an answer lasts, so that other things are seen to
+POLL = 0.2  # seconds to wait for an answer, before other work is looked at
 
 
 @attrs.frozen

@@ -53,7 +53,7 @@ def stream_on(
 
 
 def solve_batch(solver: Component, mus: Sequence[Point]) -> list[Answer]:
-    """Solve together where the solver can. If that fails, single solves find the culprit."""
+    """Solve together where the solver can. If that fails, single solves find the failing point."""
     if len(mus) > 1 and hasattr(solver.value, "solve_many"):
         try:
             with guard(solver):

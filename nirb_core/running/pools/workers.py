@@ -24,7 +24,8 @@ from nirb_core.running.pools.pool import Crash
 
 logger = logging.getLogger(__name__)
 
-ATTEMPTS = 3  # a worker may be killed for the memory that another took; thrice is the run's own
+# A worker may be killed for memory that another took; three crashes are the run's own fault.
+ATTEMPTS = 3
 _PR_SET_PDEATHSIG = 1
 _CLEAN_UP = 4.0  # seconds for a worker to remove a folder, once its program has ended
 _THREADS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
@@ -80,7 +81,7 @@ class ProcessPool:
     def cancel(self) -> None:
         busy, self._busy = self._busy, {}
         try:
-            # A worker that waits for a program can end it politely, and remove its folder.
+            # A worker that waits for a program can send it SIGTERM, and remove its folder.
             # It is told repeatedly: Python misses a signal that comes just before a blocking call.
             polite = [future for future, (_, job) in busy.items() if job.external]
             deadline = time.monotonic() + GRACE + _CLEAN_UP

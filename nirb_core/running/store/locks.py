@@ -16,7 +16,7 @@ from pathlib import Path
 from nirb_core.data.errors import NirbError
 
 HEARTBEAT = 2.0  # seconds between a holder's touches
-SILENCE = 20.0  # seconds without one, by our own clock, after which the holder is given up
+SILENCE = 20.0  # seconds without one, by our own clock, after which the holder counts as dead
 _SKEW = 600.0  # more than the clocks of two hosts differ by
 _UNWRITTEN = 2.0  # more than it takes a holder to write its name
 

@@ -194,6 +194,6 @@ def _name(text: str) -> str:
 
 
 def _stored(path: Path) -> Path | None:
-    """The file, or its compressed twin, as Debian installs the examples."""
-    twins = (Path(os.path.normpath(f"{path}{ending}")) for ending in ("", ".gz"))
-    return next((twin for twin in twins if os.path.isfile(twin)), None)  # noqa: PTH113
+    """The file, or its compressed form, as Debian installs the examples."""
+    forms = (Path(os.path.normpath(f"{path}{ending}")) for ending in ("", ".gz"))
+    return next((form for form in forms if os.path.isfile(form)), None)  # noqa: PTH113

@@ -12,9 +12,9 @@ from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.data.reduced import Coefficients
 from nirb_core.method.metric import balanced, run_sizes
 
-SMALL = 200_000  # coefficients; reading fewer costs a prediction nothing worth any accuracy
+SMALL = 200_000  # coefficients; fewer are read so quickly that compression gains nothing
 _STEPS = 64  # in a stretch, at most
-_OFFSET = 10  # times a field's variation; the tolerance has room for a size up to that
+_OFFSET = 10  # a field is measured by its size, but by at most this many times its variation
 
 
 def samples(runs: Floats, knots: Indices, shift: int) -> Floats:

@@ -20,9 +20,10 @@ from nirb_core.method.two_grid.rectifiers.differences import factorise, samples
 
 FEATURES = 32  # principal directions that runs are compared in; each costs a prediction time
 ORDER = 1.5  # the coarse error sits in the small scales, so these weigh more than in H¹
-LEVEL = 3  # a field's mean still counts, or its error would be left to chance
+LEVEL = 3  # a field's mean still counts, or nothing would control its error
 COPY_LIKENESS = 0.99  # just below 1, so that a run's own samples count before its shifted copies
-# The settings that leave-one-out chooses among. Few, since few runs cannot tell many apart.
+# The settings that leave-one-out chooses among. They are few, since a small design cannot rank
+# many.
 WINDOWS = (0.0, 0.015, 0.03, 0.06, 0.15, 1.0)
 SHIFTS = (0.0, 0.04)  # as shares of the steps
 LOCALITIES = (0.0, 0.15)
@@ -37,7 +38,7 @@ class Shape(NamedTuple):
     """A kernel's settings.
 
     `window` is the Gaussian's width, as a share of the steps. Copies of each run, `shift` steps
-    earlier and later, serve as further samples. `locality` `(d,)` is how fast likeness fades
+    earlier and later, serve as further samples. `locality` `(d,)` is how fast the kernel decays
     across each parameter's range.
     """
 
@@ -52,8 +53,8 @@ def describe(training: Coefficients) -> State:
     X = training.coarse @ W
     flat = np.concatenate(X)
     strongest = np.linalg.eigh(flat.T @ flat)[1][:, -FEATURES:]
-    # A regression is solved at each knot, and its weights are interpolated in between. Many runs
-    # make a knot dear. Half the knots go where the runs change fastest.
+    # A regression is solved at each knot, and its weights are interpolated in between. A knot costs
+    # more with many runs. Half the knots go where the runs change fastest.
     count = 40 if len(X) <= 24 else 24
     steps = np.arange(X.shape[1])
     change = np.linalg.norm(np.diff(X, axis=1, prepend=X[:, :1]), axis=2).mean(axis=0).cumsum()
@@ -78,7 +79,7 @@ def copy_likeness(copies: int) -> Floats:
     return np.asarray(COPY_LIKENESS ** (offsets[:, None] - offsets) ** 2)
 
 
-_NOISE = 0.1  # solvers are deterministic: most of δ regularises, and stands for no noise
+_NOISE = 0.1  # solvers are deterministic, so most of δ is regularisation and not noise
 
 
 class Fit(NamedTuple):
@@ -120,7 +121,8 @@ class Problem:
 
         scores = {delta: left_out(delta) for delta in deltas}
         best = min(scores.values())
-        delta = max(delta for delta in scores if scores[delta] <= 1.003 * best)  # the safest tie
+        # A tie goes to the larger δ.
+        delta = max(delta for delta in scores if scores[delta] <= 1.003 * best)
         state = {
             "samples": np.ascontiguousarray(X.mT),
             "copies": copy_likeness(copies)[0],
@@ -179,7 +181,9 @@ def _restricted(training: Coefficients, keep: Floats) -> Coefficients:
 
 
 def _trial(training: Coefficients, keep: Floats) -> float:
-    """The typical left-out error of the coefficients that are kept, with a middling kernel."""
+    """The typical left-out error of the coefficients that are kept, with a kernel of medium
+    settings.
+    """
     kept = _restricted(training, keep)
     problem = Problem(kept, describe(kept))
     shape = Shape(WINDOWS[2], 0, (0.0,) * training.parameters.shape[1])
@@ -211,7 +215,7 @@ def _search(problem: Problem, window: float | None, delta: float | None) -> Fit:
             if shape not in tried:
                 tried.add(shape)
                 fit = problem.solve(shape, deltas)
-                # So few runs cannot tell a smaller gain from chance.
+                # With few runs, a smaller gain may be chance.
                 best = fit if fit.score < 0.985 * best.score else best
     return best
 
