@@ -18,7 +18,7 @@ _SUFFIXES = (".mtx", ".npz")
 def transfer_of(given: Any, folder: Path) -> Transfer:
     """A matrix may be named by its file in `folder`."""
     if given is None or (isinstance(given, str) and given == "none"):
-        return given
+        return None if given is None else "none"
     by_field = isinstance(given, Mapping) and not hasattr(given, "tocsr")
     if by_field and not (given and all(isinstance(name, str) and name for name in given)):
         raise InputError('give transfer as "none", a matrix, or by field, as in {"u": matrix}')

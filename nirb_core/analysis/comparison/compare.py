@@ -141,7 +141,7 @@ def _row(name: str, model: Model, found: Validation, fine: Any, seconds: float) 
     data, rough = predictor_of(model).data, [case.coarse for case in found.cases]
     row: dict[str, Any] = {"variant": name, "runs": len(model.points)}
     row["modes"] = max(field.count for field in data.fields)
-    errors = {"median": found.median, "worst": found.worst}
+    errors: dict[str, Any] = {"median": found.median, "worst": found.worst}
     errors |= {"coarse": np.median(rough, axis=0) if all(rough) else None, "fine": fine}
     for label, pair in errors.items():
         row[f"{label} l2"], row[f"{label} h1"] = (None, None) if pair is None else map(float, pair)

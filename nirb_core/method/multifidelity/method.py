@@ -26,15 +26,16 @@ _JUDGED = 16  # principal directions of the fine runs, by which settings are com
 _LAGS = np.array([0.02, 0.08, 0.3])  # the filters' time constants, as shares of the time span
 _LENGTHS = (64, 8, 4, 2, 1, 0.5)  # ℓ, in widths of the ranges; the first is all but one fixed map
 _DELTAS = 10.0 ** np.arange(-2, -14, -1.5)
+_CONSTANT = 1.0
 _CHANCE = 0.985  # few runs cannot tell a smaller gain in the score from chance
 
 
 class _Setting(NamedTuple):
-    """Whether there are filters; the power to which weak directions are raised; and ℓ."""
+    """Whether there are filters; the power to which weak directions are raised; each parameter's ℓ."""
 
     lagged: bool
     whitening: float
-    length: float
+    lengths: tuple[float, ...]
 
 
 @attrs.frozen
@@ -53,23 +54,23 @@ class Multifidelity:
             state[f"projector/{f}"] = P @ sobolev_metric(A[..., own], K, order=1, level=1)
         A, cube = _coefficients(state, inputs), unit_cube(inputs.parameters, training.bounds)
         state |= {f"cube/{key}": array for key, array in cube.items()}
-        apart = separations(cube, inputs.parameters).sum(axis=2)
+        apart = separations(cube, inputs.parameters)
         signals = functools.cache(lambda lagged: _signals(A, inputs.times, lagged))
         directions = functools.cache(lambda lagged, power: _directions(signals(lagged), power))
 
-        @functools.cache
+        @functools.lru_cache(4)
         def regression(s: _Setting) -> Regression:
             X = signals(s.lagged) @ directions(s.lagged, s.whitening)
-            return Regression(X, np.exp(-apart / (2 * s.length**2)))
+            return Regression(X, _likeness(apart, np.array(s.lengths)))
 
         bases, held_out = {}, {}
         for name in training.wanted:
             p = training.fields[name].projection()
-            setting, delta = _search(regression, p.coefficients, p.stiffness)
+            setting, delta = _search(regression, p.coefficients, p.stiffness, apart.shape[2])
             state[name] = {
                 "lagged": np.array(setting.lagged),
                 "directions": directions(setting.lagged, setting.whitening),
-                "length": np.array(setting.length),
+                "lengths": np.array(setting.lengths),
                 "maps": regression(setting).maps(p.coefficients, delta),
             }
             bases[name] = p.basis
@@ -79,11 +80,11 @@ class Multifidelity:
     def predict(self, state: Mapping[str, Any], inputs: Inputs, /) -> tuple[Any, Any]:
         A, coordinates = _coefficients(state, inputs), {}
         cube = {key[5:]: array for key, array in state.items() if key.startswith("cube/")}
-        apart = separations(cube, inputs.parameters).sum(axis=2)
+        apart = separations(cube, inputs.parameters)
         for name, own in state.items():
             if isinstance(own, Mapping):
                 X = _signals(A, inputs.times, bool(own["lagged"])) @ own["directions"]
-                likeness = np.exp(-apart / (2 * own["length"] ** 2))
+                likeness = _likeness(apart, own["lengths"])
                 coordinates[name] = X @ np.tensordot(likeness, own["maps"], 1)
         return coordinates, {}
 
@@ -93,9 +94,13 @@ def _coefficients(state: State, inputs: Inputs) -> Floats:
     return coarse_coefficients(projectors, inputs)
 
 
+def _likeness(apart: Floats, lengths: Floats) -> Floats:
+    return np.asarray(np.exp(-apart @ (0.5 / lengths**2)))
+
+
 def _signals(A: Floats, times: Floats, lagged: bool) -> Floats:
     """A constant, `A` `(runs, times, n)`, and if `lagged` its excess over each filter of it."""
-    parts = [np.ones((*A.shape[:2], 1)), A]
+    parts = [np.full((*A.shape[:2], 1), _CONSTANT), A]
     if lagged:
         steps = np.diff(times)[:, None] / (np.ptp(times) * _LAGS)
         decays, gains = np.exp(-steps), -np.expm1(-steps) / steps  # exact for a linear A(t)
@@ -114,13 +119,13 @@ def _directions(signals: Floats, whitening: float) -> Floats:
 
 
 def _search(
-    regression: Callable[[_Setting], Regression], B: Floats, stiffness: Floats
+    regression: Callable[[_Setting], Regression], B: Floats, stiffness: Floats, d: int
 ) -> tuple[_Setting, float]:
-    """The features first, at a middling ℓ; and then ℓ."""
+    """The features first, at a middling ℓ; then one ℓ for all; then each of the `d` own, given enough runs."""
     Y = B @ sobolev_metric(B, stiffness, order=1)
     Y = Y @ np.linalg.svd(np.linalg.qr(np.concatenate(Y), mode="r"), False)[2][:_JUDGED].T
     sizes = np.maximum(np.linalg.norm(Y, axis=2).max(axis=1), 1e-6)
-    least, best, delta = np.inf, _Setting(False, 0, 4), _DELTAS[0]
+    least, best, delta = np.inf, _Setting(False, 0, (4,) * d), _DELTAS[0]
 
     def attempt(setting: _Setting) -> None:
         nonlocal least, best, delta
@@ -130,7 +135,10 @@ def _search(
                 least, best, delta = found, setting, each
 
     for lagged, whitening in itertools.product([False, True][: B.shape[1]], (0, 0.5)):
-        attempt(_Setting(lagged, whitening, best.length))
+        attempt(_Setting(lagged, whitening, best.lengths))
     for length in _LENGTHS:
-        attempt(best._replace(length=length))
+        attempt(best._replace(lengths=(length,) * d))
+    for i, factor in itertools.product(range(d), (8, 0.4)) if len(B) >= 3 * d else ():
+        old = best.lengths
+        attempt(best._replace(lengths=(*old[:i], factor * old[i], *old[i + 1 :])))
     return best, float(delta)
