@@ -45,20 +45,33 @@ class Stokes:
     def transfer(self, coarse):
         return {"u": prolongation(coarse.u, self.u), "p": prolongation(coarse.p, self.p)}
 
+    def forces(self, mu):
+        return np.array([load(self.u, lambda x: bump(x, (mu["x"], 0.4), 0.2))] * 2)
+
     def solve(self, mu):
         n, dt, wall = self.u.N, 1 / self.steps, self.u.get_dofs().all()
         A = sparse.block_diag([self.M / dt + mu["nu"] * self.K] * 2)
         # The small mass term fixes the pressure's mean at zero.
         whole = sparse.bmat([[A, -self.B.T], [-self.B, -1e-9 * self.Mp]], "csc")
         free = np.setdiff1d(np.arange(whole.shape[0]), [wall, wall + n])
-        lu, f = splu(whole[free][:, free]), load(self.u, lambda x: bump(x, (mu["x"], 0.4), 0.2))
+        lu, f = splu(whole[free][:, free]), self.forces(mu)
         t, x = dt * np.arange(self.steps + 1), np.zeros((self.steps + 1, whole.shape[0]))
         for k in range(1, len(t)):
-            force = np.outer([np.sin(mu["omega"] * t[k]), 1 - np.cos(mu["omega"] * t[k])], f)
+            force = f * [[np.sin(mu["omega"] * t[k])], [1 - np.cos(mu["omega"] * t[k])]]
             inertia = (self.M @ x[k - 1, : 2 * n].reshape(2, n).T).T / dt
             x[k, free] = lu.solve(np.r_[(force + inertia).ravel(), np.zeros(self.p.N)][free])
         u = x[:, : 2 * n].reshape(-1, 2, n).swapaxes(1, 2)
         return nirb.Trajectory(self.dofs, t, {"u": u, "p": x[:, 2 * n :]})
+
+
+class SmoothStokes(Stokes):
+    """The same box under smooth forces, whose ratio is a parameter. No setting was chosen on it."""
+
+    space = nirb.ParameterSpace({"nu": (0.02, 0.2), "omega": (3, 8), "a": (0.5, 2)}, log="nu")
+
+    def forces(self, mu):
+        shear = load(self.u, lambda x: np.sin(2 * np.pi * x[1]))
+        return np.array([shear, mu["a"] * load(self.u, lambda x: x[0] ** 2 * x[1])])
 
 
 class Scalar:

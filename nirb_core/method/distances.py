@@ -20,13 +20,13 @@ def reaches_zero(parameters: Floats, bounds: Floats | None = None) -> NDArray[np
     return np.asarray((bound <= 0) | (low > bound * np.maximum(span, 100)))
 
 
-def unit_cube(parameters: Floats, bounds: Floats | None = None) -> State:
-    """The runs' `positions`, and the map to them: by the logarithm where they span a decade.
+def unit_cube(parameters: Floats, bounds: Floats | None = None, ratio: float = 10) -> State:
+    """The runs' `positions`, and the map to them: by the logarithm where they span this `ratio`.
 
     The map is finite and increasing on the whole of `bounds` `(2, d)`, the declared ranges.
     """
     low, high = parameters.min(axis=0), parameters.max(axis=0)
-    log = ~reaches_zero(parameters, bounds) & (high >= 10 * low)
+    log = ~reaches_zero(parameters, bounds) & (high >= ratio * low)
     state = {"log": log, "floor": np.where(log, 1e-6 * low, 1), "width": np.ones(len(low))}
     declared = 0 * low if bounds is None else np.ptp(bounds, axis=0)
     unvaried = np.where(declared > 0, declared, 1)

@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from nirb_core.data.errors import InputError
-from nirb_core.data.kinds import Choice
+from nirb_core.data.kinds import Choice, SignalRange
 from nirb_core.data.parameters import Point, checked_value
+from nirb_core.data.signal import Signal
+from nirb_core.files.tables.loads import read_signal
 from nirb_core.files.tables.table import Table, read_table
 
 
@@ -16,20 +18,30 @@ def read_point_table(
     """The table, with its columns `texts`, and its rows as checked points.
 
     `names` is a space's `ranges`, or else the names of real parameters. The kind `str` takes
-    any text.
+    any text. A load's cell names its CSV file, relative to the table.
     """
     kinds: Mapping[str, Any] = names if isinstance(names, Mapping) else dict.fromkeys(names)
-    words = [name for name, kind in kinds.items() if _is_text(kind)]
+    words = [name for name, kind in kinds.items() if _is_text(kind) or _is_load(kind)]
     table = read_table(path, numbers=[n for n in kinds if n not in words], texts=[*words, *texts])
     columns = {n: table.texts[n] if n in words else table.numbers[n].tolist() for n in kinds}
     points: list[Point] = []
     for line, *row in zip(table.lines, *columns.values(), strict=True):
         try:
             cells = zip(kinds.items(), row, strict=True)
-            points.append({n: x if k is str else checked_value(n, x, k) for (n, k), x in cells})
+            points.append({name: _value(name, cell, kind, path) for (name, kind), cell in cells})
         except InputError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
     return table, points
+
+
+def _value(name: str, cell: Any, kind: object, table: Path) -> Any:
+    if _is_load(kind):
+        return read_signal(table.parent / cell, name)
+    return cell if kind is str else checked_value(name, cell, kind)
+
+
+def _is_load(kind: object) -> bool:
+    return kind is Signal or isinstance(kind, SignalRange)
 
 
 def _is_text(kind: object) -> bool:

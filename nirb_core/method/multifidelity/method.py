@@ -26,7 +26,8 @@ _JUDGED = 16  # principal directions of the fine runs, by which settings are com
 _LAGS = np.array([0.02, 0.08, 0.3])  # the filters' time constants, as shares of the time span
 _LENGTHS = (64, 8, 4, 2, 1, 0.5)  # ℓ, in widths of the ranges; the first is all but one fixed map
 _DELTAS = 10.0 ** np.arange(-2, -14, -1.5)
-_CONSTANT = 1.0
+_CONSTANT = 0.1  # beside runs of size 1: most maps need no offset
+_LOG_RATIO = 3  # coefficients of a PDE act by factors; on the fin, logarithms cut the error by 3
 _CHANCE = 0.985  # few runs cannot tell a smaller gain in the score from chance
 
 
@@ -52,7 +53,10 @@ class Multifidelity:
             zip(columns(len(K) for _, K in modes), modes, strict=True)
         ):
             state[f"projector/{f}"] = P @ sobolev_metric(A[..., own], K, order=1, level=1)
-        A, cube = _coefficients(state, inputs), unit_cube(inputs.parameters, training.bounds)
+        A, cube = (
+            _coefficients(state, inputs),
+            unit_cube(inputs.parameters, training.bounds, _LOG_RATIO),
+        )
         state |= {f"cube/{key}": array for key, array in cube.items()}
         apart = separations(cube, inputs.parameters)
         signals = functools.cache(lambda lagged: _signals(A, inputs.times, lagged))
