@@ -126,11 +126,7 @@ def _runs(draw: st.DrawFn, needs: Collection[str]) -> _Runs:
         return np.asarray(unit * heights[:, :, None, None] * shape)
 
     fine, coarse, P = waves(mesh), 0.9 * waves(coarse_mesh), None
-    if (
-        "transfer" in needs
-        or "mesh" in needs
-        or ("no transfer" not in needs and draw(st.booleans()))
-    ):
+    if "transfer" in needs or "mesh" in needs or draw(st.booleans()):
         scalar = transfer(coarse_mesh, location, mesh, location)
         P = sparse.kron(scalar, sparse.eye_array(components), format="csr")
     if "mesh" not in needs and draw(st.booleans()):

@@ -16,7 +16,7 @@ AUTO = "auto"  # all of nirb's own methods, in the order of their registration
 NEEDS = {
     "coarse": "a coarse run",
     "transfer": "a transfer of the coarse runs to the fine fields",
-    "no transfer": 'coarse runs with transfer="none"',
+    "algebraic": "Vectors, complex values or the option transfer",
     "mesh": "a mesh",
     "loads": "a parameter that varies in time",
     "common times": "constant parameters, with the same times in every run",

@@ -110,13 +110,15 @@ class Setup:
         Before any run, `grids` are not known, and all that they may offer counts.
         """
         available = {"mesh", "loads" if space.loads else "common times"}
-        available |= {"coarse", "transfer", "no transfer"} if self.coarse else set()
+        available |= {"coarse", "transfer", "algebraic"} if self.coarse else set()
         if grids:
-            available -= {"no transfer" if grids.transferred else "transfer"}
+            if grids.by_meshes and not any(layout.complex for layout in grids.layouts):
+                available -= {"algebraic"}
+            available -= set() if grids.transferred else {"transfer"}
             meshes = [grids.mesh, grids.coarse_mesh or grids.mesh][: 1 + grids.transferred]
             available -= set() if all(map(has_geometry, meshes)) else {"mesh"}
-        elif self.transfer is not None:
-            available -= {"transfer" if isinstance(self.transfer, str) else "no transfer"}
+        elif isinstance(self.transfer, str):
+            available -= {"transfer"}
         entries, reasons = usable(self.methods, available)
         own = entries_of(AUTO, self.rectifier.value)
         return entries, [entry for entry in own if not entry.lacks(available)], reasons

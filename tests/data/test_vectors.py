@@ -4,10 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
 from running.toy import design, exact, run
 from scipy import sparse
 
 import nirb_core as nirb
+from nirb_core import testing
 from nirb_core.data.complex_values import joined
 from nirb_core.fem.products import field_products
 from nirb_core.running.runner import Runner
@@ -67,6 +69,24 @@ def test_they_survive_pickle_npz_and_the_store(tmp_path):
             np.testing.assert_array_equal(joined(runs[1][name]), truth[name])
     with pytest.raises(nirb.InputError, match="needs a mesh"):
         nirb.write_result(tmp_path / "a.pvd", truth)
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(testing.trajectories(testing.vectors() | testing.meshes(), complex_values=True))
+def test_any_run_reads_back_from_npz(tmp_path_factory, truth):
+    nirb.write_result(path := tmp_path_factory.getbasetemp() / "any.npz", truth)
+    found = nirb.read_result(path)
+    assert found.mesh.matches(truth.mesh)
+    np.testing.assert_equal(*({name: r[name] for name in r.fields} for r in (found, truth)))
+
+
+def test_the_kit_takes_vectors_and_sees_a_field_that_turns_complex():
+    testing.check_hf_solver(mixed, design(1, 2))
+    with pytest.raises(testing.ConformanceError, match="keeps its fields"):
+        testing.check_hf_solver(
+            lambda mu: nirb.Trajectory(nirb.Vectors(), [0], {"u": [[mu["a"] ** 0.5]]}),
+            design(1, -1),
+        )
 
 
 def test_runs_must_agree_in_matrices_and_lengths():

@@ -179,6 +179,17 @@ def test_an_adapter_writes_a_load_in_its_own_syntax():
         command.fill("{P:.3g}", mu, "")
 
 
+def test_recorded_runs_are_found_by_their_loads(tmp_path):
+    for a in 1, 2:
+        nirb.write_result(tmp_path / f"{a}.npz", exact(a))
+        (tmp_path / f"{a}.csv").write_text(f"time,power\n0,0\n5,{a}\n")
+    (tmp_path / "runs.csv").write_text("power,path\n1.csv,1.npz\n2.csv,2.npz\n")
+    files = create("fine", "files", {"table": "runs.csv"}, tmp_path).value
+    mu = files.points({"power": nirb.SignalRange(0, 2, duration=5)})[1]
+    assert mu == {"power": nirb.Signal([0, 5], [0, 2])}
+    np.testing.assert_array_equal(files.solve(mu)["u"], exact(2)["u"])
+
+
 def test_recorded_runs_are_found_by_choices_and_integers(tmp_path):
     for a in 1, 2:
         nirb.write_result(tmp_path / f"{a}.npz", exact(a))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from vector_problems import Fin
+from vector_problems import Fin, Helmholtz
 
 import nirb_core as nirb
 
@@ -100,6 +100,17 @@ def test_a_fin_of_one_dimension_serves_one_of_two():
     assert 3 * found["cheap"].median.h1 < found["alone"].median.h1
     ratios = [case.estimate.h1 / case.rectified.h1 for case in found["cheap"].cases]
     assert 1 / 3 < np.median(ratios) < 3
+
+
+def test_complex_values_do_better_than_their_parts_apart(tmp_path):
+    design, unseen = nirb.sobol(Helmholtz.space, 10), nirb.sobol(Helmholtz.space, 6, seed=1)
+    errors = []
+    for apart in False, True:
+        fine, coarse = Helmholtz(12, apart), Helmholtz(5, apart)
+        nirb.train(fine, coarse, design, transfer=fine.transfer(coarse)).save(tmp_path / "m.nirb")
+        model = nirb.load(tmp_path / "m.nirb", coarse=coarse)
+        errors.append(nirb.validate(model, fine, unseen).median.h1)
+    assert errors[0] < 0.8 * errors[1]
 
 
 def test_complex_values_come_back_complex_everywhere(tmp_path):
