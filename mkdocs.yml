@@ -37,6 +37,7 @@ nav:
       - plugins.md
   - The method:
       - method.md
+      - compare.md
       - limits.md
       - benchmarks.md
       - paper.md

@@ -39,6 +39,7 @@ class Vectors(Mesh):
     """
 
     __slots__ = ("_matrices",)
+    __attrs_attrs__ = ()  # or printers that know attrs would ask for the points of a mesh
     _matrices: dict[tuple[str, str], Matrix]  # by kind and field; "" stands for all fields
 
     def __init__(self, mass: Any = None, stiffness: Any = None) -> None:

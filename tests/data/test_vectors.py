@@ -82,11 +82,12 @@ def test_any_run_reads_back_from_npz(tmp_path_factory, truth):
 
 def test_the_kit_takes_vectors_and_sees_a_field_that_turns_complex():
     testing.check_hf_solver(mixed, design(1, 2))
+
+    def root(mu):
+        return nirb.Trajectory(nirb.Vectors(), [0], {"u": [[mu["a"] ** 0.5]]})
+
     with pytest.raises(testing.ConformanceError, match="keeps its fields"):
-        testing.check_hf_solver(
-            lambda mu: nirb.Trajectory(nirb.Vectors(), [0], {"u": [[mu["a"] ** 0.5]]}),
-            design(1, -1),
-        )
+        testing.check_hf_solver(root, design(1, -1))
 
 
 def test_runs_must_agree_in_matrices_and_lengths():
