@@ -20,6 +20,11 @@ from nirb_core.method.dynamics.samples import Samples, enough
 from nirb_core.method.dynamics.steps import interpolated
 
 _MODES = 32  # of the coarse runs: the most that a readout takes
+# A linear readout and a rich one. From the first alone, the search misses a strong nonlinearity.
+_STARTS = (
+    {"degree": 1, "filters": 2, "products": 0, "drivers": 16},
+    {"degree": 1, "filters": 2, "products": 4, "drivers": 16},
+)
 
 
 @attrs.frozen
@@ -39,7 +44,13 @@ class Convolution:
         rows = drivers.reshape(-1, drivers.shape[2])
         rotation = np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :_MODES]
         state |= {f"dual.{name}": W @ rotation for name, W in part(state, "dual").items()}
-        return fitted(training, samples, fit_readout(samples, drivers @ rotation, 12), state)
+        # Cross-validation flatters the slowest filters, since it sees no long run. It wrongs the
+        # terms in the parameters, since a run at the end of a range is extrapolated when left out.
+        narrower: dict[str, tuple[int, ...]] = {"filters": (0, 1, 2, 4)}
+        if 0 < samples.parameters.shape[1] <= len(inputs) / 4:
+            narrower["degree"] = (1, 2, 3)
+        readout = fit_readout(samples, drivers @ rotation, _STARTS, narrower)
+        return fitted(training, samples, readout, state)
 
     def prepare(self, state: State) -> tuple[State, Decoder]:
         """The state, with its readout assembled."""

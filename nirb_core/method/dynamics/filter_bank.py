@@ -5,6 +5,8 @@ of a coarse run, or the state of a smaller model. The filters are fixed and stab
 weight can make it diverge, and one set of weights serves every step of a run of any length.
 """
 
+from collections.abc import Mapping, Sequence
+
 import attrs
 import numpy as np
 
@@ -81,12 +83,18 @@ def _split(product: Floats) -> tuple[Floats, Floats]:
     return product[..., :-_PROBES], (product[..., -_PROBES:] ** 2).sum(axis=-1)
 
 
-def fit_readout(samples: Samples, drivers: Floats, used: int) -> tuple[Readout, Floats, Floats]:
+def fit_readout(
+    samples: Samples,
+    drivers: Floats,
+    starts: Sequence[Options],
+    narrower: Mapping[str, Sequence[int]],
+) -> tuple[Readout, Floats, Floats]:
     """The readout that cross-validation prefers, and what `apply` gives for each run left out.
 
     Args:
         drivers: `(runs, times, r)`, the strongest first.
-        used: How many of them the search starts with.
+        starts: The options at which searches start: see `_Regression`.
+        narrower: The values of those options that are not to take all of theirs.
     """
     r = drivers.shape[2]
     choices = {
@@ -95,14 +103,14 @@ def fit_readout(samples: Samples, drivers: Floats, used: int) -> tuple[Readout, 
         "filters": (0, 1, 2, 4, 6),
         "products": (0, 1, 2, 3, 4),
         "drivers": sorted({min(r, count) for count in (4, 8, 12, 16, 24, 32)}),
+        **narrower,
     }
-    start = {"initial": 1, "degree": 0, "filters": 2, "products": 0, "drivers": used}
 
     def errors(options: Options) -> Errors | None:
         regression = _Regression(samples, drivers, options)
         return regression.errors() if regression.size <= _MOST_WEIGHTS else None
 
-    options, level = descend(errors, choices, [start, start | {"products": 2}], -7)
+    options, level = descend(errors, choices, [{"initial": 1, **start} for start in starts], -7)
     return _Regression(samples, drivers, options).fit(level)
 
 
@@ -134,7 +142,9 @@ class _Regression:
         prior = monomials.evaluate(self.bank.terms, np.r_[1, scales, np.sqrt(_WEAKER) * scales])
         powers = monomials.parameter_terms(samples.parameters, options["degree"])
         self.terms = monomials.table(powers)
-        self.prior = np.outer([_WEAKER ** len(p) for p in powers], np.tile(prior, len(filters)))
+        # A slow filter has few independent samples in a run, and goes furthest in a longer one.
+        prior = np.outer((1 - filters[:, 0]) ** 0.75, prior).ravel()
+        self.prior = np.outer([_WEAKER ** len(p) for p in powers], prior)
         self.size = self.prior.size
 
     def _prepare(self) -> GroupedRidge:

@@ -5,8 +5,6 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
-import numpy as np
-
 from nirb_core.method.regressions.grouped_ridge import LEVELS
 
 Options: TypeAlias = Mapping[str, int]
@@ -47,7 +45,7 @@ def descend(
             here = values.index(best[name])
             for value in values[max(0, here - _REACH) : here + _REACH + 1]:
                 error, its_level = measure({**best, name: value}, level)
-                if error * _GAIN ** np.sign(value - best[name]) < least:
+                if error * (_GAIN if value > best[name] else 1) < least:
                     best, least, level = {**best, name: value}, error, its_level
         return least, best, level
 

@@ -29,7 +29,8 @@ class StateSpace:
             return Fit({}, {}, {})
         samples = Samples.of(training)
         recurrence, states = infer(samples)
-        result = fit_readout(samples, states, states.shape[2])
+        start = {"degree": 0, "filters": 1, "products": 0, "drivers": states.shape[2]}
+        result = fit_readout(samples, states, [start], {})
         return fitted(training, samples, result, arrays("recurrence", recurrence))
 
     def prepare(self, state: State) -> System:
