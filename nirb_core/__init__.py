@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from nirb_core.analysis.comparison.compare import compare
     from nirb_core.analysis.comparison.comparison import Comparison
     from nirb_core.analysis.explore.page import explore
+    from nirb_core.analysis.fmu.export import export_fmu
     from nirb_core.analysis.optimize import Optimum, optimize
     from nirb_core.analysis.plots.figures import figures
     from nirb_core.analysis.report import report
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from nirb_core.fem.products import inner_products
     from nirb_core.fem.transfer import transfer_matrix
     from nirb_core.files.read import read_result
+    from nirb_core.files.tables.loads import read_signal
     from nirb_core.files.write import write_result
     from nirb_core.method.bases.greedy import Greedy
     from nirb_core.method.bases.per_step_greedy import PerStepGreedy
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
     from nirb_core.model.function import Function
     from nirb_core.model.model import Model
     from nirb_core.model.prediction import Prediction
+    from nirb_core.model.stepping.stepper import Stepper
     from nirb_core.model.storage.load import load
     from nirb_core.model.verdict import Errors, Verdict
     from nirb_core.outputs.learnt import Output, OutputErrors
@@ -100,6 +103,7 @@ _HOMES = {
     "method.two_grid.rectifiers.per_step": "PerStep",
     "method.two_grid.rectifiers.windowed": "Windowed",
     "files.read": "read_result",
+    "files.tables.loads": "read_signal",
     "files.write": "write_result",
     "running.external.command": "Command",
     "model.storage.load": "load",
@@ -110,6 +114,8 @@ _HOMES = {
     "analysis.calibration.calibrate": "Calibration calibrate",
     "analysis.validation.cases": "Case Validation",
     "analysis.explore.page": "explore",
+    "analysis.fmu.export": "export_fmu",
+    "model.stepping.stepper": "Stepper",
     "analysis.plots.figures": "figures",
     "analysis.validation.leave_one_out": "leave_one_out",
     "analysis.report": "report",
@@ -176,6 +182,7 @@ __all__ = [
     "Signal",
     "SignalRange",
     "SolverError",
+    "Stepper",
     "Study",
     "TimeGrid",
     "TimeInterpolator",
@@ -188,6 +195,7 @@ __all__ = [
     "calibrate",
     "compare",
     "explore",
+    "export_fmu",
     "figures",
     "grid",
     "hookimpl",
@@ -196,6 +204,7 @@ __all__ = [
     "load",
     "optimize",
     "read_result",
+    "read_signal",
     "read_study",
     "report",
     "sensitivity",

@@ -13,8 +13,8 @@ PACKAGES = (
 )
 # These are never made by a user.
 RETURNED = (
-    "Calibration Case Function Inputs Model Prediction Sensitivity Study TrainingRuns Validation "
-    "Verdict"
+    "Calibration Case Function Inputs Model Prediction Sensitivity Stepper Study TrainingRuns "
+    "Validation Verdict"
 )
 
 

@@ -69,12 +69,13 @@ def training(command: _F) -> _F:
 
 
 def parse_point(words: Iterable[str], kinds: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Read a=1 b=steel, or a=1,b=steel. `kinds` is a space's `ranges`."""
-    from nirb_core.data.kinds import Choice
+    """Read a=1 b=steel c=cycle.csv, or a=1,b=steel. `kinds` is a space's `ranges`."""
+    from nirb_core.data.kinds import Choice, SignalRange
 
     mu: dict[str, Any] = {}
     for word in words:
-        for item in word.rstrip(", ").split(","):
+        whole = "," in word and os.path.isfile(word.partition("=")[2])  # noqa: PTH113
+        for item in [word] if whole else word.rstrip(", ").split(","):
             name, found, value = (text.strip() for text in item.partition("="))
             if not found:
                 raise InputError(f"write parameters as NAME=VALUE, with a decimal point: {word!r}")
@@ -83,6 +84,11 @@ def parse_point(words: Iterable[str], kinds: Mapping[str, Any] | None = None) ->
             if kinds is not None and name not in kinds:
                 raise InputError(unknown("parameter", name, kinds))
             kind = kinds and kinds[name]
+            if isinstance(kind, SignalRange):
+                from nirb_core.files.tables.loads import load_from_text
+
+                mu[name] = load_from_text(name, value, Path())
+                continue
             text = isinstance(kind, Choice) and isinstance(kind.choices[0], str)
             mu[name] = value if text else parse_number(value, f"the parameter {name!r}")
     return mu
@@ -152,7 +158,11 @@ def _plain(value: Any) -> Any:
     """JSON has no NaN and no infinity: they become null."""
     import attrs
 
-    if attrs.has(type(value)):
+    from nirb_core.data.signal import Signal
+
+    if isinstance(value, Signal):
+        value = {"times": value.times, "values": value.values}
+    elif attrs.has(type(value)):
         value = attrs.asdict(value, recurse=False)
     elif hasattr(value, "_asdict"):
         value = value._asdict()

@@ -31,6 +31,7 @@ _MODULES = {
     "sensitivity": "sensitivity",
     "optimize": "optimize",
     "explore": "distill",
+    "export": "export",
     "report": "offline",
     "inspect": "inspect",
     "store": "store",

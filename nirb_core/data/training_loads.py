@@ -29,9 +29,9 @@ def training_load(kind: SignalRange, coordinate: float, column: int) -> Signal:
     hold = (0.5 - 0.5 * np.cos(np.pi * coordinate), max(2, round(_HOLD * ticks)))
     top = float(rng.integers(2))
     parts = [[hold], [(1 - top, 2), (top, 2), (1 - top, 2)]]
-    left = ticks - hold[1] - 6
-    while left > 0:
-        length = round(2 * max(1, ticks / 10) ** rng.random())
+    left = int(ticks + 1e-9) - hold[1] - 6
+    while left > 1:
+        length = min(left, round(2 * max(1, ticks / 10) ** rng.random()))
         parts.append([(rng.beta(0.5, 0.5), length)])
         left -= length
     levels = [level for k in rng.permutation(len(parts)) for level in parts[k]]

@@ -25,6 +25,7 @@ from nirb_core.model.verdict import Verdict
 
 if TYPE_CHECKING:
     from nirb_core.model.function import Function
+    from nirb_core.model.stepping.stepper import Stepper
 
 
 class Model:
@@ -184,6 +185,18 @@ class Model:
         with showing(progress), Runner(store, jobs, executor) as runner:
             student = distill(self._predictor, runs, runner)
             return Model(with_taught_outputs(student, self._predictor, runs, runner))
+
+    def stepper(self, mu: Point, outputs: str | Sequence[str] | None = None) -> "Stepper":
+        """A model with loads, to be advanced step by step. If it needs a solver, `distill` first.
+
+        Args:
+            mu: The constant parameters; and maybe the loads at time 0.
+            outputs: What each step returns: names of outputs, or expressions. By default, all
+                named outputs that do not need the whole run.
+        """
+        from nirb_core.model.stepping.stepper import Stepper
+
+        return Stepper(self._predictor, mu, outputs)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as one self-contained file, which `load` opens.

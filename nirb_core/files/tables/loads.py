@@ -1,5 +1,6 @@
 """A load from a CSV file: a column of times and a column of values."""
 
+import contextlib
 import re
 import warnings
 from datetime import datetime
@@ -51,6 +52,15 @@ def read_signal(path: str | PathLike[str], name: str | None = None) -> Signal:
     else:
         rows, t, x = _two_columns(path, lines)
     return Signal(_with_jumps(path, rows, t), x)
+
+
+def load_from_text(name: str, text: str, folder: Path) -> Signal | float:
+    """A load as a command line or a table's cell gives it: a number, or a file in `folder`."""
+    if not text:
+        raise InputError(f"the load {name!r} needs a number or a CSV file")
+    with contextlib.suppress(ValueError):
+        return parse_number(text, {"."})
+    return read_signal(folder / text, name)
 
 
 def _named_columns(path: Path, lines: list[str], name: str | None) -> tuple[str, str] | None:
