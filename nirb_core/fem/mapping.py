@@ -112,7 +112,7 @@ def refuse_cells(bad: Mask, x: Floats, cells: Indices) -> None:
         first = bad.argmax()
         raise InputError(
             f"cell {cells[first]} of the mesh, near {show(x[:, :, first].mean(axis=1))}, has no "
-            "volume or is folded over itself: repair the mesh, or check the order of its nodes"
+            "volume or is folded over itself: fix the mesh, or check the order of the cell's nodes"
         )
 
 
