@@ -5,8 +5,8 @@ import argparse
 import paper_brusselator
 import paper_heat
 import paper_times
-from pages import fill, table
-from paper_cases import CASES, error, errors_at_test
+from pages import STORE, fill, table
+from paper_cases import CASES, error
 from threadpoolctl import threadpool_limits
 
 import nirb_core as nirb
@@ -19,10 +19,11 @@ def rectifiers() -> None:
         "`global`": nirb.Global(),
         "`windowed`, our default": nirb.Windowed(),
     }
-    columns = []
+    columns, variants = [], {name: {"rectifier": each} for name, each in choices.items()}
     for case in CASES:
-        basis = nirb.PODGreedy(max_modes=case.modes)
-        found = [errors_at_test(case, basis, rectifier)[1] for rectifier in choices.values()]
+        options = {"at": [case.test], "basis": nirb.PODGreedy(max_modes=case.modes), "store": STORE}
+        comparison = nirb.compare(case.fine, case.coarse, case.points, variants, **options)
+        found = [each.cases[0] for each in comparison.values()]
         errors = [found[0].coarse, found[0].plain, *(each.rectified for each in found)]
         columns.append([error(each.h1) for each in errors])
     rows = zip(["Coarse solve", "`none`: plain NIRB", *choices], *columns, strict=True)

@@ -12,14 +12,12 @@ from pymor.core.logger import set_log_levels
 from pymor.parameters.base import Mu
 from pymor.reductors.data_driven import DataDrivenReductor
 from scipy.interpolate import RBFInterpolator
+from scipy.linalg import block_diag
 
 import nirb_core as nirb
 from nirb_core.model.model import predictor_of
 from nirb_core.protocols.recipes import as_component
 from nirb_core.running.runner import Runner
-from nirb_core.training.grids import operators_of
-from nirb_core.training.pairs import run_pairs
-from nirb_core.training.projection import project_runs
 
 WIDTHS = (0.25, 0.5, 1, 2, 4, 8)
 STRETCHES = (0.15, 0.4, 1)  # of α's axis, along which the solutions change least
@@ -50,7 +48,7 @@ def rivals(points, families):
     """
     set_log_levels({"pymor": "ERROR"})
     pod = nirb.train(FINE, COARSE, points, basis="pod", rectifier="none", store=STORE)
-    known, unseen, predictor = _measured(pod, points), _measured(pod, UNSEEN), predictor_of(pod)
+    known, unseen, predictor = _Runs(pod, points), _Runs(pod, UNSEEN), predictor_of(pod)
     at_probe = predictor.fine_space.modes_at("u1", [PROBE])[:, 0]
     probed, mu = known.fine[..., : len(at_probe)] @ at_probe, np.array([*PAPER_POINT.values()])
     for label, family in families.items():
@@ -63,7 +61,7 @@ def rivals(points, families):
             except np.linalg.LinAlgError:
                 continue
             alpha = np.array([predict(scale(row)) for row in unseen.parameters])
-            errors = unseen.relative(unseen.errors(alpha, predictor.norms)).max(axis=1)[:, 1]
+            errors = unseen.errors(alpha)
             scores.append((np.median(errors), errors.max(), fit, x, scale(mu)))
         median, _, fit, x, at = min(scores, key=lambda score: score[0])
         with warnings.catch_warnings(action="ignore"):
@@ -71,16 +69,26 @@ def rivals(points, families):
         yield label, [median, min(score[1] for score in scores)], *works
 
 
-def _measured(pod, points):
-    with Runner(STORE) as runner:
-        pairs = run_pairs(
-            runner, as_component("fine", FINE), as_component("coarse", COARSE), points
-        )
-        predictor = predictor_of(pod)
-        data = predictor.data
-        return project_runs(
-            pairs.fine, pairs.coarse, data.fields, operators_of(data.grids), predictor.time_transfer
-        )
+class _Runs:
+    """The fine runs at `points`, as coefficients `fine` in the bases of `pod`."""
+
+    def __init__(self, pod, points):
+        self.parameters = pod.space.encode(points)
+        products = nirb.inner_products(pod.mesh)
+        K, bases = products.stiffness, pod.bases.items()
+        self._gram = block_diag(*(basis.modes @ K @ basis.modes.T for _, basis in bases))
+        each = []
+        with Runner(STORE) as runner:
+            for run in runner.run(as_component("fine", FINE), list(points), "fine runs"):
+                alpha = np.hstack([basis.project(run[name], products) for name, basis in bases])
+                cross = np.hstack([run[name] @ (K @ basis.modes.T) for name, basis in bases])
+                each.append((alpha, cross, sum(np.vecdot(run[n] @ K, run[n]) for n, _ in bases)))
+        self.fine, self._cross, self._squares = map(np.array, zip(*each, strict=True))
+
+    def errors(self, alpha):
+        """The relative h1 error of each run's coefficients."""
+        squares = self._squares + np.vecdot(alpha @ self._gram - 2 * self._cross, alpha)
+        return np.sqrt(squares.max(axis=1) / self._squares.max(axis=1))
 
 
 def _scalings():

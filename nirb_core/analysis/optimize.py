@@ -219,7 +219,7 @@ class _Search:
         if isinstance(solution, NirbError):
             raise solution
         predicted = self._reported(solution)
-        measured = Measured.of(named.definitions, runs[0], mu, space)
+        measured = Measured.of(named.definitions, runs.as_solved(0), mu, space)
         field, x = named.of_field(solution), unit_rows(space, [mu])[0]
         learnt, solved = dict(named.learnt), {}
         for name, each in named.learnt.items():

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nirb_core.data.arrays import Floats
+from nirb_core.data.complex_values import as_complex, in_parts
 from nirb_core.data.errors import InputError, NirbWarning, unknown
 from nirb_core.data.parameters import ParameterSpace, Point, show
 from nirb_core.data.trajectory import Trajectory
@@ -69,6 +70,10 @@ class Named:
         useless = {name for name, each in self.learnt.items() if "coarse" not in each.routes}
         if not (names := [name for name in self.definitions if name not in useless]):
             return {}
+        # A run from the store has real parts where one from its solver is complex.
+        run, fields = in_parts(run), self._fine_space.fields.items()
+        paired = {name: f.layout.shape[1:] for name, f in fields if f.layout.complex}
+        run = as_complex(run, [n for n in run.fields if run[n].shape[2:] == paired.get(n)])
         measured = Measured.of(self.definitions, run, mu, self._space, self._coarse_geometry)
         self._coarse_geometry = measured.source.geometry(0)
         return {name: measured.if_possible(name) for name in names}

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices, seal
+from nirb_core.data.complex_values import as_complex
 from nirb_core.data.errors import InputError, SolverError, unknown
 from nirb_core.data.mesh import Mesh, renumbering, with_regions, with_regions_of
 from nirb_core.data.parameters import Point, as_rows
@@ -88,6 +89,10 @@ class Runs(Sequence[Trajectory]):
         if name not in (shapes := self._entries[k].shapes):
             raise InputError(unknown("field", name, shapes))
         return self._read(k, {field.name: field for field in self._entries[k].fields}[name])
+
+    def as_solved(self, k: int) -> Trajectory:
+        """Run `k` with its complex fields complex, as outputs take it."""
+        return as_complex(self[k], self.complex_fields)
 
     def series(self, k: int) -> dict[str, Series]:
         """The solver's own tables of run `k`, without reading its fields."""

@@ -38,8 +38,8 @@ def run_aimed(
         raise InputError("with loads, the adaptive design cannot aim at an output")
     guides: list[Values | None] = []
     geometry = None
-    for mu, run in zip(points, candidates, strict=True):
-        measured = Measured.of(setup.outputs, run, mu, space, geometry)
+    for k, mu in enumerate(points):
+        measured = Measured.of(setup.outputs, candidates.as_solved(k), mu, space, geometry)
         guides.append(measured.if_possible(name))
         geometry = measured.source.geometry(0)
     X, chosen = unit_rows(space, points), [points.index(mu) for mu in ranked[:_FIRST]]
@@ -48,7 +48,7 @@ def run_aimed(
         pairs = solve_pairs(runner, setup, [points[k] for k in chosen], skip_failed)
         for k, mu in enumerate(pairs.fine.points):
             if mu not in seen:
-                fine = Measured.of(setup.outputs, pairs.fine[k], mu, space)
+                fine = Measured.of(setup.outputs, pairs.fine.as_solved(k), mu, space)
                 samples.add(fine.or_gap(name), fine.end(name), guides[points.index(mu)])
                 seen.append(mu)
         learnt = samples.learnt(name, None, unit_rows(space, seen))

@@ -7,6 +7,7 @@ import attrs
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbWarning
+from nirb_core.data.mesh import has_geometry
 from nirb_core.data.parameters import ParameterSpace, Point, show
 from nirb_core.model.named import Named, warn_of_gaps
 from nirb_core.model.predictor import Predictor
@@ -35,7 +36,9 @@ def check_outputs(runner: Runner, setup: Setup, points: Sequence[Point]) -> None
     space = ParameterSpace.around(points)
     if not (outputs := checked_definitions(setup.outputs, space)):
         return
-    if setup.coarse and (coarse := runner.run(setup.coarse, points[:1], "coarse runs")):
+    coarse = runner.run(setup.coarse, points[:1], "coarse runs") if setup.coarse else None
+    # A cheap model of another kind tells nothing of the fine runs' fields.
+    if setup.coarse and coarse and setup.transfer is None and has_geometry(coarse.mesh):
         faults = _faults(outputs, coarse, 0, space)
         for name, error in faults.items():
             if _certain(error) and isinstance(outputs[name], str) and not coarse.predates_extras(0):
@@ -56,7 +59,7 @@ def check_outputs(runner: Runner, setup: Setup, points: Sequence[Point]) -> None
 def _faults(
     outputs: Mapping[str, Definition], runs: Runs, k: int, space: ParameterSpace
 ) -> dict[str, InputError]:
-    measured = Measured.of(outputs, runs[k], runs.points[k], space)
+    measured = Measured.of(outputs, runs.as_solved(k), runs.points[k], space)
     faults: dict[str, InputError] = {}
     for name in outputs:
         try:
@@ -99,7 +102,7 @@ def with_outputs(
     with track("outputs", len(points)) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", NirbWarning)  # training has given them
         for k, mu in enumerate(points):
-            fine = Measured.of(outputs, pairs.fine[k], mu, space, geometry)
+            fine = Measured.of(outputs, pairs.fine.as_solved(k), mu, space, geometry)
             coarse = pairs.coarse[k] if pairs.coarse and predictor.needs_solver else None
             (solution,) = predictor.solutions(
                 [mu], [predictor.aligned(coarse, mu)] if coarse else []

@@ -8,15 +8,19 @@ from pathlib import Path
 import attrs
 import numpy as np
 import pytest
+from running.rich import POINTS as RICH
+from running.rich import assert_same, rich
 from running.toy import design, run
 
 import nirb_core as nirb
-from nirb_core.protocols.recipes import as_component, create
+from nirb_core.protocols.recipes import Component, as_component, create
 from nirb_core.running.runner import Runner
+from nirb_core.running.runs import Runs
 from nirb_core.running.store.entry import read_field, read_mesh, read_summary
 from nirb_core.running.store.fingerprint import fingerprint
 from nirb_core.running.store.folder import RunStore
 from nirb_core.running.store.keys import solver_key
+from nirb_core.running.store.solver_store import SolverStore
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -97,11 +101,22 @@ def test_the_second_format_keeps_every_kind_of_mesh(name, mesh):
         assert runs[0].mesh.matches(mesh)
 
 
+def test_the_third_format_keeps_extras_vectors_and_complex_values_under_fixed_keys():
+    solver = Component(lambda mu: None, None)
+    store = SolverStore(solver, "key", RunStore(FIXTURES / "store-3"), None)
+    entries = [store.find(mu) for mu in (RICH[0], {"a": 2})]
+    assert [(e.meta["format"], e.mu) for e in entries] == [(3, RICH[0]), (3, {"a": 2})]
+    first, second = (Runs([e.mu], [], 0, [e], read_mesh(e), None).as_solved(0) for e in entries)
+    assert_same(first, rich(RICH[0]))
+    assert second.mesh.matches(nirb.Vectors({"u": [1, 2]}))
+    assert second["u"].tolist() == [[1, 2j]]
+
+
 def test_a_run_of_the_first_release_serves_a_narrower_selection(tmp_path):
     study = shutil.copytree(FIXTURES / "store-1", tmp_path / "study")
     options = {"run": ["cp", "{study_dir}/runs/{a}.npz", "u.npz"], "results": "u.npz"}
     options |= {"depends": ["runs"], "fields": {"T": "u"}}
     with Runner(study / "store") as runner:
         runs = run(runner, create("fine", "command", options, study), design(1, 2))
-    assert runs.solved == 0
+    assert (runs.solved, runs.predates_extras(1)) == (0, True)
     np.testing.assert_array_equal(runs[1]["T"], nirb.read_result(study / "runs/2.npz")["u"])

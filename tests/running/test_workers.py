@@ -4,6 +4,7 @@ import functools
 import json
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -16,10 +17,11 @@ from pathlib import Path
 import psutil
 import pytest
 import threadpoolctl
+from running.rich import POINTS, assert_same, rich
 from running.toy import Toy, alive, assert_exact, design, exact, run, wait_until
 
 from nirb_core import Command, InputError, NirbError, NirbWarning, SolverError, write_result
-from nirb_core.protocols.recipes import as_component
+from nirb_core.protocols.recipes import as_component, create
 from nirb_core.running.runner import Runner
 from nirb_core.running.store.folder import RunStore
 
@@ -152,6 +154,14 @@ def test_dask_workers_need_no_shared_files(cluster, tmp_path):
     assert all((answers[k]["u"] == exact(k + 1)["u"]).all() for k in range(3))
     assert "a=4 failed: cp exited" in str(answers[3])
     assert cluster[1].status == "running"
+
+
+def test_choices_and_loads_reach_dask_workers_and_extras_come_back(cluster, tmp_path):
+    shutil.copy(Path(__file__).with_name("rich.py"), tmp_path)
+    solver = create("fine", "python", {"function": "rich.py:rich"}, tmp_path)
+    with Runner(executor=cluster[1]) as runner:
+        for found, mu in zip(run(runner, solver, POINTS), POINTS, strict=True):
+            assert_same(found, rich(mu))
 
 
 def test_a_program_that_a_batch_system_ends_is_tried_again(cluster, tmp_path):

@@ -127,6 +127,16 @@ def test_complex_values_come_back_complex_everywhere(tmp_path):
         model.predict(UNSEEN[0], coarse_result=COARSE(UNSEEN[0]))
 
 
+@pytest.mark.parametrize("coarse", [on_mesh(9, 0.2, 2 + 1j), sensors])
+def test_outputs_see_complex_values_and_need_no_coarse_field(coarse):
+    fine = on_mesh(41, factor=2 + 1j)
+    outputs = {"text": "peak(max(abs(u)))", "function": lambda run: np.abs(run["u"]).max()}
+    model = nirb.train(fine, coarse, DESIGN[:8], outputs=outputs, method="basis")
+    for output in model.predict(UNSEEN[0]).outputs.values():
+        assert output.value == pytest.approx(np.abs(fine(UNSEEN[0])["u"]).max(), rel=2e-3)
+    assert max(e.worst for e in nirb.validate(model, fine, UNSEEN[:1]).outputs.values()) < 2e-3
+
+
 def test_what_needs_a_mesh_is_passed_over_or_refused(tmp_path):
     fine, coarse = bare(FINE, DOFS), bare(COARSE, nirb.Vectors())
     model = nirb.train(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from nirb_core.data.complex_values import as_complex
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.outputs.learning import Table
 from nirb_core.outputs.learnt import Output, OutputErrors, output_of, rows
@@ -30,6 +31,7 @@ def compared(predictor: "Predictor", solution: "Solution", fine: Trajectory) -> 
     if not predictor.data.outputs:
         return {}
     named, found = predictor.named, {}
+    fine = as_complex(fine, [f.name for f in predictor.data.grids.layouts if f.complex])
     measured = Measured.of(named.definitions, fine, solution.mu, predictor.space)
     for name, learnt in named.learnt.items():
         if name not in named.lost:
