@@ -31,6 +31,7 @@ nav:
       - black-boxes.md
   - Train and use:
       - geometry.md
+      - loads.md
       - scaling.md
       - decisions.md
       - python.md

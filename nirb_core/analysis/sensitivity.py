@@ -20,9 +20,11 @@ from nirb_core.data.designs import sobol_unit
 from nirb_core.data.errors import InputError, NirbWarning, unknown
 from nirb_core.data.kinds import Choice, Integer, SignalRange, ends_of
 from nirb_core.data.parameters import ParameterSpace, checked_value
+from nirb_core.data.signal import Signal
 from nirb_core.model.function import Function
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.outputs import Outputs
+from nirb_core.model.predictor import Predictor
 from nirb_core.running.progress import showing
 
 _SEQUENCES = 8  # Student's factor for so many is 2.4, and more would shorten each sequence
@@ -125,9 +127,16 @@ def sensitivity(
         executor: In place of `jobs`, as for `Model.predict_many`.
         progress: Whether to draw progress bars on stderr.
     """
-    wanted = Outputs.named(predictor_of(model), outputs, times)
+    wanted = Outputs.named(under_fixed_loads(model, distributions), outputs, times)
     with showing(progress):
         return indices_of(model, wanted, distributions, samples, seed, jobs, executor)
+
+
+def under_fixed_loads(model: Model, distributions: Any) -> Predictor:
+    """The model's predictor, whose times last as long as the loads among the `distributions`."""
+    given = distributions.items() if isinstance(distributions, Mapping) else ()
+    loads = {name: x for name, x in given if isinstance(x, Signal)}
+    return predictor_of(model).lasting(loads) if loads else predictor_of(model)
 
 
 def indices_of(

@@ -47,8 +47,10 @@ class Moments:
         if self._space is None:
             self._space = space
             self._sums = {n: _Sums(space.field(n), a) for n, a in solution.coordinates.items()}
-        if space is not self._space:
+        if space.fields is not self._space.fields:
             raise InputError("statistics need the predictions of one model")
+        if space is not self._space and not np.array_equal(space.times, self._space.times):
+            raise InputError("statistics need predictions whose loads last equally long")
         for name, sums in self._sums.items():
             sums.add(solution.coordinates[name])
 

@@ -58,7 +58,7 @@ def sensitivity(
     """
     import attrs
 
-    from nirb_core.analysis.sensitivity import indices_of
+    from nirb_core.analysis.sensitivity import indices_of, under_fixed_loads
     from nirb_core.files.tables.table import write_table
     from nirb_core.model.storage.load import load
 
@@ -70,8 +70,9 @@ def sensitivity(
     for name, law in map(_distribution, distribution):
         if laws.setdefault(name, law) is not law:
             raise InputError(f"the parameter {name!r} is given twice")
+    steps = under_fixed_loads(loaded, laws).times
     s = indices_of(
-        loaded, outputs.parse(loaded, wanted, "all"), laws, samples, seed, jobs, executor
+        loaded, outputs.parse(loaded, wanted, "all", steps), laws, samples, seed, jobs, executor
     )
     if output:
         header = [f"{kind}{end}" for kind in ("first", "total") for end in ("", "_low", "_high")]

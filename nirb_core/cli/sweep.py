@@ -50,6 +50,7 @@ def sweep(
     from nirb_core.data.kinds import Choice
     from nirb_core.files.tables.table import write_table
     from nirb_core.files.write import check_result_path, write_result
+    from nirb_core.model.model import predictor_of
     from nirb_core.model.storage.load import load
     from nirb_core.running.failures import combined
     from nirb_core.running.runner import Runner
@@ -74,7 +75,11 @@ def sweep(
         levels = {name: list(dict.fromkeys(mu[name] for mu in line)) for name in space.ranges}
         choices = {name: kind for name, kind in space.ranges.items() if isinstance(kind, Choice)}
         points = list(designs.grid(levels | choices))
-    quantities, moments = outputs.parse(loaded, wanted, "last"), Moments() if statistics else None
+    steps = None
+    if space.loads:  # the table has one set of times: those that all rows reach
+        steps = min((predictor_of(loaded).lasting(mu).times for mu in points), key=len)
+    quantities = outputs.parse(loaded, wanted, "last", steps)
+    moments = Moments() if statistics else None
 
     start = time.perf_counter()
     with Runner(jobs=jobs, executor=executor) as runner:

@@ -12,10 +12,11 @@ import numpy as np
 from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.designs import chebyshev_points
 from nirb_core.data.errors import NirbWarning
-from nirb_core.data.fitting import FineField, Fit, Mapped, Projection, TrainingRuns, bounds_of
+from nirb_core.data.fitting import FineField, Fit, Projection, TrainingRuns, bounds_of
 from nirb_core.data.kinds import SignalRange
 from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.data.products import InnerProducts
+from nirb_core.data.reduced import Basis
 from nirb_core.method import METHODS, method_class
 from nirb_core.method.blocks import gram
 from nirb_core.method.distances import unit_cube
@@ -66,7 +67,7 @@ def taught_loads(teacher: Predictor, points: Sequence[Point], coarse: Any) -> Pr
     training = TrainingRuns(
         mesh=space.mesh,
         inputs=teacher.lasting(points[0]).inputs(points, []),
-        fields={name: _runs(fields[name], coefficients[name], space) for name in fields},
+        fields={name: _runs(fields[name], coefficients[name]) for name in fields},
         wanted=data.names,
         bounds=bounds_of(teacher.space),
     )
@@ -124,23 +125,20 @@ def _in_modes(space: FineSpace, name: str) -> tuple[ReducedField, Floats | None]
     ), change
 
 
-def _runs(field: ReducedField, alpha: Floats, space: FineSpace) -> FineField:
-    from nirb_core.fem.products import inner_products
-
-    layout, zero = field.layout, np.broadcast_to(0.0, alpha.shape)
-    projection = Projection(
-        field.basis, field.stiffness, alpha, np.zeros((*alpha.shape[:2], 2)), zero
-    )
+def _runs(field: ReducedField, alpha: Floats) -> FineField:
+    """Predictions `(runs, times, N)` as the runs of a field whose values are its coordinates."""
+    K, identity = field.stiffness, np.eye(field.size)
+    residual, cross = np.zeros((*alpha.shape[:2], 2)), np.broadcast_to(0.0, alpha.shape)
+    projection = Projection(Basis(identity), K, alpha, residual, cross)
     l2, h1 = field.squares(alpha).max(axis=(0, 1))
-    products: InnerProducts = inner_products(space.mesh, layout.location, layout.components)
     return FineField(
-        location=layout.location,
-        components=layout.components,
-        runs=Mapped(lambda each: each @ field.basis.modes, list(alpha)),
-        products=products,
+        location=field.layout.location,
+        components=1,
+        runs=list(alpha),
+        products=InnerProducts(identity, K),
         transfer=None,
         related=True,
-        uniform=bool(h1 * np.ptp(space.mesh.points) ** 2 <= 1e-14 * l2),
+        uniform=bool(h1 <= 1e-14 * l2 * np.abs(K).max(initial=0)),
         projection=lambda: projection,
     )
 

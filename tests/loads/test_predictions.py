@@ -1,5 +1,6 @@
 """Predictions under loads, against the fine solver."""
 
+import csv
 import functools
 import json
 
@@ -146,3 +147,77 @@ def test_a_training_load_spans_its_range_and_has_its_corners_on_a_grid():
             assert (load.times[0], load.times[-1]) == (0, kind.duration)
             assert (load.values.min(), load.values.max()) == (kind.low, kind.high)
             np.testing.assert_allclose(ticks, ticks.round(), atol=0.002)
+
+
+def test_constants_are_studied_under_loads_that_are_fixed(tmp_path):
+    model, mu = trained("state-space"), waves(90, loss=0.04)
+    fixed, true = {name: mu[name] for name in SPACE.loads}, FINE.solve(mu)["T"]
+    rows = [f"{t},{n / 40},{true[t, n]}" for t in (20, 55, 70, 90) for n in (12, 30)]
+    (tmp_path / "measured.csv").write_text("\n".join(["time,x,value", *rows]))
+    found = nirb.calibrate(model, tmp_path / "measured.csv", fixed=fixed)
+    assert found.mu["loss"] == pytest.approx(0.04, rel=0.02)
+    best = nirb.optimize(model, minimize="peak(hottest)", fixed=fixed)
+    assert best.mu["loss"] == pytest.approx(0.05)
+    assert model.function("outlet", [85.0])(mu).item() == pytest.approx(true[85, -1], rel=0.01)
+    indices = nirb.sensitivity(model, "outlet", times="last", distributions=fixed, samples=32)
+    assert indices.times.tolist() == [90]
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda model, _: nirb.sensitivity(model, "outlet"),
+        lambda model, _: nirb.optimize(model, minimize="last(outlet)"),
+        lambda model, folder: nirb.explore(model, folder / "page.html"),
+    ],
+)
+def test_what_cannot_vary_a_load_says_so(use, tmp_path):
+    with pytest.raises(nirb.InputError, match="load"):
+        use(trained("state-space"), tmp_path)
+
+
+def test_a_sweep_reads_each_row_s_load_from_a_file_beside_its_table(tmp_path):
+    trained("state-space").save(model := tmp_path / "tube.nirb")
+    (tmp_path / "up.csv").write_text("t,heat\n0,0\n70,9\n")
+    (tmp_path / "down.csv").write_text("t,heat\n0,9\n70,0\n")
+    (table := tmp_path / "cases.csv").write_text(
+        "loss,heat,flow\n0.03,up.csv,0\n0.04,down.csv,0.1\n"
+    )
+    result = CliRunner().invoke(
+        main, ["sweep", str(model), "--table", str(table), "-o", str(tmp_path / "out.csv")]
+    )
+    assert result.exit_code == 0, result.output
+    mu = {
+        "loss": 0.04,
+        "heat": nirb.Signal([0, 70], [9, 0]),
+        "flow": nirb.Signal([0, 70], [0.1] * 2),
+    }
+    *_, last = csv.DictReader((tmp_path / "out.csv").read_text().splitlines())
+    assert float(last["outlet"]) == pytest.approx(FINE.solve(mu)["T"][-1, -1], rel=0.01)
+
+
+def test_vectors_with_a_cheap_model_of_another_kind_are_distilled_and_stepped():
+    class Bare:
+        def __init__(self, tube, name):
+            self.tube, self.name = tube, name
+
+        def solve(self, mu):
+            run = self.tube.solve(mu)
+            return nirb.Trajectory(nirb.Vectors(), run.times, {self.name: run["T"]})
+
+    model = nirb.train(
+        Bare(FINE, "T"), Bare(COARSE, "c"), nirb.sobol(SPACE, 4), method="convolution"
+    )
+    twin = model.distill(8).stepper({"loss": 0.03})
+    twin.step(30, {"heat": 6, "flow": 0.04})
+    mu = {
+        "loss": 0.03,
+        "heat": nirb.Signal([0, 30], [6, 6]),
+        "flow": nirb.Signal([0, 30], [0.04] * 2),
+    }
+    np.testing.assert_allclose(twin.field("T"), FINE.solve(mu)["T"][-1], rtol=0.02)
+
+
+def test_a_model_with_loads_has_a_report(tmp_path):
+    nirb.report(trained("convolution"), tmp_path / "report.html")
+    assert "convolution" in (tmp_path / "report.html").read_text("utf-8")

@@ -128,11 +128,11 @@ def calibrate(
     if posterior:
         emcee_module()  # before any long work
     predictor = predictor_of(model)
-    data, space = read_measurements(predictor, measurements), model.space
-    fixed = dict(fixed or {})
+    space, fixed = model.space, dict(fixed or {})
     kinds = discrete(space, fixed)
     lowest = space.from_unit(np.zeros((1, len(space.ranges))))[0]
     base = checked_point(lowest | fixed, space.ranges)
+    data = read_measurements(predictor.lasting(base), measurements)
     ranges = {n: r for n, r in reals(space).items() if n not in fixed and r[0] < r[1]}
     if not ranges and not kinds:
         raise InputError("every parameter is fixed, so there is nothing to fit")

@@ -59,6 +59,8 @@ def explore(
             say at what cost.
         store, jobs, executor, progress: As for `Model.distill`.
     """
+    for name in predictor_of(model).space.loads:
+        raise InputError(f"a page has no slider for the load {name!r}: use a stepper, or an FMU")
     mesh = drawn_mesh(predictor_of(model).fine_space)
     planes = checked_slices(mesh, slices)
     if not (is_number(megabytes) and 0 < megabytes <= 400):  # a browser's longest string is 512 MB
