@@ -37,8 +37,8 @@ def test_a_run_five_times_as_long_is_predicted_with_an_honest_estimate(form):
     assert np.mean((low <= true["T"]) & (true["T"] <= high)) > 0.85
     assert prediction.band("T", [0.5])[0].shape == (201,)
     outlet = prediction.outputs["outlet"]
-    np.testing.assert_allclose(outlet.value, true["T"][:, -1], rtol=0.01)
-    np.testing.assert_allclose(prediction.probe("T", [1.0]), true["T"][:, -1], rtol=0.01)
+    np.testing.assert_allclose(outlet.value, true["T"][:, -1], atol=0.02 * np.ptp(true["T"][:, -1]))
+    np.testing.assert_allclose(prediction.probe("T", [1.0]), outlet.value)
 
 
 @FORMS

@@ -66,15 +66,18 @@ def _leave_one_out(model_data: ModelData) -> Any:
     rows = -(-len(names) // columns)
     figure, axes = _figure(rows, columns, max(7, 3.7 * columns), 0.4 + 3.2 * rows, sharey=True)
     for ax, name in zip(axes.flat, names, strict=False):
+        values, title = [mu[name] for mu in model_data.design], name
+        if name in model_data.design.space.loads:
+            values = [np.trapezoid(u.values, u.times) / np.ptp(u.times) for u in values]
+            title = f"mean of {name}"
+        values = [as_text(x) if isinstance(x, str) else x for x in values]
         for key, label, colour, marker in _curves(model_data):
             errors = np.maximum(getattr(model_data.record, key)[:, :, 1].max(axis=1), _TINY)
-            ax.semilogy(
-                [mu[name] for mu in model_data.design], errors, marker, c=colour, label=label
-            )
-        low, high = model_data.design.space.ranges[name]
-        wide = name in model_data.design.space.log and high >= 10 * low
-        ax.set(xlabel=as_text(name), xscale="log" if wide else "linear")
-        if wide:
+            ax.semilogy(values, errors, marker, c=colour, label=label)
+        ax.set_xlabel(as_text(title))
+        low, high = model_data.design.space.columns.get(name, (0, 0))
+        if name in model_data.design.space.log and high >= 10 * low:
+            ax.set_xscale("log")
             ax.set_xlim(low / 1.1, high * 1.1)
             ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.grid(alpha=0.3)
