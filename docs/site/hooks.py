@@ -39,6 +39,7 @@ def _notebook():
 
 def on_page_markdown(markdown, **_):
     markdown = re.sub(r"<!-- (::: .*?) -->", r"\1", markdown, flags=re.DOTALL)
+    markdown = re.sub(r"^`make docs` fills .*", "", markdown, flags=re.MULTILINE)  # for a git host
     markdown = re.sub(r"<!-- made from the code: (\w+) -->", lambda m: REFERENCE[m[1]](), markdown)
     return FENCE.sub(_block, markdown).replace("notebook.ipynb)", "notebook.md)")
 

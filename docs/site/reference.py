@@ -20,7 +20,8 @@ def commands():
         command = main.get_command(root, name)
         context = click.Context(command, info_name=name, parent=root)
         usage = " ".join([context.command_path, *command.collect_usage_pieces(context)])
-        records = filter(None, (option.get_help_record(context) for option in command.params))
+        options = (each for each in command.params if isinstance(each, click.Option))
+        records = filter(None, (option.get_help_record(context) for option in options))
         rows = [(_code(flag), _cell(text)) for flag, text in records]
         text = html.escape(inspect.cleandoc(command.help).replace("\b\n", ""), quote=False)
         parts += [f"### nirb {name}", _code(usage), text, _table(["Option", "Meaning"], rows)]
@@ -57,7 +58,7 @@ def options_of(factory):
     for text in list(texts)[::-1]:
         meanings |= dict(ENTRY.findall(text or ""))
     names = inspect.signature(factory).parameters
-    return {name: meanings[name] for name in names if name not in ("space", "study_dir")}
+    return {name: meanings.get(name, "") for name in names if name not in ("space", "study_dir")}
 
 
 def _code(text):

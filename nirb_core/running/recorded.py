@@ -36,6 +36,12 @@ class Recorded:
 
     A path is a file, an index or a glob, relative to the table. The table is read on first use,
     so a model that names it loads without it.
+
+    Args:
+        table: The CSV file, relative to `study_dir`.
+        fields: The fields to keep, as for `read_result`. Default: all.
+        times: For files that hold no times, as for `read_result`.
+        study_dir: Default: the current folder.
     """
 
     precomputed: ClassVar[bool] = True
