@@ -56,7 +56,9 @@ def parallel(command: _F) -> _F:
     command = click.option(
         "--scheduler", "executor", metavar="ADDRESS", help="Solve on this Dask cluster."
     )(command)
-    return click.option("-j", "--jobs", type=at_once, default=1, help="Local processes.")(command)
+    return click.option(
+        "-j", "--jobs", type=at_once, default=1, help="Solve in N local processes."
+    )(command)
 
 
 def training(command: _F) -> _F:
@@ -141,7 +143,7 @@ def emit(as_json: bool, figures: Mapping[str, Any], *lines: str) -> None:
 
 
 def printable(text: str) -> str:
-    """Spell out what a terminal would obey, since names come from other people's files."""
+    """Escape the control characters of a terminal, since names come from other people's files."""
     return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 

@@ -87,7 +87,7 @@ class _Commands(click.Group):
         except Exception as error:
             if ctx.params["verbose"]:
                 click.echo(printable(traceback.format_exc()), err=True)
-            hint = "`nirb -v ...` shows the way there"
+            hint = "`nirb -v ...` shows the traceback"
             raise _Error(f"{unforeseen(error)}; {hint}.") from error
 
 
