@@ -5,6 +5,10 @@ import io
 from typing import Any
 
 from nirb_core.data.errors import import_extra
+from nirb_core.model.data import ModelData
+
+# What a report calls them, in every plot and table.
+FINE, COARSE, MODEL = "fine solver", "coarse solver", "model"
 
 
 def new_figure(width: float, height: float, layout: str | None = "constrained") -> Any:
@@ -23,3 +27,8 @@ def _png(figure: Any) -> bytes:
 def as_text(name: str) -> str:
     """Keep a user's name from being read as a formula."""
     return name.replace("$", r"\$")
+
+
+def is_distilled(data: ModelData) -> bool:
+    """If so, its record is that of the model before, with a typical error added to each run's."""
+    return data.record.reason.startswith("It is distilled")  # no stored format has another mark

@@ -1,63 +1,106 @@
-"""Fine, coarse and rectified fields side by side, with their errors."""
+"""One run's fields by the fine solver, the coarse solver and the model, and their errors."""
 
+import functools
+import textwrap
 from typing import Any
 
 import numpy as np
 
+from nirb_core.analysis.plots.common import COARSE, FINE, MODEL, as_text, is_distilled
+from nirb_core.analysis.plots.panels import Panel, Plot
 from nirb_core.data.arrays import Floats
-from nirb_core.data.mesh import Mesh
-from nirb_core.data.trajectory import Location
+from nirb_core.data.mesh import Mesh, has_geometry
+from nirb_core.data.parameters import show
 from nirb_core.fem.locate import Locator
 from nirb_core.fem.transfer import Sampler
+from nirb_core.model.data import ModelData
+from nirb_core.model.fields import FieldLayout
 
-TITLES = ("fine", "coarse", "rectified", "error of coarse", "error of rectified")
 _PIXELS = 240
 
 
-def draw_field(axes: Any, mesh: Mesh, location: Location, label: str, sample: Floats) -> None:
-    """Draw `sample` `(3, n, components)` on five axes. A vector shows its length."""
-    panels = np.concatenate([sample, sample[1:] - sample[0]])
-    points, shown, note = _section(mesh)
-    flat = points.reshape(-1, mesh.dim)
-    inside = Locator(mesh).find(flat)[0] >= 0
-    images = np.full((len(panels), len(flat)), np.nan)
-    matrix = Sampler(mesh, location).matrix(flat[inside])
-    for image, panel in zip(images, panels, strict=True):
-        u = matrix @ panel
-        image[inside] = u[:, 0] if u.shape[1] == 1 else np.linalg.norm(u, axis=1)
+def sample_fields(data: ModelData) -> Plot | None:
+    """A row of panels for each field; None without a mesh."""
+    if not has_geometry(data.grids.mesh):
+        return None
+    section, panels = _Section(data.grids.mesh), []
+    model = MODEL + " before distillation" * is_distilled(data)
+    for layout, sample in zip(data.grids.layouts, data.record.sample, strict=True):
+        panels += _panels(section, layout, sample, [FINE, *[COARSE] * (len(sample) > 2), model])
+    columns = 2 * len(data.record.sample[0]) - 1
+    return Plot(panels, columns, section.height, title=as_text(sample_name(data)))
 
-    low, high = images[:3, inside].min(), images[:3, inside].max()
-    corners = np.ravel([(flat[:, i].min(), flat[:, i].max()) for i in shown])
-    for i, (ax, image, title) in enumerate(zip(axes, images, TITLES, strict=True)):
-        size = f"\nup to {np.abs(image[inside]).max():.1e}" if i >= 3 else ""
-        ax.set_title(title + size, fontsize="medium")
-        ax.set_xlabel("xyz"[shown[0]])
-        if mesh.dim == 1:
-            ax.plot(flat[:, 0], image)
-            if 0 < i < 3:
-                ax.sharey(axes[0])
-                ax.autoscale_view()
-            ax.ticklabel_format(axis="y", scilimits=(-2, 4))
-            continue
-        peak = np.abs(image[inside]).max() or 1
-        style = ("viridis", low, high) if i < 3 else ("RdBu_r", -peak, peak)
-        if i >= 3 and sample.shape[2] > 1:
-            style = ("Reds", 0, peak)
-        options = dict(zip(("cmap", "vmin", "vmax"), style, strict=True))
+
+def sample_name(data: ModelData) -> str:
+    (k, n), times = data.record.sample_at, data.grids.times
+    return show(data.design[k]) + f", t = {times[n]:.10g}" * (len(times) > 1)
+
+
+def _panels(
+    section: "_Section", layout: FieldLayout, sample: Floats, names: list[str]
+) -> list[Panel]:
+    """The rows of `sample`, and their differences from the first. A vector shows its length."""
+    count, vector = len(sample), layout.components > 1
+    values = sample.reshape(count, -1, layout.components)
+    matrix = Sampler(section.mesh, layout.location).matrix(section.points[section.inside])
+    images = [matrix @ u for u in (*values, *(values[1:] - values[0]))]
+    images = [np.linalg.norm(u, axis=1) if vector else u[:, 0] for u in images]
+    name, panels = f"|{layout.name}|" if vector else layout.name, []
+    for k, image in enumerate(images):
+        if k < count:
+            title, style = names[k], ("viridis", np.min(images[:count]), np.max(images[:count]))
+        else:
+            peak = np.abs(image).max()
+            title, peak = f"error of the {names[k - count + 1]}, up to {peak:.1e}", peak or 1
+            style = ("Reds", 0, peak) if vector else ("RdBu_r", -peak, peak)
+        draw = functools.partial(section.draw, as_text(name), title, image, style)
+        panels.append(Panel(f"{name}: {title}", draw))
+    return panels
+
+
+class _Section:
+    """The pixels of a mesh's picture, and which of them are `inside` it."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        pixels, self._axes, self._note = _pixels(mesh)
+        self.mesh, self.points, self._shape = mesh, pixels.reshape(-1, mesh.dim), pixels.shape[:-1]
+        self.inside = Locator(mesh).find(self.points)[0] >= 0
+        spans = np.ptp(self.points[:, self._axes], axis=0)
+        self._aspect = spans[-1] / spans[0]
+        self.height = 2.8 if mesh.dim == 1 else 1.6 + 2.2 * float(np.clip(self._aspect, 0.4, 1))
+
+    def draw(
+        self, name: str, title: str, values: Floats, style: tuple[str, float, float], ax: Any
+    ) -> None:
+        (colours, low, high), image = style, np.full(len(self.points), np.nan)
+        image[self.inside] = values
+        ax.set_title("\n".join(textwrap.wrap(title, 28)), fontsize="medium")
+        ax.set_xlabel("xyz"[self._axes[0]])
+        ax.locator_params(nbins=4)
+        if self.mesh.dim == 1:
+            margin = 0.05 * (high - low) or 0.05 * abs(high) or 1
+            ax.plot(self.points[:, 0], image, color="#1f8ad0")
+            ax.set(ylabel=name, ylim=(low - margin, high + margin))
+            ax.ticklabel_format(axis="y", scilimits=(-2, 7), useOffset=False)
+            return
+        shown = self.points[:, self._axes]
         picture = ax.imshow(
-            image.reshape(points.shape[:2]), origin="lower", extent=corners, **options
+            image.reshape(self._shape),
+            colours,
+            vmin=low,
+            vmax=high,
+            origin="lower",
+            extent=np.column_stack([shown.min(axis=0), shown.max(axis=0)]).ravel(),
+            aspect="equal" if 0.25 < self._aspect < 4 else "auto",
+            interpolation="none",
         )
-        if not 0.25 < np.ptp(corners[:2]) / np.ptp(corners[2:]) < 4:
-            ax.set_aspect("auto")
         bar = ax.figure.colorbar(picture, ax=ax, location="bottom", pad=0.03)
         bar.ax.locator_params(nbins=4)
         bar.formatter.set_powerlimits((-2, 4))
-        ax.tick_params(labelleft=i == 0)
-    name = f"|{label}|" if sample.shape[2] > 1 else label
-    axes[0].set_ylabel(name if mesh.dim == 1 else f"{name}{note}\n{'xyz'[shown[1]]}")
+        ax.set_ylabel(f"{name}{self._note}\n{'xyz'[self._axes[1]]}")
 
 
-def _section(mesh: Mesh) -> tuple[Floats, list[int], str]:
+def _pixels(mesh: Mesh) -> tuple[Floats, list[int], str]:
     """Pixels over the mesh, or over a cut across its thinnest side; the axes shown; a caption."""
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     ticks = [
