@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from nirb_core.analysis.page_files import check_page
-from nirb_core.analysis.plots.common import COARSE, MODEL, is_distilled
+from nirb_core.analysis.plots.common import COARSE, FINE, MODEL, is_distilled, show_time
 from nirb_core.analysis.plots.fields import sample_name
 from nirb_core.analysis.plots.figures import plots_of
 from nirb_core.analysis.plots.panels import Plot
@@ -32,14 +32,15 @@ _RELATIVE = (
 )
 _DISTILLED = (
     "This model was distilled: it learnt from the predictions of another model, which was trained "
-    "on the runs. Its errors are estimates. They combine the measured errors of that model with the "
-    "typical error of distillation. To measure them, use nirb validate."
+    "on the runs. Its errors are estimates. They combine the measured errors of that model with "
+    "the typical error of distillation. To measure them, use nirb validate."
 )
 _ESTIMATED = "The model's errors are the estimates above, and no measurements."
 _METHODS = (
-    "The model gives each field by one method or by a weighted mix. The errors are medians over the "
-    "runs left out, each relative to its own field."
+    "The model gives each field by one method or by a weighted mix. The errors are medians over "
+    "the runs left out, each relative to its own field."
 )
+_PARTS = {"fine": FINE, "coarse": COARSE, "basis": "modes by", "interpolator": "in time"}
 _BANDS = (
     "How far a typical prediction's pointwise bands reach to either side, as a share of the "
     "field's root mean square at its largest. They are calibrated on the runs left out, and each "
@@ -72,7 +73,8 @@ def write_page(data: ModelData, path: Path, name: str) -> None:
             body += [f"<h2>{title}</h2>", _text(caption), _panels(plots[key])]
     body += ["<h2>Error bands</h2>", _text(_BANDS), _bands(data)]
     body += ["<h2>Methods</h2>", *_methods(data)]
-    body += ["<h2>The model</h2>", _table("What the model holds", facts(data))]
+    held = [(_PARTS.get(k, k), text) for k, text in facts(data) if not k.startswith("method ")]
+    body += ["<h2>The model</h2>", _table("What the model holds", held)]
     body.append(f"<details><summary>The training runs</summary>{_runs(data)}</details>")
     if study := data.origin.study:
         body.append(f"<details><summary>Study</summary><pre>{escape(study)}</pre></details>")
@@ -95,7 +97,7 @@ def facts(data: ModelData) -> list[tuple[str, str]]:
         ("training runs", str(len(data.design))),
         ("fine mesh", repr(data.grids.mesh)),
         ("coarse mesh", repr(data.grids.coarse_mesh)),
-        ("times", f"{len(t)} in [{t[0]:g}, {t[-1]:g}]"),
+        ("times", f"{len(t)} in [{show_time(t, 0)}, {show_time(t, -1)}]"),
     ]
     for field in data.fields:
         f, each = field.layout, "" if field.basis.steps is None else " a step"
@@ -110,9 +112,9 @@ def _summary(data: ModelData) -> Iterator[str]:
     (l2, h1), left_out = verdict.median, np.median(data.record.held_out.max(axis=1), axis=0)
     headline = f"Its typical relative error is {l2:.1e} in values and {h1:.1e} in gradients."
     if verdict.gain is not None:
-        headline += f" The {COARSE}'s is {as_factor(verdict.gain)} times that."
+        headline += f" It is {as_factor(verdict.gain)} times as accurate as the {COARSE}."
     if verdict.speed_up is not None:
-        headline += f" It is {as_factor(verdict.speed_up)} times as fast as the fine solver."
+        headline += f" It runs {as_factor(verdict.speed_up)} times as fast as the {FINE}."
     yield _text(headline, "headline")
     yield from (_text(note, "note") for note in [*[_DISTILLED] * distilled, *verdict.advice])
 
@@ -194,7 +196,7 @@ def _bands(data: ModelData) -> str:
         for level in 0.5, 0.95:
             mean, most = error * math.sqrt(field.volume) * band.half_width(level, ends).T
             widths = (f"± {width:.1e}" for width in (mean.mean(), most.max()))
-            rows.append([name, f"{level:.0%}", *widths, f"{grids.times[most.argmax()]:.4g}"])
+            rows.append([name, f"{level:.0%}", *widths, show_time(grids.times, int(most.argmax()))])
     return _table(
         "Error bands", rows, ["field", "band", "on average", "at its widest", "at the time"]
     )
@@ -239,7 +241,8 @@ def _table(label: str, rows: Iterable[Sequence[str]], header: Sequence[str] = ()
         for first, *cells in rows
     )
     table = f"<thead><tr>{head}</tr></thead>" * bool(head) + f"<tbody>{body}</tbody>"
-    return f'<div class="wide" tabindex="0" role="group" aria-label="{label}"><table>{table}</table></div>'
+    group = f'class="wide" tabindex="0" role="group" aria-label="{label}"'
+    return f"<div {group}><table>{table}</table></div>"
 
 
 def _panels(plot: Plot) -> str:

@@ -115,8 +115,10 @@ def validate(
 @common.training
 def report(source: Path, output: Path | None, **options: Any) -> None:
     """Write one HTML page of plots. A study is trained first."""
-    from nirb_core.analysis import report as page
+    from nirb_core.analysis.page_files import check_page
+    from nirb_core.analysis.report import write_page
     from nirb_core.data.errors import import_extra
+    from nirb_core.model.model import predictor_of
     from nirb_core.model.storage.archive import is_model
     from nirb_core.model.storage.model_file import read_model
     from nirb_core.study.read import read_study
@@ -124,8 +126,10 @@ def report(source: Path, output: Path | None, **options: Any) -> None:
     import_extra("matplotlib", "plot", "a report")
     output = output or Path("report.html")
     common.check_output(output, ".html", source)
+    check_page(output)
     if is_model(source):
-        page.write_page(read_model(source), output)
+        data = read_model(source)
     else:
-        page.report(read_study(source).train(**options), output)
+        data = predictor_of(read_study(source).train(**options)).data
+    write_page(data, output, source.name)
     click.echo(common.wrote(output))

@@ -63,6 +63,12 @@ def solid():
     return on(CUBE)
 
 
+@pytest.fixture(scope="module")
+def solid_report(tmp_path_factory):
+    nirb.report(solid(), path := tmp_path_factory.mktemp("solid") / "report.html")
+    return path
+
+
 def on(mesh, **options):
     """A model with point data u, and cell data c, on `mesh` or on `mesh(mu)`."""
 
@@ -270,13 +276,24 @@ def test_on_a_phone_the_picture_is_wide_near_the_sliders_and_zooms(explored, dri
 
 @in_a_browser
 @pytest.mark.parametrize(("width", "dark"), [(1280, False), (390, True)])
-def test_axe_finds_nothing_on_either_page(explored, driver, tmp_path, width, dark):
+def test_axe_finds_nothing_on_either_page(explored, driver, solid_report, width, dark):
     with screen(driver, width, dark):
         page = explored(solid())
         page.type("point", "0.25, 0.2, 0")
         page["keep"].send_keys(Keys.ENTER)
         page.type("number-0", 10)
         assert page.inaccessible() == []
+
+        report = Page(driver, solid_report)
+        driver.find_element("tag name", "summary").send_keys(Keys.ENTER)
+        assert report.inaccessible() == report.faults() == []
+        assert report.run("return document.documentElement.scrollWidth") <= width
+        # A panel is drawn 346 pixels wide with labels of 13, in the colour of the text.
+        for panel in driver.find_elements("tag name", "svg"):
+            assert panel.size["width"] > 340
+            assert panel.value_of_css_property("fill") == (
+                "rgb(230, 234, 240)" if dark else "rgb(27, 27, 27)"
+            )
 
 
 @in_a_browser
@@ -524,11 +541,6 @@ def test_names_stay_text_in_the_page_and_in_the_report(explored, driver, tmp_pat
     report = Page(driver, tmp_path / "report.html")
     assert HOSTILE in report.text
     assert f"{model.verdict.median.h1:.1e}" in report.text
-    widths = [
-        image.get_property("naturalWidth") for image in driver.find_elements("tag name", "img")
-    ]
-    assert len(widths) == len(nirb.figures(model))
-    assert min(widths) > 500
     assert driver.find_elements("tag name", "script") == report.faults() == []
 
 

@@ -4,6 +4,9 @@ import functools
 import io
 from typing import Any
 
+import numpy as np
+
+from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import import_extra
 from nirb_core.model.data import ModelData
 
@@ -32,3 +35,9 @@ def as_text(name: str) -> str:
 def is_distilled(data: ModelData) -> bool:
     """If so, its record is that of the model before, with a typical error added to each run's."""
     return data.record.reason.startswith("It is distilled")  # no stored format has another mark
+
+
+def show_time(times: Floats, step: int) -> str:
+    """With the digits that tell it from its neighbours."""
+    span = np.abs(times).max() / np.diff(times).min(initial=np.inf)
+    return f"{times[step]:.{max(6, int(np.log10(span + 1)) + 3)}g}"

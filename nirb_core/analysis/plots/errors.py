@@ -26,6 +26,7 @@ def decay(data: ModelData) -> Plot | None:
         for sigma in values.values():
             lines += ax.semilogy(np.arange(1, len(sigma) + 1), np.maximum(sigma, _TINY), ".-")
         ax.set(xlabel="mode", ylabel="singular value / the largest")
+        ax.set_xlim(0, max(map(len, values.values())) + 1)
         ax.xaxis.get_major_locator().set_params(integer=True, nbins=6)
         ax.legend(lines, map(as_text, values), frameon=False)
         ax.grid(alpha=0.3)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nirb_core.analysis.plots.common import COARSE, FINE, MODEL, as_text, is_distilled
+from nirb_core.analysis.plots.common import COARSE, FINE, MODEL, as_text, is_distilled, show_time
 from nirb_core.analysis.plots.panels import Panel, Plot
 from nirb_core.data.arrays import Floats
 from nirb_core.data.mesh import Mesh, has_geometry
@@ -33,7 +33,7 @@ def sample_fields(data: ModelData) -> Plot | None:
 
 def sample_name(data: ModelData) -> str:
     (k, n), times = data.record.sample_at, data.grids.times
-    return show(data.design[k]) + f", t = {times[n]:.10g}" * (len(times) > 1)
+    return show(data.design[k]) + f", t = {show_time(times, n)}" * (len(times) > 1)
 
 
 def _panels(
