@@ -36,13 +36,14 @@ def decay(data: ModelData) -> Plot | None:
 
 
 def leave_one_out(data: ModelData) -> Plot:
-    """A panel for each constant parameter, and one for the runs in order if there are loads."""
+    """A panel for each parameter. A load counts by its mean."""
     space, curves = data.design.space, _curves(data)
     worst = [np.maximum(errors[:, :, 1].max(axis=1), _TINY) for errors, *_ in curves]
 
-    def draw(name: str | None, ax: Any) -> None:
-        kind = Integer(1, len(data.design)) if name is None else space.ranges[name]
-        x = [k if name is None else mu[name] for k, mu in enumerate(data.design, 1)]
+    def draw(name: str, ax: Any) -> None:
+        kind, x = space.ranges[name], [mu[name] for mu in data.design]
+        if name in space.loads:
+            x = [np.trapezoid(u.values, u.times) / np.ptp(u.times) for u in x]
         if isinstance(kind, Choice):
             x = [kind.choices.index(choice) for choice in x]
             labels = [as_text(str(choice)) for choice in kind.choices]
@@ -55,19 +56,14 @@ def leave_one_out(data: ModelData) -> Plot:
             ax.locator_params(axis="x", nbins=5, integer=isinstance(kind, Integer))
         for errors, (_, label, colour, marker) in zip(worst, curves, strict=True):
             ax.semilogy(x, errors, marker, c=colour, label=label)
-        ax.set(xlabel=as_text(name or "run"), ylabel="relative h1 error")
+        ax.set(
+            xlabel=as_text("mean of " * (name in space.loads) + name), ylabel="relative h1 error"
+        )
         ax.grid(alpha=0.3)
 
-    names = [
-        *(name for name in space.ranges if name not in space.loads),
-        *[None] * bool(space.loads),
-    ]
     panels = [
-        Panel(
-            f"The h1 error of each run, against {name or 'its number'}",
-            functools.partial(draw, name),
-        )
-        for name in names
+        Panel(f"The h1 error of each run, against {name}", functools.partial(draw, name))
+        for name in space.ranges
     ]
     return Plot(panels, legend=True)
 
