@@ -39,7 +39,8 @@ class Vectors(Mesh):
     """
 
     __slots__ = ("_matrices",)
-    __attrs_attrs__ = ()  # or printers that know attrs would ask for the points of a mesh
+    # Printers that know attrs would otherwise ask for the points of a mesh.
+    __attrs_attrs__ = ()  # type: ignore[assignment]
     _matrices: dict[tuple[str, str], Matrix]  # by kind and field; "" stands for all fields
 
     def __init__(self, mass: Any = None, stiffness: Any = None) -> None:
