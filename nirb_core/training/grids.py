@@ -85,7 +85,7 @@ def coarse_to_fine(grids: Grids, source: Location, target: Location) -> Matrix:
         return transfer(grids.coarse_mesh, source, grids.mesh, target)
     except InputError as error:
         raise InputError(
-            f"the coarse mesh (source) does not fit the fine one (target): {error}"
+            f"the coarse mesh (source) does not fit the fine one (target): {error}\n{_ANY_KIND}"
         ) from error
 
 

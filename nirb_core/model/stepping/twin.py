@@ -48,7 +48,7 @@ class Twin:
         if not is_linear(predictor.fine_space):
             raise InputError(
                 "this model cannot be stepped: its fields are not linear in their coordinates, as "
-                "with a domain that moves in time, or with [physics]"
+                "with a domain that moves in time, with complex values or with [physics]"
             )
         if predictor.system is None:
             raise InputError(
