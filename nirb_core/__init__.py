@@ -70,6 +70,7 @@ if TYPE_CHECKING:
     from nirb_core.running.external.command import Command
     from nirb_core.study.read import read_study
     from nirb_core.study.study import Study
+    from nirb_core.training.archive import fit
     from nirb_core.training.train import train
 
 _HOMES = {
@@ -109,6 +110,7 @@ _HOMES = {
     "model.storage.load": "load",
     "model.model": "Model",
     "model.prediction": "Prediction",
+    "training.archive": "fit",
     "training.train": "train",
     "model.verdict": "Errors Verdict",
     "analysis.calibration.calibrate": "Calibration calibrate",
@@ -197,6 +199,7 @@ __all__ = [
     "explore",
     "export_fmu",
     "figures",
+    "fit",
     "grid",
     "hookimpl",
     "inner_products",

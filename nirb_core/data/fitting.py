@@ -62,7 +62,7 @@ class Inputs:
         """These runs alone."""
         parts = {key: getattr(self, key) for key in ("coarse", "weights", "loads")}
         taken: dict[str, Any] = {
-            key: [part[k] for k in runs] for key, part in parts.items() if len(part)
+            key: Mapped(part.__getitem__, runs) for key, part in parts.items() if len(part)
         }
         return attrs.evolve(self, parameters=self.parameters[list(runs)], **taken)
 

@@ -33,8 +33,8 @@ class Candidate:
 class CrossValidation:
     """The `candidates` that can still be chosen, and the products of their relative errors.
 
-    `sizes` `(runs, times, 2)` are the runs' squared norms. `medians` has the median errors
-    `(l2, h1)` of every method that was entered.
+    `sizes` `(runs, times, 2)` are the squared norms of the runs that are judged, the field's first.
+    `medians` has the median errors `(l2, h1)` of every method that was entered.
     """
 
     def __init__(self, field: FineField, sizes: Floats, norm: Norm, groups: Indices) -> None:
@@ -46,18 +46,12 @@ class CrossValidation:
         self._truncated = False
 
     def enter(self, candidate: Candidate) -> None:
+        candidates = [*self.candidates, self._confined(candidate)]
         if candidate.functions is None:
-            held_out = self._jackknife.confine(candidate.held_out)
-            candidate, projection = attrs.evolve(candidate, held_out=held_out), self._projection
-            own = self._in_modes([held_out])[..., 1, 0, 0].max(axis=1) + 1e-300
-            share = np.median(projection.residual[..., 1].max(axis=1) / own)
-            self._truncated |= bool(share > _TRUNCATED**2) and projection.basis.steps is None
-        candidates, l1 = [*self.candidates, candidate], None
-        if self._truncated or self.norm == "l1" or any(c.functions is not None for c in candidates):
-            products, l1 = self._on_mesh(candidates)
-        else:
-            products = self._in_modes([each.held_out for each in candidates])
-        products /= peaks_of(self.sizes)[..., None, None]
+            own = self._in_modes([candidates[-1].held_out])[..., 1, 0, 0].max(axis=1) + 1e-300
+            share = np.median(self._projection.residual[: len(own), :, 1].max(axis=1) / own)
+            self._truncated |= bool(share > _TRUNCATED**2) and self._projection.basis.steps is None
+        products, l1 = self._measured(candidates)
         errors = mixed_errors(products, np.eye(len(candidates))).max(axis=2)
         names = [each.name for each in candidates]
         self.medians |= dict(zip(names, np.median(errors, axis=1), strict=True))
@@ -65,6 +59,10 @@ class CrossValidation:
         kept = np.flatnonzero(~(ranks > ranks.min() + np.log(_RIVAL)))
         self.candidates, self._l1 = [candidates[m] for m in kept], l1 if l1 is None else l1[kept]
         self.products = products[..., kept[:, None], kept]
+
+    def products_of(self, candidates: Sequence[Candidate]) -> Floats:
+        """Of other candidates, which do not enter."""
+        return self._measured([*map(self._confined, candidates)])[0]
 
     @property
     def best(self) -> Floats:
@@ -107,9 +105,22 @@ class CrossValidation:
     def _jackknife(self) -> Jackknife:
         return Jackknife.of(self._projection, self._groups)
 
-    def _in_modes(self, alphas: Sequence[Floats], runs: slice | list[int] = slice(None)) -> Floats:
+    def _confined(self, each: Candidate) -> Candidate:
+        if each.functions is not None:
+            return each
+        return attrs.evolve(each, held_out=self._jackknife.confine(each.held_out))
+
+    def _measured(self, candidates: Sequence[Candidate]) -> tuple[Floats, Floats | None]:
+        l1 = None
+        if self._truncated or self.norm == "l1" or any(c.functions is not None for c in candidates):
+            products, l1 = self._on_mesh(candidates)
+        else:
+            products = self._in_modes([each.held_out for each in candidates])
+        return products / peaks_of(self.sizes)[..., None, None], l1
+
+    def _in_modes(self, alphas: Sequence[Floats], runs: slice | list[int] | None = None) -> Floats:
         """An error is a miss in the modes plus the residual, which is L²-orthogonal to them."""
-        p = self._projection
+        p, runs = self._projection, runs or slice(len(self.sizes))
         misses = np.stack([p.coefficients[runs] - alpha for alpha in alphas], axis=2)
         cross = misses @ p.cross[runs][..., None]
         products = np.stack([misses @ misses.mT, misses @ p.stiffness @ misses.mT], axis=2)

@@ -91,7 +91,11 @@ class Baseline:
 
 @attrs.frozen(eq=False)
 class ModelData:
-    """A field has one of the `baselines` if its basis was built. A file keeps those in use."""
+    """A field has one of the `baselines` if its basis was built. A file keeps those in use.
+
+    `design` has the runs that were judged, and `unpaired` any further fine runs of an archive. A
+    model that was distilled from an archive's coarse runs keeps its `teacher`, for a given one.
+    """
 
     design: Design
     grids: Grids
@@ -104,6 +108,8 @@ class ModelData:
     baselines: Mapping[str, Baseline]
     coarse_samples: CoarseSamples | None = None
     outputs: Mapping[str, Learnt] = attrs.field(factory=dict)
+    unpaired: Design | None = None
+    teacher: "ModelData | None" = None
 
     @functools.cached_property
     def names(self) -> list[str]:

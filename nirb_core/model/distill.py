@@ -355,6 +355,7 @@ def _record(
         seconds=taught.seconds.copy(),
         alternatives=[{} for _ in students],
         coarse_h1=None,
+        curve=None,
         reason=f"It is distilled from {len(errors):,} predictions, and needs no solver.",
         notes=tuple(notes),
     )

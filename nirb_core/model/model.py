@@ -42,7 +42,8 @@ class Model:
     @property
     def points(self) -> Sequence[Point]:
         """The parameters of the training runs."""
-        return self._predictor.data.design
+        data = self._predictor.data
+        return data.design + data.unpaired if data.unpaired else data.design
 
     @property
     def mesh(self) -> Mesh:

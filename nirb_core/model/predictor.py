@@ -109,6 +109,13 @@ class Predictor:
         self._interpolates = any("coarse" not in method.needs for method in data.methods)
         self._checked: Mesh | None = None  # a solver's last mesh, which it usually returns again
         self._lasting: dict[float, Predictor] = {}
+        self.teacher: Predictor | None = None
+
+    def with_teacher(self, teacher: "Predictor") -> "Predictor":
+        """The same model, which hands a prediction with a coarse result to `teacher`."""
+        other = copy.copy(self)
+        other.data, other.teacher = attrs.evolve(self.data, teacher=teacher.data), teacher
+        return other
 
     def with_outputs(
         self, learnt: Mapping[str, Learnt], definitions: Mapping[str, "Definition | None"]
@@ -145,6 +152,8 @@ class Predictor:
     def predict(
         self, mu: Point, coarse_result: Trajectory | str | PathLike[str] | None = None
     ) -> Solution:
+        if coarse_result is not None and self.teacher:
+            return self.teacher.predict(mu, coarse_result)
         (mu,) = self.checked([mu])
         if not self.needs_solver:
             if coarse_result is not None:

@@ -27,6 +27,7 @@ class Record:
         notes: What else a user should know.
         gap_factor: `(2,)`, from the median of `held_out` to the error expected at a new point.
         basis_limits: Whether every field lies in its basis, so that `projection` bounds the gain.
+        curve: Rows `(runs, l2, h1)`: the median errors with fewer runs, as `held_out` measures.
     """
 
     held_out: Floats
@@ -43,3 +44,4 @@ class Record:
     notes: Sequence[str]
     gap_factor: Floats = attrs.field(factory=lambda: np.ones(2))
     basis_limits: bool = True
+    curve: Floats | None = None

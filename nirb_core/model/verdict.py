@@ -15,6 +15,7 @@ from nirb_core.outputs.learnt import OutputErrors
 # Below these, a slightly finer coarse solve would serve about as well as a model.
 POOR_GAIN = 5
 POOR_SPEED_UP = 3
+_STEEPEST = 4  # power of the runs; a steeper fall seldom goes on
 UNLIKE = 0.85  # a relative l2 error; a run that is zero everywhere has 1
 
 
@@ -49,6 +50,7 @@ class Verdict:
         alternatives: For each field, the median left-out `h1` error of the "coarse" run and of
             each method that was tried.
         reason: Why those methods.
+        curve: For a few numbers of fine runs up to the model's, the median error on runs left out.
         outputs: For each named output, its own relative errors.
     """
 
@@ -62,6 +64,7 @@ class Verdict:
     alternatives: Mapping[str, Mapping[str, float]] = attrs.field(hash=False)
     reason: str
     outputs: Mapping[str, OutputErrors] = attrs.field(factory=dict, hash=False, kw_only=True)
+    curve: Mapping[int, Errors] = attrs.field(factory=dict, hash=False)
 
     def __str__(self) -> str:
         speed = "unknown" if self.speed_up is None else f"{as_factor(self.speed_up)} times"
@@ -74,6 +77,7 @@ class Verdict:
             gain = as_factor(self.gain)
             lines.append(f"Gain over the coarse solve ({self.coarse.h1:.1e}): {gain} times")
         lines += [f"Speed-up over the fine solve: {speed}", *self.advice]
+        lines += _on_more_runs(self.curve)
         for name, weights in self.methods.items():
             mix = " + ".join(m if w == 1 else f"{w:g} {m}" for m, w in weights.items())
             errors = ", ".join(f"{m} {e:.1e}" for m, e in self.alternatives[name].items())
@@ -137,7 +141,39 @@ def judge(
             f"{'nearer to' if factor < 1 else 'farther from'} the runs than they do."
         )
     known = None if math.isnan(speed_up) else speed_up
-    return Verdict(median, worst, coarse, gain, known, tuple(advice), methods, alternatives, reason)
+    curve = {}
+    if record.curve is not None:
+        rows = [*record.curve.tolist(), [len(held_out), *_median(held_out).tolist()]]
+        curve = {int(runs): Errors(l2, h1) for runs, l2, h1 in rows}
+    return Verdict(
+        median,
+        worst,
+        coarse,
+        gain,
+        known,
+        tuple(advice),
+        methods,
+        alternatives,
+        reason,
+        curve=curve,
+    )
+
+
+def forecast(curve: Mapping[int, Errors]) -> tuple[int, float]:
+    """Half as many runs again, and the `h1` error there by the power law that fits the curve."""
+    x, y = np.log(list(curve)), np.log([errors.h1 + 1e-16 for errors in curve.values()])
+    slope = np.clip((x - x.mean()) @ y / np.square(x - x.mean()).sum(), -_STEEPEST, 0)
+    runs = max(curve) + max(max(curve) // 2, 2)
+    return runs, float(np.exp(y[-1] + slope * (np.log(runs) - x[-1])))
+
+
+def _on_more_runs(curve: Mapping[int, Errors]) -> list[str]:
+    if len(curve) < 2 or curve[max(curve)].h1 < 1e-6:  # round-off follows no law
+        return []
+    (runs, error), now = forecast(curve), curve[max(curve)].h1
+    seen = ", ".join(f"{errors.h1:.1e} with {count}" for count, errors in curve.items())
+    gain = f"lower it to about {error:.1e}" if error < 0.85 * now else "gain little"
+    return [f"Median h1 error by fine runs: {seen}. {runs - max(curve)} more would likely {gain}."]
 
 
 def _on_the_runs(record: Record, points: Sequence[Point], coarse: Errors | None) -> Iterator[str]:

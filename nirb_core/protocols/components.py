@@ -41,6 +41,11 @@ class Method(Protocol):
       not tried on a field where another method gains more already.
     - `prepare(state)`: it is called once for each model, and `predict` gets its result in place of
       the state.
+    - `pilot`: what is first fitted on three time steps, to see whether a whole fit can win. By
+      default the method itself; a quicker form of it, or None for no such trial.
+    - `separable`: True if its state is one mapping for each field. Each is then fitted on its own,
+      in threads, and a slow one is kept in the store as it ends.
+    - `refits`: False if it is too slow to be fitted again on fewer runs, for `Verdict.curve`.
     - `with_rectifier(rectifier)`: returns the method that uses the study's rectifier.
     """
 

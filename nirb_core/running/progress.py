@@ -1,12 +1,15 @@
 """Progress bars on stderr, drawn only inside `showing`. Otherwise the library just logs."""
 
 import logging
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 logger = logging.getLogger(__name__)
 
+_SECONDS = 10  # between two lines of a log file
 _shown = ContextVar("progress", default=False)
 
 
@@ -26,6 +29,9 @@ def track(label: str, total: int) -> Iterator[Callable[[], None]]:
     if not (_shown.get() and total):
         yield lambda: None
         return
+    if not sys.stderr.isatty():
+        yield from _lines(label, total)
+        return
     from rich import progress
     from rich.console import Console
 
@@ -41,5 +47,25 @@ def track(label: str, total: int) -> Iterator[Callable[[], None]]:
     try:
         with bar:
             yield lambda: bar.advance(task)
+    finally:
+        _shown.reset(token)
+
+
+def _lines(label: str, total: int) -> Iterator[Callable[[], None]]:
+    """For a log file, where a bar would show only at its end."""
+    start = shown = time.monotonic()
+    done = 0
+
+    def advance() -> None:
+        nonlocal done, shown
+        done += 1
+        if done == total or time.monotonic() - shown > _SECONDS:
+            shown = time.monotonic()
+            sys.stderr.write(f"{label}: {done}/{total} after {shown - start:.0f} s\n")
+            sys.stderr.flush()
+
+    token = _shown.set(False)
+    try:
+        yield advance
     finally:
         _shown.reset(token)

@@ -9,6 +9,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import Any, Self
 
 from nirb_core.alignment.time_rules import TimeRule, any_times
@@ -49,7 +50,7 @@ class Runner:
         if jobs > 1 and executor is not None:
             raise InputError("give either jobs or an executor (a scheduler), not both")
         self._store = None if store is None else RunStore(store)
-        self._pool = _pool(jobs, executor)
+        self.jobs, self._pool = jobs, _pool(jobs, executor)
         self._temporary: RunStore | None = None
         self._solver_stores: dict[int, SolverStore] = {}
         self._fingerprints: list[tuple[object, str]] = []
@@ -72,6 +73,11 @@ class Runner:
     @property
     def keeps_runs(self) -> bool:
         return self._store is not None
+
+    @property
+    def folder(self) -> Path | None:
+        """That of the store, if runs are kept."""
+        return self._store.folder if self._store else None
 
     def run(
         self,

@@ -19,6 +19,7 @@ from nirb_core.study.document import Document, check_keys, pop_use
 from nirb_core.study.study import Study, StudyFile
 from nirb_core.training.methods import AUTO, Entry, entries_of
 from nirb_core.training.setup import DEFAULTS, Setup, component
+from nirb_core.training.unpaired import holds
 
 _Options = TypeVar("_Options", TimeGrid, Geometry)
 
@@ -103,8 +104,12 @@ def _design(document: Document, space: ParameterSpace, setup: Setup) -> Sequence
         k for k in ("fine", "coarse") if k in setup.components and setup.components[k].precomputed
     ]
     if recorded and "training" not in document.tables:
-        with document.table(recorded[0]):
-            return within(setup.components[recorded[0]].value.points(space.ranges), space)
+        points: list[Point] = []
+        for kind in recorded:  # either table may have runs that the other lacks
+            with document.table(kind):
+                rows = setup.components[kind].value.points(space.ranges)
+                points += [mu for mu in rows if not holds(points, mu)]
+        return within(points, space)
     with document.table("training") as table:
         if recorded and table.get("use") in ("sobol", "adaptive"):
             raise InputError(f"the table of [{recorded[0]}] is the design: remove [training]")

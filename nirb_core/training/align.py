@@ -90,7 +90,7 @@ def align(setup: Setup, pairs: Pairs, space: ParameterSpace) -> Aligned:
     fine, coarse, maps, grid = pairs.fine, pairs.coarse, setup.maps, setup.time
     by_meshes = grids_of(fine, coarse, setup.transfer).by_meshes
     if coarse is not None and by_meshes:
-        check_pairs(fine, coarse)
+        check_pairs(fine[: len(coarse)], coarse)
     times = model_times(grid, fine)
     kind = kind_of(fine, maps, setup.mesh, "fine")
     kind = "remeshed" if setup.mesh and kind == "fixed" else kind

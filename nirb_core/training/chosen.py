@@ -157,7 +157,7 @@ class Chosen:
         stiffness = cv.field.projection().stiffness if len(basis.modes) else np.zeros((0, 0))
         if functions is None:
             held_out = sum(part.weight * each.held_out for each, part in self._parts[name])
-            misses = cv.field.projection().coefficients - held_out
+            misses = cv.field.projection().coefficients[:runs] - held_out
             return ReducedField(layout, basis, stiffness, integrals, volume, band, misses)
         # Random signs, weighted by the lumped mass: a field's products with them have its L² norm.
         lumped = M.diagonal() * (c * volume / M.diagonal().sum())

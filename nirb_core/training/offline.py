@@ -1,6 +1,7 @@
 """The offline stage, from finished runs to a model."""
 
 import functools
+from collections.abc import Sequence
 
 import attrs
 
@@ -8,15 +9,20 @@ from nirb_core.alignment.horizon import early_end_notes
 from nirb_core.alignment.time_transfer import TimeTransfer, warn_of_overrun
 from nirb_core.alignment.times import ends_anywhere
 from nirb_core.data.designs import Design
+from nirb_core.data.fitting import Mapped
 from nirb_core.data.parameters import ParameterSpace
 from nirb_core.model.coarse import CoarseSource
 from nirb_core.model.data import Baseline, ModelData
+from nirb_core.model.distill import taught
 from nirb_core.model.export import export_of
 from nirb_core.model.model import Model
 from nirb_core.model.predictor import Components, Predictor
+from nirb_core.running.runs import Runs
 from nirb_core.training.align import align
 from nirb_core.training.chosen import Chosen
 from nirb_core.training.grids import grids_of, with_extras
+from nirb_core.training.learning_curve import learning_curve
+from nirb_core.training.methods import AUTO, entries_of
 from nirb_core.training.origin import origin_of
 from nirb_core.training.outputs import with_outputs
 from nirb_core.training.pairs import Pairs, without_duplicates
@@ -26,11 +32,44 @@ from nirb_core.training.runs import training_of
 from nirb_core.training.selection import select
 from nirb_core.training.setup import Setup
 
+_NO_COARSE = "the model was trained without coarse runs"
+
 
 def offline(
     setup: Setup, pairs: Pairs, space: ParameterSpace, study: str | None, baselines: bool = False
 ) -> Model:
     """With `baselines`, each field's basis is built for a validation, though no method needs it."""
+    if pairs.coarse is None:
+        setup = attrs.evolve(setup, coarse=None)
+    learn = functools.partial(_learn, space=space, study=study, baselines=baselines)
+    predictor = learn(setup, pairs)
+    if pairs.paired < len(pairs.fine) and not predictor.needs_solver:
+        # The fine runs without a partner can then be judged too.
+        predictor = learn(attrs.evolve(setup, coarse=None), attrs.evolve(pairs, coarse=None))
+    if pairs.coarse and pairs.extra and not space.loads:
+        teacher = predictor
+        if not any("coarse" in entry.needs for entry in setup.methods):
+            teacher = learn(
+                attrs.evolve(setup, methods=entries_of(AUTO, setup.rectifier.value)), pairs
+            )
+        if teacher.needs_solver:
+            student = _student(teacher, [pairs.coarse, pairs.extra])
+            if teacher is predictor:
+                return Model(student.with_teacher(teacher))
+            predictor = min(student, predictor, key=lambda each: each.data.verdict.median.h1)
+    return Model(predictor)
+
+
+def _student(teacher: Predictor, coarse: Sequence[Runs]) -> Predictor:
+    """The regression of the improved coarse runs of an archive, which needs none itself."""
+    places = [(runs, k) for runs in coarse for k in range(len(runs))]
+    points = [runs.points[k] for runs, k in places]
+    return taught(teacher, points, Mapped(lambda place: place[0][place[1]], places))
+
+
+def _learn(
+    setup: Setup, pairs: Pairs, space: ParameterSpace, study: str | None, baselines: bool
+) -> Predictor:
     # Bring each level's runs to one mesh, and the fine ones to common times.
     solved, duplicates = without_duplicates(pairs, space)
     pairs, alignment, notes = align(setup, solved, space)
@@ -43,12 +82,14 @@ def offline(
 
     # Fit the methods, and choose for each field by the errors of the runs left out.
     entries, defaults, passed_over = setup.competing(space, grids)
-    selection = select(training, entries, defaults, setup.norm)
+    selection = select(training, entries, defaults, setup.norm, pairs.workspace)
     chosen = Chosen(training, selection, [*entries, *defaults], grids, alignment.remeshes_coarse)
     for field in training.runs.fields.values() if baselines else ():
         field.projection()
 
     # Those errors also give the estimate, the bands and the verdict.
+    unpaired = Design(tuple(pairs.fine.points[pairs.paired :]), space)
+    solved, pairs = (each.take(range(each.paired)) for each in (solved, pairs))
     notes = (*duplicates, *notes, *passed_over, *selection.notes)
     notes += early_end_notes(pairs.fine.points[0], grids.times)
     inputs = training.runs.inputs
@@ -58,17 +99,23 @@ def offline(
         else attrs.evolve(inputs, fields=list(grids.coarse_layouts), coarse=())
     )
     judged = attrs.evolve(training, runs=attrs.evolve(training.runs, inputs=compared))
+    record = take_record(pairs, judged, selection, chosen, len(entries), notes)
+    curve = None if baselines else learning_curve(training, selection, chosen)
+    kept = {
+        name: (p.basis, p.coefficients[: pairs.paired]) for name, p in training.projections.items()
+    }
     data = ModelData(
         Design(tuple(pairs.fine.points), space),
         grids,
         chosen.fields,
         chosen.methods,
         chosen.estimator,
-        take_record(pairs, judged, selection, chosen, len(entries), notes),
+        attrs.evolve(record, curve=curve),
         origin_of(setup, study, chosen.entries),
         alignment,
-        {name: Baseline(p.basis, p.coefficients) for name, p in training.projections.items()},
+        {name: Baseline(*each) for name, each in kept.items()},
         chosen.coarse_samples,
+        unpaired=unpaired or None,
     )
     source = CoarseSource(setup.coarse, setup.coarse.recipe if setup.coarse else None, _NO_COARSE)
     predictor = functools.partial(
@@ -81,7 +128,4 @@ def offline(
     data = with_gap_factor(predictor(data))
     data = with_resampling(predictor(data), solved, chosen.held_out)
     learnt = with_outputs(predictor(data), setup.outputs, solved, chosen.held_out)
-    return Model(with_online_seconds(learnt, solved))
-
-
-_NO_COARSE = "the model was trained without coarse runs"
+    return with_online_seconds(learnt, solved)

@@ -27,6 +27,7 @@ from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
 from nirb_core.running.store.entry import peak_of
 from nirb_core.training.grids import coarse_to_fine, grids_of
+from nirb_core.training.workspace import Workspace
 
 # Sorted by their largest value, the runs of a design lie far closer together than this factor.
 _BLOW_UP = 1e4
@@ -37,16 +38,25 @@ _DIVERGED = re.compile(r"coarse solver: .*(is not finite|it has diverged)")
 class Pairs:
     """The runs at the points where both solvers succeeded, and why the others failed.
 
-    `coarse` is None without a coarse solver. Runs are `kept` if they outlast their runner.
+    `coarse` is None without a coarse solver. Of an archive, further fine runs may follow that have
+    no partner, and `extra` has such coarse runs. Runs are `kept` if they outlast their runner.
     """
 
     fine: Runs
     coarse: Runs | None
     failures: list[str]
     kept: bool
+    extra: Runs | None = None
+    workspace: Workspace = attrs.field(factory=Workspace)
+
+    @property
+    def paired(self) -> int:
+        """The number of runs that have a partner; all of them, if there are no coarse runs."""
+        return len(self.coarse or self.fine)
 
     def take(self, indices: Sequence[int]) -> "Pairs":
-        coarse = None if self.coarse is None else self.coarse.take(indices)
+        partners = [k for k in indices if k < self.paired]
+        coarse = None if self.coarse is None else self.coarse.take(partners)
         return attrs.evolve(self, fine=self.fine.take(indices), coarse=coarse)
 
     def accepted(self, skip_failed: bool) -> "Pairs":

@@ -62,7 +62,7 @@ def take_record(
         decay.append(np.zeros(0))
         if (p := training.projections.get(name)) is not None:
             decay[f] = np.linalg.svd(np.concatenate(p.coefficients), compute_uv=False)
-            best = on_steps(p.basis, p.coefficients)
+            best = on_steps(p.basis, p.coefficients[: len(sizes)])
             projection[:, :, f] = [cv.squares(j, alpha, None) for j, alpha in enumerate(best)]
     coarse_h1 = None
     if rough is not None:

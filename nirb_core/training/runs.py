@@ -1,8 +1,10 @@
 """The aligned runs as methods are given them, and the sizes that errors are relative to."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -23,25 +25,45 @@ from nirb_core.running.progress import track
 from nirb_core.running.runs import Runs
 from nirb_core.training.grids import Operators, operators_of
 from nirb_core.training.pairs import Pairs
+from nirb_core.training.subsets import subset
 
 _UNRELATED = 0.3  # the mean cosine of the two levels' steps is near 1 even for a poor coarse run
+_IN_MEMORY = 2**24  # values of one level: 130 MB
+_T = TypeVar("_T")
 
 
 @attrs.frozen(eq=False)
 class Training:
     """The `runs`; and the squared norms `(runs, times, fields, 2)` of the fine ones, and of their
     differences from the coarse ones. `projections` has those that some method has asked for.
+
+    `every` has the fine runs that lack a coarse one too, after the others, and no coarse runs.
     """
 
     runs: TrainingRuns
     sizes: Floats
     coarse_errors: Floats | None
     projections: dict[str, Projection]
+    every: TrainingRuns
+
+    @property
+    def mark(self) -> bytes:
+        """A digest of the runs: no change to one leaves all of these as they are."""
+        runs, errors = self.every, () if self.coarse_errors is None else [self.coarse_errors]
+        arrays = self.sizes, *errors, runs.inputs.parameters, runs.inputs.times, runs.bounds
+        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
 
 
 def snapshots(runs: Runs, name: str) -> Sequence[Floats]:
     """One field of each run, as `(times, values)`, read when it is indexed."""
     return Mapped(lambda k: runs.field(k, name).reshape(len(runs.times(k)), -1), range(len(runs)))
+
+
+def _cached(items: Sequence[_T], runs: Runs) -> Sequence[_T]:
+    """Training reads each run many times. If all the `runs` are small, they are read once."""
+    step = sum(math.prod(shape) for _, shape in runs.shapes.values())
+    small = step * sum(map(len, runs.all_times())) <= _IN_MEMORY
+    return Mapped(functools.cache(items.__getitem__), range(len(items))) if small else items
 
 
 def training_of(
@@ -53,11 +75,12 @@ def training_of(
         fields=names,
         parameters=seal(space.encode(pairs.fine.points)),
         times=grids.times,
-        coarse=coarse,
+        coarse=_cached(coarse, coarse) if coarse else (),
         weights=[time_transfer.weights(t) for t in coarse.all_times()] if coarse else (),
         loads=loads_of(pairs.fine.points),
     )
-    sizes, errors, cosines = _compare_levels(pairs.fine, inputs, grids, operators)
+    fine = {name: _cached(snapshots(pairs.fine, name), pairs.fine) for name in names}
+    sizes, errors, cosines = _compare_levels(fine, inputs, grids, operators)
     if not sizes.any():
         raise SolverError("the basis is empty: are the fine runs zero everywhere?")
     l2, h1 = np.moveaxis(sizes, 3, 0)
@@ -81,7 +104,7 @@ def training_of(
         fields[layout.name] = FineField(
             location=layout.location,
             components=layout.components,
-            runs=snapshots(pairs.fine, layout.name),
+            runs=fine[layout.name],
             products=ops.products,
             transfer=ops.transfer,
             related=bool(related[f]),
@@ -98,20 +121,26 @@ def training_of(
         bounds=bounds_of(space),
         groups=groups_of(shapes),
     )
-    return Training(runs, sizes, errors if grids.transferred else None, projections)
+    paired = len(coarse) or len(inputs)
+    every = attrs.evolve(runs, inputs=attrs.evolve(inputs, coarse=(), weights=()))
+    compared = errors[:paired] if grids.transferred else None
+    return Training(subset(runs, range(paired)), sizes[:paired], compared, projections, every)
 
 
 def _compare_levels(
-    fine: Runs, inputs: Inputs, grids: Grids, operators: Sequence[Operators]
+    fine: Mapping[str, Sequence[Floats]],
+    inputs: Inputs,
+    grids: Grids,
+    operators: Sequence[Operators],
 ) -> tuple[Floats, Floats, list[list[float]]]:
     """The squared norms of the fine runs and of the coarse errors; each field's cosines in L²."""
-    sizes, errors = np.zeros((2, len(fine), len(grids.times), len(operators), 2))
+    sizes, errors = np.zeros((2, len(inputs), len(grids.times), len(operators), 2))
     cosines: list[list[float]] = [[] for _ in operators]
-    with track("norms", len(fine)) as advance:
-        for k in range(len(fine)):
-            run = inputs.coarse[k] if grids.transferred else None
+    with track("norms", len(inputs)) as advance:
+        for k in range(len(inputs)):
+            run = inputs.coarse[k] if grids.transferred and k < len(inputs.coarse) else None
             for f, (layout, ops) in enumerate(zip(grids.layouts, operators, strict=True)):
-                values, c = snapshots(fine, layout.name)[k], layout.components
+                values, c = fine[layout.name][k], layout.components
                 for t in blocks(*values.shape):
                     u = np.ascontiguousarray(values[t].T)
                     sizes[k, t, f], Mu, _ = column_norms(u, ops.products, c)

@@ -1,5 +1,6 @@
 """Fitting each method that competes, and choosing among them for each field."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,16 +9,22 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbError, call_plugin
-from nirb_core.data.fitting import TrainingRuns
+from nirb_core.data.fitting import Fit, TrainingRuns
 from nirb_core.method.cross_validation import Candidate, CrossValidation
+from nirb_core.method.distances import unit_cube
 from nirb_core.method.fits import NotFinite, checked_fit
 from nirb_core.method.norms import peaks_of
 from nirb_core.method.selection import FEWEST_RUNS, Norm, mixed_errors
 from nirb_core.running.progress import track
 from nirb_core.training.methods import Entry
+from nirb_core.training.race import may_win
 from nirb_core.training.runs import Training
+from nirb_core.training.subsets import first_runs
+from nirb_core.training.workspace import Workspace
 
 _GOOD_ENOUGH = 1e-3  # an h1 error below which no method that is slow to fit is tried
+# On the benchmarks, errors go with the power 0.85 of the gap without a coarse run, 0.3 with one.
+_GAP_POWER = 0.55
 _EXACT = 1e-9  # an error of round-off
 
 
@@ -41,25 +48,30 @@ class Selection:
 
 
 def select(
-    training: Training, entries: Sequence[Entry], defaults: Sequence[Entry], norm: Norm
+    training: Training,
+    entries: Sequence[Entry],
+    defaults: Sequence[Entry],
+    norm: Norm,
+    workspace: Workspace,
 ) -> Selection:
     """The `entries` compete. A field that none of them learns goes to the first of `defaults`."""
-    runs = training.runs
+    runs = training.every
     fields = {
         name: CrossValidation(field, training.sizes[:, :, f], norm, runs.groups)
         for f, (name, field) in enumerate(runs.fields.items())
     }
     selection = Selection(fields)
-    with track("methods", len(entries)) as advance:
-        for entry in entries:
-            wanted = [name for name in fields if _may_win(entry, training, name, fields[name])]
-            _enter(selection, entry, runs, wanted, optional=len(entries) > 1)
-            advance()
+    enter = functools.partial(_enter, selection, training, workspace)
+    for entry in entries:
+        gains = {name: _gain(training, name, cv) for name, cv in fields.items()}
+        wanted = [name for name in fields if _in_reach(entry, fields[name], gains[name])]
+        if wanted and may_win(entry, training.runs, sorted(wanted, key=gains.__getitem__), fields):
+            enter(entry, wanted, optional=len(entries) > 1)
     if left := [name for name, cv in fields.items() if not cv.candidates]:
         tried = " or ".join(entry.name for entry in entries)
         if not (others := [each for each in defaults if each.name not in selection.states]):
             raise InputError(f"the field {left[0]!r} cannot be learnt by {tried}")
-        _enter(selection, others[0], runs, left, optional=False)
+        enter(others[0], left, optional=False)
         selection.notes.append(
             f"The method {others[0].name} serves {', '.join(left)}, which {tried} does not learn, "
             "as with a field that is zero, uniform or round-off."
@@ -69,41 +81,73 @@ def select(
     return selection
 
 
-def _may_win(entry: Entry, training: Training, name: str, cv: CrossValidation) -> bool:
-    if not cv.candidates:
-        return True
-    if len(cv.sizes) < FEWEST_RUNS:
-        return False
-    if entry.reach is None or training.coarse_errors is None:
-        return True
+def _gain(training: Training, name: str, cv: CrossValidation) -> float:
+    """Of the best method so far on the coarse run, in the norm that chooses; 0 if unknown."""
+    if training.coarse_errors is None or not cv.candidates:
+        return 0
     squares = training.coarse_errors[:, :, training.runs.inputs.fields.index(name)]
     coarse = np.median(np.sqrt(squares / peaks_of(cv.sizes)).max(axis=1), axis=0)
-    # The norm that chooses decides; a gain in the other one alone would not be chosen.
-    i = int(cv.norm == "h1")
-    return bool(cv.best[i] > coarse[i] / entry.reach and cv.best[1] > _GOOD_ENOUGH)
+    return float((coarse / (cv.best + 1e-300))[int(cv.norm == "h1")])
+
+
+def _in_reach(entry: Entry, cv: CrossValidation, gain: float) -> bool:
+    if not cv.candidates or len(cv.sizes) < FEWEST_RUNS:
+        return not cv.candidates
+    return entry.reach is None or bool(gain < entry.reach and cv.best[1] > _GOOD_ENOUGH)
 
 
 def _enter(
-    selection: Selection, entry: Entry, runs: TrainingRuns, wanted: Sequence[str], optional: bool
+    selection: Selection,
+    training: Training,
+    workspace: Workspace,
+    entry: Entry,
+    wanted: Sequence[str],
+    optional: bool,
 ) -> None:
     """Fit a method. An `optional` one whose numbers fail on these runs is passed over."""
-    if not wanted:
-        return
     fields, method = selection.fields, entry.component.value
     best = {name: tuple(cv.best.tolist()) for name, cv in fields.items() if cv.candidates}
-    runs = attrs.evolve(runs, wanted=wanted, to_beat=best)
+    runs = training.runs if "coarse" in entry.needs else training.every
+
+    def fitted(names: Sequence[str]) -> Fit:
+        own = attrs.evolve(runs, wanted=names, to_beat=best)
+
+        def fit() -> Fit:
+            return checked_fit(call_plugin(method, "fit", own), own, method)
+
+        return first_runs(workspace.kept(entry, own, training.mark, fit), len(training.sizes))
+
+    parts = [[name] for name in wanted] if getattr(method, "separable", False) else [wanted]
+    fits = []
     try:
-        fit = checked_fit(call_plugin(method, "fit", runs), runs, method)
+        with track(f"method {entry.name}", len(parts)) as advance:
+            for each in workspace.map(fitted, parts):
+                fits.append(each)
+                advance()
     except NirbError as error:
         numerical = isinstance(error, NotFinite) or type(error.__cause__) is np.linalg.LinAlgError
         if not (optional and numerical):
             raise
         selection.notes.append(f"The method {entry.name} is passed over: {error}.")
         return
-    selection.states[entry.name] = fit.state
-    for name in (name for name in wanted if name in fit.functions):
-        parts = fit.functions[name], fit.held_out[name], fit.spread.get(name)
-        fields[name].enter(Candidate(entry.name, entry.margin, *parts, fit.expected.get(name)))
+    selection.states[entry.name] = {key: a for each in fits for key, a in each.state.items()}
+    margin = entry.margin * (1 if "coarse" in entry.needs else _gap_ratio(training.runs))
+    for each, name in ((each, name) for each in fits for name in wanted if name in each.functions):
+        found = each.held_out[name], each.spread.get(name), each.expected.get(name)
+        fields[name].enter(Candidate(entry.name, margin, each.functions[name], *found))
+
+
+def _gap_ratio(runs: TrainingRuns) -> float:
+    """By how much more an interpolation errs on a run left out than at a new point, beyond what a
+    method with a coarse run does. Leaving a run out opens a gap that a new point does not meet.
+    """
+    x = unit_cube(runs.inputs.parameters, runs.bounds)["positions"]
+    if runs.inputs.loads or len(x) < FEWEST_RUNS:
+        return 1
+    new = x.min(axis=0) + np.ptp(x, axis=0) * np.random.default_rng(0).random((256, x.shape[1]))
+    apart = (np.sort(np.linalg.norm(y[:, None] - x, axis=2), axis=1) for y in (new, x))
+    ratio = np.median(next(apart)[:, 0]) / (np.median(next(apart)[:, 1]) or 1)
+    return float(np.clip(ratio, 0.25, 1) ** _GAP_POWER)
 
 
 def _spare_the_solver(selection: Selection, free: set[str]) -> None:

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
+import attrs
+
 from nirb_core.alignment.horizon import check_training
 from nirb_core.alignment.times import ends_anywhere
 from nirb_core.data.alignment import Geometry, TimeGrid
@@ -24,10 +26,11 @@ from nirb_core.protocols.recipes import Solver
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 from nirb_core.training.adaptive import run_adaptive
-from nirb_core.training.align import solve_pairs
 from nirb_core.training.offline import offline
 from nirb_core.training.pairs import Pairs
 from nirb_core.training.setup import Setup
+from nirb_core.training.unpaired import solve_design
+from nirb_core.training.workspace import Workspace
 
 
 def train(
@@ -101,15 +104,18 @@ def run_design(
 ) -> tuple[Pairs, ParameterSpace]:
     """The training runs, and the range that they stand for."""
     runner.identify(*filter(None, [setup.fine, setup.coarse]))
+    workspace = Workspace(runner.folder, runner.jobs)
     if isinstance(points, Adaptive):
         setup.competing(points.space)  # a method that cannot be used is refused before any solve
         if points.space.loads:
             raise InputError('the adaptive design cannot choose loads: use "sobol"')
-        return run_adaptive(runner, setup, points, skip_failed).accepted(skip_failed), points.space
+        pairs = run_adaptive(runner, setup, points, skip_failed).accepted(skip_failed)
+        return attrs.evolve(pairs, workspace=workspace), points.space
     design = listed(points)
     setup.competing(design.space)
     check_training(design, ends_anywhere(setup.time))
-    pairs = solve_pairs(runner, setup, design, skip_failed).accepted(skip_failed)
+    pairs = solve_design(runner, setup, design, skip_failed).accepted(skip_failed)
+    pairs = attrs.evolve(pairs, workspace=workspace)
     if pairs.failures and design.space == narrowed(design.space, design):
         return pairs, narrowed(design.space, pairs.fine.points)
     return pairs, design.space

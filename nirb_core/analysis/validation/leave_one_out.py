@@ -29,6 +29,7 @@ from nirb_core.training.offline import offline
 from nirb_core.training.pairs import without_duplicates
 from nirb_core.training.setup import Setup
 from nirb_core.training.train import run_design
+from nirb_core.training.workspace import Workspace
 
 
 def leave_one_out(
@@ -73,18 +74,19 @@ def leave_one_out_with(
     runner: Runner, setup: Setup, points: Iterable[Point] | Adaptive, skip_failed: bool
 ) -> Validation:
     pairs, space = run_design(runner, setup, points, skip_failed)
-    pairs, _ = without_duplicates(pairs, space)
-    if (runs := len(pairs.fine)) < 2:
+    pairs = attrs.evolve(without_duplicates(pairs, space)[0], extra=None)
+    if (runs := pairs.paired) < 2:
         raise InputError("leave-one-out needs at least two training runs")
     if len(setup.methods) > 1 and any(entry.reach for entry in setup.methods):
         # A method that is slow to fit competes in the folds only if it wins on all the runs.
-        used = predictor_of(offline(setup, pairs, space, None)).methods
+        used = predictor_of(offline(setup, pairs, space, None, baselines=True)).methods
         methods = [entry for entry in setup.methods if entry.name in used or not entry.reach]
         setup = attrs.evolve(setup, methods=methods)
+    pairs = attrs.evolve(pairs, workspace=Workspace(jobs=pairs.workspace.jobs))
     cases: list[Case] = []
     with track("leave one out", runs) as advance:
         for k in range(runs):
-            others = pairs.take([j for j in range(runs) if j != k])
+            others = pairs.take([j for j in range(len(pairs.fine)) if j != k])
             with showing(False):
                 model = offline(setup, others, space, None, baselines=True)
             cases += measure(predictor_of(model), pairs.take([k]))

@@ -28,7 +28,7 @@ class Jackknife:
         return cls(projection, groups, _spans_of_others(projection.coefficients, groups))
 
     def confine(self, alpha: Floats) -> Floats:
-        """Each run's coefficients `(runs, times, N)`, within the directions of the other runs."""
+        """The first runs' coefficients `(runs, times, N)`, each within the others' directions."""
         if (steps := self.projection.basis.steps) is None:
             return _within(alpha, self.spans)
         kept = np.empty_like(alpha)
@@ -55,7 +55,7 @@ class Jackknife:
 
 
 def _within(alpha: Floats, spans: list[tuple[Floats, Floats]]) -> Floats:
-    return np.array([a @ V.T @ V for a, (_, V) in zip(alpha, spans, strict=True)])
+    return np.array([a @ V.T @ V for a, (_, V) in zip(alpha, spans, strict=False)])
 
 
 def _spans_of_others(B: Floats, groups: Indices) -> list[tuple[Floats, Floats]]:

@@ -15,6 +15,7 @@ class Uncorrected:
     """Its functions are the columns of the transfer matrix. It learns nothing."""
 
     needs: ClassVar = ("coarse", "transfer")
+    pilot: ClassVar = None  # the whole fit is quick
     margin: ClassVar = 1.0  # it costs nothing beside the coarse solve, and cannot go wrong
     reach: ClassVar = 1.5  # it can still be chosen, or mixed in, where others gain up to this
 

@@ -10,6 +10,8 @@ from nirb_core.data.fitting import Fit, Inputs, TrainingRuns
 from nirb_core.data.prolongation import FieldRuns, Prolongation
 from nirb_core.method.prolongators import Prolonged
 
+_PILOT_FOLDS = 8
+
 
 @attrs.frozen(kw_only=True)
 class Local:
@@ -26,7 +28,13 @@ class Local:
     folds: int = attrs.field(default=16, validator=lambda _, f, n: check_count(f.name, n, 2, 256))
     needs: ClassVar = Prolonged.needs
     margin: ClassVar = 1.2  # a prediction costs a few coarse solves
-    reach: ClassVar = 50  # it has gained 5 to 50 times on the problems of the benchmarks
+    reach: ClassVar = 20  # where another method gains more, it has added a fifth at most
+    separable: ClassVar = True
+
+    @property
+    def pilot(self) -> Any:
+        """A quicker form, with one member and few folds, by which `train` judges it first."""
+        return Prolonged(_Pilot())
 
     @overload
     def fit(self, training: TrainingRuns, /) -> Fit: ...
@@ -55,3 +63,13 @@ class Local:
         from nirb_core.method.local import stages
 
         return stages.apply(state, coarse, parameters)
+
+
+class _Pilot:
+    def fit(self, training: FieldRuns, /) -> Prolongation:
+        from nirb_core.method.local import stages
+
+        return stages.fit(training, _PILOT_FOLDS, quick=True)
+
+    def apply(self, state: State, coarse: Floats, parameters: Floats, /) -> Floats:
+        return Local().apply(state, coarse, parameters)

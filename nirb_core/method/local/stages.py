@@ -30,18 +30,10 @@ _MARGIN = 1.06  # the gain that pays for the online cost of one more member
 _FEW_NODES = 100
 
 
-def fit(training: FieldRuns, folds: int) -> Prolongation:
+def fit(training: FieldRuns, folds: int, quick: bool = False) -> Prolongation:
     """Learn one field. The fine runs are read a few times, one at a time."""
     runs = _Runs(training, folds)
-    # Where the runs pass through the same places, the filter may only add noise.
-    members = [runs.member(0, regression.ROUGH), runs.member(None, regression.ROUGH)]
-    filtered, plain = _errors(products := runs.products(members), np.eye(2))
-    if plain < _RIVAL * filtered and members[0].roomy:
-        members.append(runs.member(None, regression.SMOOTH))
-    if filtered < _RIVAL * plain and members[0].roomy and len(runs.values[0]) <= _FEW_NODES:
-        members += [runs.member(seed, regression.ROUGH) for seed in (1, 2)]
-    shares = _shares(runs.products(members) if members[2:] else products)
-    members, shares = list(itertools.compress(members, shares)), shares[shares > 0]
+    members, shares = ([runs.member(0, regression.ROUGH)], np.ones(1)) if quick else _average(runs)
 
     c, lift, order = training.components, runs.grids.lift, runs.order
     state = runs.state | {"shares": shares.astype(np.float32)}
@@ -57,6 +49,19 @@ def fit(training: FieldRuns, folds: int) -> Prolongation:
     for i, k in enumerate(order):
         held_out[k] = _coordinates(state, [(m.filtered[i], m.patches[i]) for m in members])
     return Prolongation(functions, state, held_out)
+
+
+def _average(runs: "_Runs") -> tuple[list["_Member"], Floats]:
+    """The members of the best average, and their shares."""
+    # Where the runs pass through the same places, the filter may only add noise.
+    members = [runs.member(0, regression.ROUGH), runs.member(None, regression.ROUGH)]
+    filtered, plain = _errors(products := runs.products(members), np.eye(2))
+    if plain < _RIVAL * filtered and members[0].roomy:
+        members.append(runs.member(None, regression.SMOOTH))
+    if filtered < _RIVAL * plain and members[0].roomy and len(runs.values[0]) <= _FEW_NODES:
+        members += [runs.member(seed, regression.ROUGH) for seed in (1, 2)]
+    shares = _shares(runs.products(members) if members[2:] else products)
+    return list(itertools.compress(members, shares)), shares[shares > 0]
 
 
 def apply(state: State, coarse: Floats, parameters: Floats) -> Floats:

@@ -29,6 +29,8 @@ class Network:
     )
     seed: int = attrs.field(default=0, validator=lambda _, f, n: check_count(f.name, n, 0, 2**32))
     needs: ClassVar = ("coarse", "transfer", "mesh", "common times")
+    pilot: ClassVar = None  # its fit begins with one
+    refits: ClassVar = False  # a further fit takes a minute
     margin: ClassVar = 1.3  # a prediction costs several times that of the local method
     reach: ClassVar = (
         7  # it gains 4 to 12 times, and is worth its training only if it gains clearly

@@ -26,6 +26,7 @@ class Interpolation:
     """One Matérn kernel for each field. The spread is the posterior standard deviation."""
 
     needs: ClassVar = ("common times",)
+    pilot: ClassVar = None  # the whole fit is quick
 
     def fit(self, training: TrainingRuns, /) -> Fit:
         state, bases, held_out, spread, expected = {}, {}, {}, {}, {}

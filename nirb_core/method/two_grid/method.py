@@ -63,6 +63,7 @@ class TwoGrid:
 
     rectifier: Rectifier = attrs.field(factory=Windowed, init=False)
     needs: ClassVar = ("coarse", "common times")
+    pilot: ClassVar = None  # the whole fit is quick
 
     def with_rectifier(self, rectifier: Rectifier) -> "TwoGrid":
         """The same method with the study's rectifier."""

@@ -65,6 +65,10 @@ def _coarse(path: Path, origin: Origin, trust: bool) -> CoarseSource:
     recipe, subject = _recipe(origin, "coarse"), f"the coarse solver of {path}"
     if "coarse" not in origin.labels:
         return CoarseSource(None, None, f"{path} was trained without coarse runs")
+    refusal = f"{path} was trained on coarse runs made elsewhere, so it can only improve one"
+    elsewhere = f"{refusal}: nirb predict --coarse-result PATH (coarse_result= in Python)"
+    if recipe is None and origin.labels["coarse"] == "Archive":  # the runs of `nirb.fit`
+        return CoarseSource(None, None, elsewhere)
     if recipe is None:
         return CoarseSource(None, None, f"{path}: {_unregistered('coarse', origin)}")
     try:
@@ -74,9 +78,7 @@ def _coarse(path: Path, origin: Origin, trust: bool) -> CoarseSource:
     except UntrustedError as error:  # the model can still improve a run that it is given
         return CoarseSource(None, recipe, str(error))
     if precomputed:
-        refusal = f"{path} was trained on coarse runs made elsewhere, so it can only improve one"
-        remedy = "nirb predict --coarse-result PATH (coarse_result= in Python)"
-        return CoarseSource(None, recipe, f"{refusal}: {remedy}")
+        return CoarseSource(None, recipe, elsewhere)
     _check_code(path, recipe, component, origin.code)
     if trust:
         return CoarseSource(component, recipe)

@@ -10,7 +10,7 @@ from typing import Any
 from nirb_core.data.alignment import Geometry
 from nirb_core.data.errors import InputError, NirbError
 from nirb_core.data.parameters import Point
-from nirb_core.model.data import Origin
+from nirb_core.model.data import ModelData, Origin
 from nirb_core.model.export import Export
 from nirb_core.model.maps import loaded_maps
 from nirb_core.model.model import Model
@@ -51,20 +51,23 @@ def load(
         NirbWarning: If a plugin, or an input that the model does not carry, has changed.
     """
     path = Path(path)
-    data = read_model(path)
-    make = functools.partial(_components, path, data, trust, coarse, interpolator)
-    methods = methods_of(path, data, trust, method, rectifier)
-    fine = functools.partial(_fine, path, data.origin, trust)
-    export = Export(data.origin.exports, fine) if data.origin.exports else None
-    maps = loaded_maps(data.alignment.scripts, data.alignment.files, geometry, path, trust)
-    predictor: Predictor = _LoadedPredictor(
-        data, methods, make() if data.needs_solver else make, export, maps
-    )
-    if outputs is not None:
-        from nirb_core.model.named import functions_again
 
-        predictor = predictor.with_outputs(data.outputs, functions_again(data.outputs, outputs))
-    return Model(predictor)
+    def opened(data: ModelData) -> Predictor:
+        make = functools.partial(_components, path, data, trust, coarse, interpolator)
+        methods = methods_of(path, data, trust, method, rectifier)
+        fine = functools.partial(_fine, path, data.origin, trust)
+        export = Export(data.origin.exports, fine) if data.origin.exports else None
+        maps = loaded_maps(data.alignment.scripts, data.alignment.files, geometry, path, trust)
+        predictor: Predictor = _LoadedPredictor(
+            data, methods, make() if data.needs_solver else make, export, maps
+        )
+        if outputs is not None:
+            from nirb_core.model.named import functions_again
+
+            predictor = predictor.with_outputs(data.outputs, functions_again(data.outputs, outputs))
+        return predictor.with_teacher(opened(data.teacher)) if data.teacher else predictor
+
+    return Model(opened(read_model(path)))
 
 
 class _LoadedPredictor(Predictor):

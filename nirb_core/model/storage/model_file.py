@@ -14,10 +14,15 @@ from nirb_core.model.storage.tree import packed, unpacked
 
 
 def write_model(path: Path, data: ModelData) -> None:
+    tree, arrays = packed(_needed(data))
+    write_archive(path, {"model": tree}, arrays)
+
+
+def _needed(data: ModelData) -> ModelData:
+    """Without the bases that no method uses."""
     used = {f.layout.name: f.basis.modes for f in data.fields}
     baselines = {name: b for name, b in data.baselines.items() if b.basis.modes is used[name]}
-    tree, arrays = packed(attrs.evolve(data, baselines=baselines))
-    write_archive(path, {"model": tree}, arrays)
+    return attrs.evolve(data, baselines=baselines, teacher=data.teacher and _needed(data.teacher))
 
 
 def read_model(path: Path) -> ModelData:
@@ -75,3 +80,5 @@ def _check(data: ModelData) -> None:
     if not all(isinstance(x, str) for x in texts) or not all(isinstance(x, dict) for x in tables):
         raise ValueError("its description is malformed")
     str(data.verdict)
+    if data.teacher is not None:
+        _check(data.teacher)
