@@ -14,6 +14,7 @@ from nirb_core.data.reduced import Basis
 from nirb_core.method.estimate import Estimator
 from nirb_core.method.mixture import FittedMethod
 from nirb_core.model.fields import FieldLayout, ReducedField
+from nirb_core.model.patches import PatchMap
 from nirb_core.model.plausibility import CoarseSamples
 from nirb_core.model.record import Record
 from nirb_core.model.verdict import Verdict, judge
@@ -95,6 +96,7 @@ class ModelData:
 
     `design` has the runs that were judged, and `unpaired` any further fine runs of an archive. A
     model that was distilled from an archive's coarse runs keeps its `teacher`, for a given one.
+    `patches` gives the fields' values on the boundary, for a case that the fine solver exports.
     """
 
     design: Design
@@ -110,6 +112,7 @@ class ModelData:
     outputs: Mapping[str, Learnt] = attrs.field(factory=dict)
     unpaired: Design | None = None
     teacher: "ModelData | None" = None
+    patches: Mapping[str, PatchMap] = attrs.field(factory=dict)
 
     @functools.cached_property
     def names(self) -> list[str]:

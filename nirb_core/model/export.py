@@ -4,7 +4,7 @@ A fine solver offers that with `exports`, a tuple of suffixes, and `export(path,
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -13,6 +13,7 @@ import attrs
 from nirb_core.data.errors import call_plugin
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Trajectory
+from nirb_core.model.patches import PatchMap, with_patches
 from nirb_core.protocols.recipes import Component
 
 
@@ -22,14 +23,17 @@ class Export:
 
     suffixes: Sequence[str]
     solver: Callable[[], Component]
+    patches: Mapping[str, PatchMap] = attrs.field(factory=dict)
 
     def handles(self, path: str | PathLike[str]) -> bool:
         return Path(path).suffix.lower() in self.suffixes
 
     def write(self, path: str | PathLike[str], run: Trajectory, mu: Point) -> None:
+        run = with_patches(run, self.patches) if self.patches else run
         call_plugin(self.solver().value, "export", Path(path), run, dict(mu))
 
 
-def export_of(solver: Component) -> Export | None:
+def export_of(solver: Component, patches: Mapping[str, PatchMap] | None = None) -> Export | None:
     suffixes = tuple(getattr(solver.value, "exports", ()))
-    return Export(suffixes, functools.partial(attrs.evolve, solver)) if suffixes else None
+    same = functools.partial(attrs.evolve, solver)
+    return Export(suffixes, same, patches or {}) if suffixes else None

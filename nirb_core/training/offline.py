@@ -16,6 +16,7 @@ from nirb_core.model.data import Baseline, ModelData
 from nirb_core.model.distill import taught
 from nirb_core.model.export import export_of
 from nirb_core.model.model import Model
+from nirb_core.model.patches import fit_patches
 from nirb_core.model.predictor import Components, Predictor
 from nirb_core.running.runs import Runs
 from nirb_core.training.align import align
@@ -116,13 +117,14 @@ def _learn(
         {name: Baseline(*each) for name, each in kept.items()},
         chosen.coarse_samples,
         unpaired=unpaired or None,
+        patches=fit_patches(pairs.fine, len(pairs.fine)) if export_of(setup.fine) else {},
     )
     source = CoarseSource(setup.coarse, setup.coarse.recipe if setup.coarse else None, _NO_COARSE)
     predictor = functools.partial(
         Predictor,
         methods={entry.name: entry.component.value for entry in chosen.entries},
         components=Components(source, setup.interpolator.value),
-        export=export_of(setup.fine),
+        export=export_of(setup.fine, data.patches),
         maps=setup.maps,
     )
     data = with_gap_factor(predictor(data))

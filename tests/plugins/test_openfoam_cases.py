@@ -232,3 +232,29 @@ def test_a_change_of_topology_is_refused_before_any_program_starts(case, text):
     put(case, "constant/dynamicMeshDict", text)
     with pytest.raises(nirb.InputError, match="changes the mesh's topology"):
         Rod(case, mesh=["false"], set=DT).solve(K)
+
+
+def test_a_stored_model_writes_the_values_that_the_solver_has_on_patches(case, tmp_path):
+    mixed = "{ type mixed; refValue uniform 2; refGradient uniform 0; valueFraction uniform 0.5; }"
+    solver = Rod(case, set={**DT, "0/T:boundaryField.hot": mixed})
+    model = nirb.train(solver, None, nirb.grid({"k": [0.1, 0.12, 0.16, 0.2]}))
+    model.save(tmp_path / "m.nirb")
+    nirb.load(tmp_path / "m.nirb", trust=True).predict({"k": 0.14}).write(tmp_path / "a/a.foam")
+    written, right = nirb.read_result(tmp_path / "a/a.foam"), solver.solve({"k": 0.14})
+    hot = (x.boundary_data["T"]["hot"] for x in (written, right))
+    assert next(hot) == pytest.approx(next(hot), abs=2e-3)
+
+
+@pytest.mark.parametrize("regions", [True, False])
+def test_regions_and_motion_train_and_beat_their_coarse_runs(case, regions):
+    if regions:
+        fine, values, blocks = heater(), {"hot": [400, 500, 600]}, {"(30 10 10)": "(15 10 3)"}
+    else:
+        fine, values, blocks = cone(), {"u": [1, 1.5, 2]}, {"(50 15 1)": "(10 15 1)"}
+    coarse = attrs.evolve(fine, replace={"system/blockMeshDict": blocks})
+    model = nirb.train(fine, coarse, nirb.grid(values), method="basis")
+    mu = {name: 1.13 * x[0] for name, x in values.items()}
+    (errors,) = nirb.validate(model, fine, [mu]).cases
+    assert errors.rectified.l2 < errors.coarse.l2 / 10
+    predicted = model.predict(mu).trajectory()
+    assert (bool(predicted.support), predicted.motion is None) == (regions, regions)

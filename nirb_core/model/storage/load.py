@@ -56,7 +56,7 @@ def load(
         make = functools.partial(_components, path, data, trust, coarse, interpolator)
         methods = methods_of(path, data, trust, method, rectifier)
         fine = functools.partial(_fine, path, data.origin, trust)
-        export = Export(data.origin.exports, fine) if data.origin.exports else None
+        export = Export(data.origin.exports, fine, data.patches) if data.origin.exports else None
         maps = loaded_maps(data.alignment.scripts, data.alignment.files, geometry, path, trust)
         predictor: Predictor = _LoadedPredictor(
             data, methods, make() if data.needs_solver else make, export, maps

@@ -35,6 +35,7 @@ _CLASSES = {
     "method.regressions.parameter_map": "ParameterMap",
     "model.data": "Baseline Grids ModelData Origin",
     "model.fields": "FieldLayout ReducedField",
+    "model.patches": "PatchMap",
     "model.plausibility": "CoarseSamples",
     "model.record": "Record",
     "outputs.kriging": "Kriging",
