@@ -43,6 +43,7 @@ class Estimator:
         shares: Each field's share of the squared norm of all fields.
         expected: The left-out error that the methods expected; NaN where one of them does not say.
         novelty: That of its coarse run, `(runs, fields, 1)`, when it is left out.
+        local: Whether nearby runs count most. Under loads, c depends on those far more than on μ.
     """
 
     cube: State
@@ -52,6 +53,7 @@ class Estimator:
     shares: Floats
     expected: Floats | None = None
     novelty: Floats | None = None
+    local: bool = True
 
     def errors(
         self,
@@ -65,7 +67,7 @@ class Estimator:
         """
         # Among very many runs, the inverse square would let the far ones outweigh the near.
         power = 2 if len(self.shares) <= 64 else 2 * parameters.shape[1] + 2
-        near = shepard_weights(separations(self.cube, parameters), power)
+        near = shepard_weights(separations(self.cube, parameters), power * self.local)
         table = self.table
         means = (near @ table.reshape(len(table), -1)).reshape(len(near), *table.shape[1:])
         factors = np.exp(means)

@@ -2,10 +2,9 @@
 
 import functools
 import itertools
-import timeit
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -26,7 +25,6 @@ from nirb_core.method.blocks import applied, squared_norms, triangular
 from nirb_core.method.distances import separations, unit_cube
 from nirb_core.method.estimate import Estimator
 from nirb_core.method.metric import sobolev_metric
-from nirb_core.method.mixture import FittedMethod, Part
 from nirb_core.method.norms import of_fields
 from nirb_core.method.parameters.method import Interpolation, field_state
 from nirb_core.method.regressions.parameter_map import ParameterMap, fit_map
@@ -36,6 +34,7 @@ from nirb_core.model.fields import ReducedField
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.record import Record
 from nirb_core.model.solution import Solution
+from nirb_core.model.student import student_of
 from nirb_core.model.verdict import Errors
 from nirb_core.protocols.recipes import as_component
 from nirb_core.running.failures import combined, listing
@@ -143,32 +142,9 @@ def taught(
     )
     data, method = teacher.data, as_component("method", Interpolation())
     nearest = separations(cube, data.parameters).sum(axis=2).argmin(axis=1)
-    parts = {s.name: Part(1.0, 0, s.field.size, np.ones(2)) for s in students}
-    key, origin = f"method {method.label}", data.origin
-    labels: Any
-    recipes: Any
-    labels, recipes = (
-        {kind: each for kind, each in table.items() if not kind.startswith("method ")}
-        for table in (origin.labels, origin.recipes)
-    )
-    # The teacher's estimates hold its error of resampling already.
-    data = attrs.evolve(
-        data,
-        fields=tuple(student.finished(nearest) for student in students),
-        methods=(FittedMethod(method.label, Interpolation.needs, states, parts),),
-        estimator=estimator,
-        record=_record(data.record, students, errors, shares, cube["positions"]),
-        origin=attrs.evolve(
-            origin, labels=labels | {key: method.label}, recipes=recipes | {key: method.recipe}
-        ),
-        alignment=attrs.evolve(data.alignment, errors=None, scale=None),
-        coarse_samples=None,
-    )
-    methods = {method.label: method.value}
-    model = Predictor(data, methods, teacher.components, teacher.export, teacher.maps)
-    once = functools.partial(model.solutions, points[:1], [])
-    data.record.seconds[1:] = 0, min(timeit.repeat(once, number=1, repeat=3))
-    return model
+    fields = [student.finished(nearest) for student in students]
+    record = _record(data.record, students, errors, shares, cube["positions"])
+    return student_of(teacher, method, states, fields, estimator, record)
 
 
 def _beside_the_worst(cube: State, errors: Floats) -> Floats:

@@ -1,7 +1,5 @@
 """Distillation under loads: a method that needs no solver learns from long two-grid predictions."""
 
-import functools
-import timeit
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,11 +22,11 @@ from nirb_core.method.dynamics.predictions import with_coverage
 from nirb_core.method.dynamics.steps import even_step
 from nirb_core.method.estimate import Estimator
 from nirb_core.method.fits import checked_fit
-from nirb_core.method.mixture import FittedMethod, Part
 from nirb_core.method.norms import of_fields
 from nirb_core.model.fields import FineSpace, ReducedField
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.record import Record
+from nirb_core.model.student import student_of
 from nirb_core.protocols.recipes import as_component
 from nirb_core.running.progress import track
 
@@ -80,32 +78,12 @@ def taught_loads(teacher: Predictor, points: Sequence[Point], coarse: Any) -> Pr
     spread = np.stack([fit.spread[name] for name in fields], axis=1)
     cube = unit_cube(training.inputs.parameters, training.bounds)
     # The teacher's error grows with a load's novelty too, so only half of it is a floor.
-    estimator = Estimator(cube, np.hypot(errors, inherited), spread, inherited / 2, shares)
+    estimator = Estimator(
+        cube, np.hypot(errors, inherited), spread, inherited / 2, shares, local=False
+    )
     state = with_coverage(fit.state, [each.state for each in data.methods])
-    parts = {name: Part(1.0, 0, field.size, np.ones(2)) for name, field in fields.items()}
-    key, origin = f"method {method.label}", data.origin
-    labels: Any
-    recipes: Any
-    labels, recipes = (
-        {kind: each for kind, each in table.items() if not kind.startswith("method ")}
-        for table in (origin.labels, origin.recipes)
-    )
-    data = attrs.evolve(
-        data,
-        fields=tuple(fields.values()),
-        methods=(FittedMethod(method.label, tuple(method.value.needs), state, parts),),
-        estimator=estimator,
-        record=_record(data.record, data.names, errors, inherited, shares),
-        origin=attrs.evolve(
-            origin, labels=labels | {key: method.label}, recipes=recipes | {key: method.recipe}
-        ),
-        alignment=attrs.evolve(data.alignment, errors=None, scale=None),  # they are inherited
-    )
-    methods = {method.label: method.value}
-    model = Predictor(data, methods, teacher.components, teacher.export, teacher.maps)
-    once = functools.partial(model.solutions, data.design[:1], [])
-    data.record.seconds[1:] = 0, min(timeit.repeat(once, number=1, repeat=2))
-    return model
+    record = _record(data.record, data.names, errors, inherited, shares)
+    return student_of(teacher, method, state, list(fields.values()), estimator, record)
 
 
 def _in_modes(space: FineSpace, name: str) -> tuple[ReducedField, Floats | None]:

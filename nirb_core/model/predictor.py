@@ -317,6 +317,8 @@ class Predictor:
         for field in data.fields:
             if (name := field.layout.name) in names:
                 misses[name] = field.miss(nearest)
+                if self.space.loads:  # a longer run meets them again and again
+                    misses[name] = misses[name].take(range(len(at.space.times)), 1, mode="wrap")
                 sizes = field.l2(misses[name]).max(axis=1)
                 factors.append(at.absolute_error(name) / np.where(sizes > 0, sizes, 1))
         own = np.array(factors)

@@ -76,6 +76,7 @@ class Chosen:
             (peaks + _TINY) / (peaks + _TINY).sum(axis=1, keepdims=True),
             np.stack(expected, axis=1),
             None if self._novelty is None else self._novelty[..., None],
+            local=not self._runs.inputs.loads,
         )
 
     def held_out(self, k: int) -> dict[str, Floats]:

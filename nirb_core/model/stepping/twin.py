@@ -47,8 +47,8 @@ class Twin:
         require_loads(predictor)
         if not is_linear(predictor.fine_space):
             raise InputError(
-                "this model cannot be stepped: its fields are not linear in their coordinates, as "
-                "with a domain that moves in time, with complex values or with [physics]"
+                "this model cannot be stepped: its fields must be real and linear in their "
+                "coordinates, which a domain that moves in time and [physics] rule out"
             )
         if predictor.system is None:
             raise InputError(
