@@ -54,7 +54,8 @@ class Method(Protocol):
         """What it cannot work without. Where one is lacking it is passed over, with the reason.
 
         "coarse" is a coarse run, "transfer" one that holds the fine fields, "mesh" a mesh, "loads"
-        parameters that vary in time, and "common times" the times of training in every prediction.
+        parameters that vary in time, "common times" the times of training in every prediction, and
+        "algebraic" runs on `Vectors`, with complex values, or with a `transfer` of the user's.
         """
         ...
 

@@ -41,7 +41,7 @@ def learning_curve(training: Training, selection: Selection, chosen: Chosen) -> 
     for count in sorted({round(share * len(order)) for share in _SHARES[: 1 if slow else None]}):
         if _FEWEST <= count < len(order):
             try:
-                refits = {e.name: _refit(e, chosen, runs, order, count) for e in chosen.entries}
+                refits = {e.name: _refit(e, selection, runs, order, count) for e in chosen.entries}
                 squares = _squares(selection, refits)
             except (NirbError, KeyError):  # a method may fail on so few runs, or leave a field out
                 continue
@@ -63,11 +63,12 @@ def _spread_out(runs: TrainingRuns) -> list[int]:
 
 
 def _refit(
-    entry: Entry, chosen: Chosen, runs: TrainingRuns, order: list[int], count: int
+    entry: Entry, selection: Selection, runs: TrainingRuns, order: list[int], count: int
 ) -> dict[str, dict[str, Any]]:
     """For each field that uses the method, its functions and its predictions of all the runs."""
     method, kept, others = entry.component.value, sorted(order[:count]), order[count:]
-    (wanted,) = (list(each.parts) for each in chosen.methods if each.name == entry.name)
+    fields = selection.fields
+    wanted = [n for n in fields if any(each.name == entry.name for each, _ in selection.chosen(n))]
     fewer = attrs.evolve(subset(runs, kept), wanted=wanted)
     fit = checked_fit(call_plugin(method, "fit", fewer), fewer, method)
     new = call_plugin(method, "predict", prepared(method, fit.state), runs.inputs.take(others))[0]

@@ -93,14 +93,7 @@ def _learn(
     solved, pairs = (each.take(range(each.paired)) for each in (solved, pairs))
     notes = (*duplicates, *notes, *passed_over, *selection.notes)
     notes += early_end_notes(pairs.fine.points[0], grids.times)
-    inputs = training.runs.inputs
-    compared = (
-        inputs
-        if grids.transferred
-        else attrs.evolve(inputs, fields=list(grids.coarse_layouts), coarse=())
-    )
-    judged = attrs.evolve(training, runs=attrs.evolve(training.runs, inputs=compared))
-    record = take_record(pairs, judged, selection, chosen, len(entries), notes)
+    record = take_record(pairs, training, selection, chosen, len(entries), notes)
     curve = None if baselines else learning_curve(training, selection, chosen)
     kept = {
         name: (p.basis, p.coefficients[: pairs.paired]) for name, p in training.projections.items()

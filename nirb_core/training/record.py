@@ -53,7 +53,7 @@ def take_record(
     for f, (name, cv) in enumerate(selection.fields.items()):
         u = cv.field.runs[k][n].copy()
         rows = [u, u - cv.residual(k, selection.weights[name], 1)[n]]
-        if inputs.coarse:
+        if rough is not None:
             v = inputs.weights[k][[n]] @ inputs.coarse[k][name].reshape(
                 inputs.weights[k].shape[1], -1
             )

@@ -16,7 +16,8 @@ from nirb_core.method.regressions.parameter_map import ParameterMap, fit_field_m
 
 _RUNS_TO_REFIT = range(5, 33)  # fewer leave no kernel to search for; among more, one matters little
 _STEPS = 16  # at which a prediction's size is taken
-_FAR_BEHIND = 3  # times the best error so far: a further search could only confirm the loss
+_SEARCHES = 8  # runs share a search of the kernel where there are more
+_FAR_BEHIND = 2  # times the best error so far: a further search could only confirm the loss
 
 _Fitted = Mapping[str, tuple[ParameterMap, Floats]]  # with the least size of each field
 
@@ -95,10 +96,14 @@ def _cross_validate(
     """
     Y = triangular(((B - B.mean(axis=0)) @ metric).reshape(len(B), -1))
     weights = np.zeros((len(B), len(B)))
-    for out in members(groups):
-        others = np.flatnonzero(groups != groups[out[0]])
+    order = sorted(members(groups), key=lambda group: parameters[group[0]].tolist())
+    for fold in (np.concatenate(order[i::_SEARCHES]) for i in range(min(_SEARCHES, len(order)))):
+        others = np.delete(np.arange(len(B)), fold)
         process = fit_gaussian_process(parameters[others], Y[others], bounds)
-        dual, offset = process.solve(np.eye(len(others)))
-        weights[out[:, None], others] = process.kernel(parameters[out]) @ dual + offset
+        try:
+            weights[fold] = process.on(parameters).held_out(np.eye(len(B)), groups)[0][fold]
+        except np.linalg.LinAlgError:  # that kernel cannot tell a run of the fold from another
+            dual, offset = process.solve(np.eye(len(others)))
+            weights[fold[:, None], others] = process.kernel(parameters[fold]) @ dual + offset
     mean = B.mean(axis=0)
     return np.asarray(mean + np.tensordot(weights, B - mean, 1))

@@ -90,6 +90,11 @@ class GaussianProcess:
             variance[group] = np.square(inverse).sum(axis=0)
         return (flat - misses).reshape(values.shape), np.sqrt(variance)
 
+    def on(self, parameters: Floats) -> "GaussianProcess":
+        """The same kernel on other runs."""
+        moved = attrs.evolve(self, centres=self._z(parameters))
+        return _factorised(moved, parameters, self.prior[-1] / len(self.centres))[0]
+
     def _scaled(self, parameters: Floats) -> Floats:
         return np.maximum((parameters - self.shift) / self.unit, 1e-6)
 
@@ -208,9 +213,7 @@ def _process(
     axes: _Axes, parameters: Floats, order: int, settings: Floats
 ) -> tuple[GaussianProcess, float]:
     """The process on `parameters`, and log det of its covariance."""
-    from scipy.linalg import lapack
-
-    runs, d = parameters.shape
+    d = parameters.shape[1]
     low, width, unit, _ = axes
     power = np.where(settings[d:-1] == 0, 1e-9, settings[d:-1])
     extent = np.expm1(power * np.log1p(width / unit)) / power
@@ -223,7 +226,16 @@ def _process(
     process = GaussianProcess(
         low - unit, unit, power, stretch, centres, np.array(matern), empty, empty
     )
-    K, noise = process.kernel(parameters), runs * 10 ** settings[-1]
+    return _factorised(process, parameters, 10 ** settings[-1])
+
+
+def _factorised(
+    process: GaussianProcess, parameters: Floats, each_noise: float
+) -> tuple[GaussianProcess, float]:
+    from scipy.linalg import lapack
+
+    runs = len(parameters)
+    K, noise = process.kernel(parameters), runs * each_noise
     means = K.mean(axis=0)
     # The mean's own direction gets the variance 1 here, and is then taken out of the factor.
     K += means.mean() + 1 / runs - means - means[:, None] + noise * np.eye(runs)
