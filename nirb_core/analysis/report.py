@@ -21,7 +21,7 @@ from nirb_core.data.parameters import show_value
 from nirb_core.files.atomic import replacing
 from nirb_core.model.data import ModelData
 from nirb_core.model.model import Model, predictor_of
-from nirb_core.model.verdict import as_factor
+from nirb_core.model.verdict import as_factor, forecast
 
 _RELATIVE = (
     "An error is the distance from the fine solver's result at the worst time, divided by the "
@@ -159,9 +159,18 @@ def _captions(data: ModelData) -> list[tuple[str, str, str]]:
     return [
         ("leave_one_out", "Error of each run", runs),
         ("error_over_time", "Error over time", over_time + f" {_ESTIMATED}" * distilled),
+        ("curve", "Would more runs help?", _on_more_runs(data)),
         ("fields", "Fields" + ", before distillation" * distilled, fields),
         ("decay", "Mode decay", modes),
     ]
+
+
+def _on_more_runs(data: ModelData) -> str:
+    text, curve = "The median error of the runs left out, when fewer are used.", data.verdict.curve
+    if len(curve) < 2 or curve[max(curve)].h1 < 1e-6:  # round-off follows no law
+        return text
+    runs, error = forecast(curve)
+    return f"{text} If it goes on so, {runs} runs give about {error:.1e} in h1."
 
 
 def _outputs(data: ModelData) -> Iterator[str]:

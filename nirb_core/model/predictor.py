@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 _BATCH_VALUES = 2_000_000  # coordinates worked on together, which share one reading of the state
 # Outside the trained range the estimate grows by this many times itself for each width.
-_GROWTH = 10
+GROWTH = 10
 _LEEWAY = 3  # an estimate is good to about this factor
 _CUT_SHORT = (
     "a coarse run still changes after the model's last time, {:g}, so the prediction ends before "
@@ -223,7 +223,7 @@ class Predictor:
             if runs and runs[k].too_coarse and data.record.coarse is not None:
                 typical = np.median(data.record.coarse.max(axis=1), axis=0)
                 errors[k] = np.maximum(errors[k], np.resize(typical, len(errors[k])))
-            growth = 1 + _GROWTH * sum(self.space.excess(mu).values())
+            growth = 1 + GROWTH * sum(self.space.excess(mu).values())
             own = {name: alpha[k] for name, alpha in coordinates.items()}
             solutions.append(Solution(mu, own, growth * errors[k], self.space_at(mu), self.export))
         if data.outputs:

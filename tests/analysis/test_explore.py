@@ -10,6 +10,7 @@ import re
 
 import numpy as np
 import pytest
+import tube
 from browser import CHROMIUM, FIREFOX, Keys, Page, chromium, firefox, screen
 from click.testing import CliRunner
 from waves import COARSE, FINE, POINTS, UNSEEN, Waves, with_fields
@@ -18,6 +19,7 @@ import nirb_core as nirb
 from nirb_core.analysis.explore.views import views_of
 from nirb_core.cli.main import main
 from nirb_core.fem.transfer import Sampler
+from nirb_core.files.tables.loads import read_signal
 
 HOSTILE = "</script><img src=x onerror=alert(1)><!-- $title & \"é'"
 TIMES = np.linspace(0, 1, 5)
@@ -468,19 +470,114 @@ def test_a_probe_moves_with_a_domain_that_moves_in_time(explored):
 @in_a_browser
 def test_choices_and_integers(explored):
     def solve(mu):
-        return FINE.solve({"a": mu["n"] / 4, "b": {"steel": 0.2, "R&D #2+": 0.7}[mu["metal"]]})
+        return FINE.solve({"a": mu["n"] / 4, "b": {"steel": 0.2, "=R&D #2+": 0.7}[mu["metal"]]})
 
-    space = {"metal": nirb.Choice(["steel", "R&D #2+"]), "n": nirb.Integer(2, 8)}
+    space = {"metal": nirb.Choice(["steel", "=R&D #2+"]), "n": nirb.Integer(2, 8)}
     model = nirb.train(solve, None, nirb.sobol(space, 10), method="parameters")
-    page, mu = explored(model), {"metal": "R&D #2+", "n": 6}
+    page, mu = explored(model), {"metal": "=R&D #2+", "n": 6}
     page.type("point", "0.3, 0.4")
     page.choose("choice-0", mu["metal"])
     page["slider-1"].send_keys(Keys.RIGHT)
     page.type("number-1", 6.5)
     assert "6.5 is not a whole number. n stays 6." in page.messages
+    assert page.saved_rows("save-probe", "probe.csv")[0]["metal"] == "'=R&D #2+"
     page.driver.refresh()
     assert [page.value("choice-0"), page.value("number-1")] == [mu["metal"], "6"]
     assert page.probe()[1] == pytest.approx(model.predict(mu).probe("u", [0.3, 0.4])[-1], abs=5e-5)
+
+
+@in_a_browser
+@pytest.mark.filterwarnings("ignore:.*no finite value")
+def test_outputs_have_pythons_values_and_intervals(explored):
+    outputs = {
+        "top": "1e9 * peak(max(u))",
+        "middle": "at(u, 0.5, 0.5)",
+        "cold": "crossing(at(u, 0.5, 0.5), 0.5)",
+        "mine": lambda run: run["u"][-1].std(),
+    }
+    model = nirb.train(FINE, None, POINTS, method="parameters", outputs=outputs)
+    page, never = explored(model), {"a": 1.05, "b": 0.12}
+    page.go_to(never, 4)
+    page["keep"].click()
+    page.go_to(mu := {"a": 1.8, "b": 0.2}, 4)
+    table, rows = page.table("outputs"), page.saved_rows("save-outputs", "outputs.csv")
+    for (name, expected), cells in zip(
+        model.predict(mu).outputs.items(), table.values(), strict=True
+    ):
+        own = [r for r in rows if (r["state"], r["output"]) == ("current", name)]
+        value, low, high = np.array(
+            [[r[k] for k in ("value", "low", "high")] for r in own], float
+        ).T
+        width = np.max(expected.high - expected.low)
+        assert np.abs(value - expected.value).max() < width / 2
+        assert 0.3 < (high - low).max() / width < 3
+        assert float(cells[0]) == pytest.approx(value[4 % len(value)], rel=1e-5)
+    assert "middle at 0.333333" in table
+    assert model.predict(never).outputs["cold"].value == np.inf
+    assert table["cold"][2] == "∞"
+    assert page.inaccessible() == []
+
+
+@functools.cache
+def heated_tube():
+    outputs = tube.OUTPUTS | {"peak": "peak(hottest) - 20", "warm": "crossing(outlet, 22)"}
+    outputs["yield"] = "average(mean(T**2) / (1 + heat))"
+    points = nirb.sobol(tube.SPACE, 6)
+    return nirb.train(tube.FINE, None, points, method="state-space", outputs=outputs)
+
+
+@in_both_browsers
+@pytest.mark.filterwarnings("ignore::nirb_core.NirbWarning")
+def test_a_load_comes_from_a_file(explored, tmp_path):
+    page, t = explored(model := heated_tube()), np.arange(0, 130, 0.7)
+    mu = dict(model.points[0]) | {"loss": 0.03}
+    page.type("number-0", 0.03)
+    page.type("point", 0.61)
+
+    def check():
+        prediction = model.predict(mu)
+        low, high = prediction.band("T", [0.61])
+        rows = page.saved_rows("save-probe", "probe.csv")
+        found = np.array([[r[k] for k in ("time", "T_low", "T_high")] for r in rows], float).T
+        assert found == pytest.approx(np.array([prediction.times, low, high]), rel=2e-6)
+        assert page.estimates()["T"] == pytest.approx(prediction.estimate, rel=0.05)
+        table = page.table("outputs").values()
+        for (value, interval), output in zip(table, prediction.outputs.values(), strict=True):
+            expected = [np.ravel(x)[-1] for x in (output.value, output.low, output.high)]
+            shown = [float(x.replace("∞", "inf")) for x in (value, *interval.split(" to "))]
+            assert shown == pytest.approx(expected, rel=1e-5)
+
+    check()
+    # Beyond its range and too quick, with decimal commas; and with a jump, and no header.
+    rows = [f"{x:.1f};0;{6 + 6 * np.sin(3 * x):.3f}".replace(".", ",") for x in t]
+    texts = "\n".join(["Time (s);other;heat", *rows]), "0 0.02\n50.5 0.02\n50.5 0.08\n120 0\n"
+    for i, (name, text) in enumerate(zip(("heat", "flow"), texts, strict=True), 1):
+        (path := tmp_path / f"{name}.csv").write_text(text)
+        page[f"file-{i}"].send_keys(str(path))
+        page.until(lambda i=i, path=path: path.name in page[f"source-{i}"].text)
+        mu[name] = read_signal(path, name)
+    assert "heat leaves its trained range" in page["causes"].text
+    page.driver.refresh()
+    check()
+    (bad := tmp_path / "bad.csv").write_text("t,heat\n0,1\n9,#DIV/0!\n")
+    page["file-1"].send_keys(str(bad))
+    page.until(lambda: 'bad.csv is not used. Line 3: "#DIV/0!" is not a number' in page.messages)
+    assert "heat.csv" in page["source-1"].text
+    assert page.inaccessible() == []
+
+
+@in_a_browser
+def test_a_complex_field_shows_its_modulus_and_its_parts(explored):
+    def solve(mu):
+        return nirb.Trajectory(LINE, TIMES, {"z": np.exp(1j * wave(LINE.points, mu))})
+
+    page = explored(model := nirb.train(solve, None, POINTS[:8], method="parameters"))
+    page.type("point", 0.33)
+    page.go_to(UNSEEN, 2)
+    z = model.predict(UNSEEN).probe("z", [0.33])[2]
+    for name, value in {"|z|": abs(z), "Re z": z.real, "Im z": z.imag}.items():
+        page.choose("field", name)
+        assert page.probe()[1] == pytest.approx(value, abs=2e-6)
 
 
 @in_a_browser
@@ -502,9 +599,9 @@ def test_a_steady_model_with_a_fixed_parameter(explored):
 @in_a_browser
 def test_a_large_model_is_reduced_and_says_at_what_cost(explored, tmp_path):
     model = nirb.train(Waves(60, 4), Waves(5, 4), POINTS[:8], method="parameters")
-    with pytest.warns(nirb.NirbWarning, match="reduced to fit a page of 0.15 MB") as caught:
-        page = explored(model, megabytes=0.15)
-    assert (tmp_path / "page.html").stat().st_size <= 150_000
+    with pytest.warns(nirb.NirbWarning, match="reduced to fit a page of 0.18 MB") as caught:
+        page = explored(model, megabytes=0.18)
+    assert (tmp_path / "page.html").stat().st_size <= 180_000
     assert str(caught[0].message) in page.text
     assert re.search("It draws [0-9,]+ of 3,721 points", page.text)
     loss = float(re.search(r"error of (\S+) in l2", page.text)[1])
@@ -535,6 +632,7 @@ def test_names_stay_text_in_the_page_and_in_the_report(explored, driver, tmp_pat
     assert page.options("field") == [HOSTILE] == list(page.estimates())
     assert page["probe"].text.startswith(HOSTILE)
     assert name in page.text
+    assert {name, HOSTILE} < set(page.saved_rows("save-probe", "probe.csv")[0])
     assert driver.find_elements("tag name", "img") == page.faults() == []
 
     nirb.report(model, tmp_path / "report.html")

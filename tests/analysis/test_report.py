@@ -132,3 +132,9 @@ def test_the_missing_extra_is_named(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(nirb.NirbError, match=r"\[plot\]"):
         nirb.report(nirb.train(FINE, COARSE, POINTS[:3]), tmp_path / "report.html")
+
+
+def test_the_error_is_plotted_against_the_number_of_runs(two_grid, fast):
+    curve, h1 = two_grid.verdict.curve, nirb.figures(two_grid)["curve"].axes[0].lines[1]
+    assert h1.get_xydata().tolist() == [[runs, errors.h1] for runs, errors in curve.items()]
+    assert "curve" not in nirb.figures(fast)

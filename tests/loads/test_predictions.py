@@ -168,7 +168,6 @@ def test_constants_are_studied_under_loads_that_are_fixed(tmp_path):
     [
         lambda model, _: nirb.sensitivity(model, "outlet"),
         lambda model, _: nirb.optimize(model, minimize="last(outlet)"),
-        lambda model, folder: nirb.explore(model, folder / "page.html"),
     ],
 )
 def test_what_cannot_vary_a_load_says_so(use, tmp_path):

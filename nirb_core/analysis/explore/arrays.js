@@ -23,9 +23,16 @@ const nearest = (values, x) => argmin(values.map((y) => Math.abs(y - x)));
 const mix = (weights, vectors) =>
   vectors[0].map((_, i) => dot(weights, vectors.map((vector) => vector[i])));
 
+/** Linear between increasing `times`, and constant beyond them. */
+function interpolate(times, values, t) {
+  let [a, b] = [0, times.length - 1];
+  while (b - a > 1) if (times[(a + b) >> 1] > t) b = (a + b) >> 1; else a = (a + b) >> 1;
+  return values[a] + (values[b] - values[a]) * clamp((t - times[a]) / (times[b] - times[a]), 0, 1);
+}
+
 /** x @ matrix, where the matrix has a row for each entry of x. */
 function product(x, matrix) {
-  const width = matrix.length / x.length, y = new Float64Array(width);
+  const width = matrix.length / (x.length || 1), y = new Float64Array(width);
   for (let i = 0, at = 0; i < x.length; i++) {
     const factor = x[i];
     for (let j = 0; j < width; j++) y[j] += factor * matrix[at++];

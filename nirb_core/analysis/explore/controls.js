@@ -78,7 +78,8 @@ function numberControl(parameter, i) {
   return (value) => showPair(slider, box, positionOf(parameter, value), exact(value));
 }
 
-const showParameters = PARAMETERS.map((p, i) => (p.choices ? choiceControl : numberControl)(p, i));
+const showParameters = PARAMETERS.map((p, i) =>
+  (p.load ? loadControl : p.choices ? choiceControl : numberControl)(p, i));
 
 function atStep(step) {
   const { times } = solved(state.mu);
@@ -173,8 +174,10 @@ content.outputs.forEach(({ name, series }, k) => series && element("output").add
 element("view").parentElement.hidden = VIEWS.length === 1;
 element("point").placeholder = [..."xyz".slice(0, DIM)].join(", ");
 
-function showControls({ current: { times }, step }) {
-  showParameters.forEach((show, i) => show(state.mu[i]));
+function showControls(scene) {
+  const { current: { times }, reference, step } = scene;
+  const ended = reference?.times.at(-1) < times[step] * (1 - 1e-9) && content.system;
+  showParameters.forEach((show, i) => show(state.mu[i], scene));
   element("time").max = times.length - 1;
   element("time").parentElement.hidden = times.length === 1;
   showPair(element("time"), element("now"), step, timeText(times, step));
@@ -184,7 +187,8 @@ function showControls({ current: { times }, step }) {
   element("view").selectedIndex = state.view;
   element("show").value = state.show;
   element("hold").checked = Boolean(state.scale);
-  setText(element("reference"), state.reference ? `Reference: ${describe(state.reference)}` : "");
+  setText(element("reference"), reference ? `Reference: ${describe(state.reference)}`
+    + (ended ? `. It ends at ${format(reference.times.at(-1))}, and is shown at that time.` : "") : "");
   for (const node of document.querySelectorAll(".compared")) node.hidden = !state.reference;
   for (const node of document.querySelectorAll(".turning")) node.hidden = !turns();
   picture.classList.toggle("movable", turns() || state.zoom > 1);

@@ -17,7 +17,7 @@ function cell(value) {
 function saveTable(scene, ending, header, rowsOf) {
   const states = scene.reference ? ["current", "reference"] : [];
   const rows = solutionsOf(scene).flatMap((solution, k) =>
-    rowsOf(solution).map((cells) => [...states.slice(k, k + 1), ...solution.point, ...cells]));
+    rowsOf(solution).map((cells) => [...states.slice(k, k + 1), ...solution.point.map(plain), ...cells]));
   const names = [...states.length ? ["state"] : [], ...PARAMETERS.map(({ name }) => name), ...header];
   const lines = [names, ...rows].map((cells) => `${cells.map(cell).join(",")}\r\n`);
   download(new Blob(lines, { type: "text/csv" }), ending);

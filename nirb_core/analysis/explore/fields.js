@@ -1,13 +1,8 @@
 // A solution's values at the page's sites: the views' vertices, and the cells that they show.
 
 /** What can be drawn: each component of each field, and a vector's length as the component −1. */
-const QUANTITIES = content.fields.flatMap(({ name, modes, location, digits, shown }, field) => {
-  const count = modes.shape[2], own = { field, digits, onCells: location === "cell" };
-  if (!shown) return [];
-  if (count === 1) return [{ ...own, name, component: 0 }];
-  const components = Array.from({ length: count }, (_, c) => [`${name}[${c}]`, c]);
-  return [[`|${name}|`, -1], ...components].map(([name, component]) => ({ ...own, name, component }));
-});
+const QUANTITIES = content.fields.flatMap(({ quantities, location, digits }, field) =>
+  quantities.map(([name, component]) => ({ name, component, field, digits, onCells: location === "cell" })));
 
 function measure(values, start, count, component) {
   if (component >= 0) return values[start + component];
@@ -40,7 +35,7 @@ function historyAt(solution, { field: f, component }, { sites, weights }) {
   const widths = values.map((_, step) => {
     const stretch = Math.floor(step * field.spread.shape[0] / values.length);
     const s = measure(spread, stretch * count, count, component);
-    return field.errors[0] * field.size * field.widths[step] * s;
+    return field.errors[0] * field.size * field.widths[step % field.widths.length] * s;
   });
   const [low, high] = [-1, 1].map((sign) => values.map((u, n) => u + sign * widths[n]));
   return { times: solution.times, values, widths, low, high };

@@ -15,9 +15,11 @@ from nirb_core.model.predictor import Predictor
 
 # In the order in which they run: the model, the state, what is drawn of it, and what changes it.
 _SCRIPTS = (
-    *("arrays", "numbers", "parameters", "model", "fields", "geometry", "state"),
+    *("arrays", "numbers", "loads", "parameters", "model", "outputs", "dynamics", "formulas"),
+    *("fields", "geometry", "state"),
     *("raster", "plots", "picture", "readings", "downloads", "gestures", "controls", "main"),
 )
+_FOR_LOADS = ("loads", "dynamics", "formulas")
 # Indentation, and lines of comment. No string in the scripts spans lines.
 _UNREAD = re.compile(r"^ *(//.*\n|/\*\*(?s:.*?)\*/\n)?", re.MULTILINE)
 
@@ -30,7 +32,8 @@ def filled(
     def text(name: str) -> str:
         return resources.files(__package__).joinpath(name).read_text("utf-8")
 
-    script = "\n".join(text(f"{name}.js") for name in _SCRIPTS)
+    unused = () if "system" in content else _FOR_LOADS
+    script = "\n".join(text(f"{name}.js") for name in _SCRIPTS if name not in unused)
     script = _UNREAD.sub("", script)
     page = Template(text("page.html")).substitute(
         title=escape(title),
@@ -48,6 +51,15 @@ def filled(
 def _control(i: int, parameter: Mapping[str, Any]) -> str:
     """It holds no value: the script writes the state into it, and a browser restores none."""
     name = escape(parameter["name"])
+    if "load" in parameter:
+        return (
+            f'<div class="control" role="group" aria-label="{name}">'
+            f'<span class="name">{name}</span><span><button id="choose-{i}">Choose CSV</button> '
+            f'<button id="first-{i}">Reset</button></span>'
+            f'<input id="file-{i}" type="file" accept=".csv,.tsv,.txt,.dat" hidden>'
+            f'<p id="source-{i}" class="faint"></p><p class="message" role="alert"></p>'
+            f'<canvas id="load-{i}" class="chart" role="img"></canvas></div>'
+        )
     if "choices" in parameter:
         options = "".join(f"<option>{escape(str(x))}</option>" for x in parameter["choices"])
         target, inputs = "choice", f'<select id="choice-{i}" autocomplete="off">{options}</select>'

@@ -27,8 +27,7 @@ function regress(map, k) {
 }
 
 /** Shepard's weights of the runs. */
-function shepardWeights(mu) {
-  const { log, floor, width, positions } = content.cube;
+function shepardWeights({ log, floor, width, positions }, mu) {
   const z = mu.map((x, i) => (log[i] ? Math.log(Math.max(x, floor[i])) : x) / width[i]);
   const squares = distances(z, positions).map((x) => x + 1e-20), least = Math.min(...squares);
   const near = squares.map((x) => (least / x) ** (squares.length <= 64 ? 1 : mu.length + 1));
@@ -36,26 +35,38 @@ function shepardWeights(mu) {
   return near.map((x) => x / total);
 }
 
-/** The solution at a point: each field's coefficients at each step, the estimates, and the shape. */
-function predict(point) {
-  const mu = encode(point), near = shepardWeights(mu), { shape, times } = content;
+/** What `predict` needs for constant parameters. See `driven` for loads. */
+function regressed(point, mu) {
+  const { times } = content;
   const fields = content.fields.map((field) => {
     const k = kernel(field.process, mu), core = regress(field, k), q = field.temporal.shape[1];
     const steps = Array.from(times, (_, n) => product(row(field.temporal, n, q), core));
-    const sizes = steps.map((alpha) => Math.hypot(...alpha)), stride = 1 + (steps.length >> 4);
-    const size = sizes.reduce((a, b) => Math.max(a, b));
-    const sampled = sizes.filter((_, n) => (sizes.length - 1 - n) % stride === 0);
-    const spread = deviation(field.process, k) / Math.max(field.least, ...sampled);
-    const table = product(near, field.table);
-    const errors = [0, 1].map((i) => Math.hypot(
+    const stride = 1 + (steps.length >> 4);
+    const sampled = steps.filter((_, n) => (steps.length - 1 - n) % stride === 0);
+    const spread = deviation(field.process, k) / Math.max(field.least, ...sampled.map((a) => Math.hypot(...a)));
+    return { steps, spreads: [spread, spread] };
+  });
+  const outputs = content.outputs.map((output) => interpolated(output, mu));
+  return { times, fields, outputs, growth: 1, causes: [] };
+}
+
+/** The solution at a point: each field's coefficients at each step, the estimates, and the shape. */
+function predict(point) {
+  const mu = encode(point), { shape, cube, local } = content;
+  const near = shepardWeights(cube, mu).map((weight, _, all) => (local ? weight : 1 / all.length));
+  const found = (content.system ? driven : regressed)(point, mu);
+  const fields = content.fields.map((field, f) => {
+    const { steps, spreads } = found.fields[f], table = product(near, field.table);
+    const errors = spreads.map((spread, i) => found.growth * Math.hypot(
       field.scale[i] * Math.hypot(field.gain[i] * spread * Math.exp(table[i]), Math.exp(table[2 + i])),
       field.resampling[i], field.loss[i]));
+    const [, size] = ends(steps.map((alpha) => Math.hypot(...alpha)));
     return { ...field, steps, errors, size, shares: table.subarray(4) };
   });
   const errors = [0, 1].map((i) =>
     Math.sqrt(sum(fields.map((f) => f.shares[i] * f.errors[i] ** 2))));
   const places = shape.process ? regress(shape, kernel(shape.process, mu)) : shape.core;
-  return { point, times, fields, errors, places, outputs: [] };
+  return { ...found, point, fields, errors, places };
 }
 
 const solved = cached(predict, (point) => point);

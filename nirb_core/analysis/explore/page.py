@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from nirb_core.alignment.motion import MOTION
+from nirb_core.analysis.explore.description import description_of
+from nirb_core.analysis.explore.dynamics import formula_outputs
 from nirb_core.analysis.explore.markup import filled
-from nirb_core.analysis.explore.packing import packed, packed_map, packed_process
-from nirb_core.analysis.explore.reduction import TooLarge, Truncation, fit
+from nirb_core.analysis.explore.outputs import interpolated_outputs
+from nirb_core.analysis.explore.packing import packed
+from nirb_core.analysis.explore.reduction import TooLarge, Truncation, Whole, fit
 from nirb_core.analysis.explore.shape import MOST_SHAPES, SHAPE_TERMS, shape_of
 from nirb_core.analysis.explore.sites import Sites, drawn_mesh
 from nirb_core.analysis.explore.views import View, checked_slices, views_of
@@ -20,14 +23,12 @@ from nirb_core.analysis.page_files import check_page
 from nirb_core.data.checks import is_number
 from nirb_core.data.designs import sobol
 from nirb_core.data.errors import InputError, NirbWarning
-from nirb_core.data.kinds import Choice, Integer, ends_of
 from nirb_core.data.mesh import Mesh
-from nirb_core.data.parameters import ParameterSpace
 from nirb_core.files.atomic import replacing
-from nirb_core.method.norms import of_fields
 from nirb_core.model.distill import distill
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.predictor import Predictor
+from nirb_core.model.taught_outputs import with_taught_outputs
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 
@@ -59,8 +60,6 @@ def explore(
             say at what cost.
         store, jobs, executor, progress: As for `Model.distill`.
     """
-    for name in predictor_of(model).space.loads:
-        raise InputError(f"a page has no slider for the load {name!r}: use a stepper, or an FMU")
     mesh = drawn_mesh(predictor_of(model).fine_space)
     planes = checked_slices(mesh, slices)
     if not (is_number(megabytes) and 0 < megabytes <= 400):  # a browser's longest string is 512 MB
@@ -68,7 +67,9 @@ def explore(
     check_page(Path(path))
     views = views_of(mesh, planes)
     with showing(progress), Runner(store, jobs, executor) as runner:
-        fast = distill(predictor_of(model), runs, runner)
+        fast = teacher = predictor_of(model)
+        if not teacher.system:
+            fast = with_taught_outputs(distill(teacher, runs, runner), teacher, runs, runner)
     page = _page(fast, mesh, views, Path(path).stem, megabytes)
     with replacing(Path(path)) as temporary:
         temporary.write_bytes(page)
@@ -79,12 +80,27 @@ def _page(
 ) -> bytes:
     data, space = predictor.data, predictor.fine_space
     samples = predictor.space.encode(sobol(predictor.space, _SAMPLES))
-    maps = predictor.parameter_maps or {}
-    each_error = zip(space.fields.items(), data.record.field_l2, strict=True)
-    fields = [Truncation(field, maps[name], samples, e) for (name, field), e in each_error]
-    content = _description(predictor)
+    maps, content = predictor.parameter_maps, description_of(predictor)
+    fields = [
+        Truncation(field, maps[name], samples, error) if maps else Whole(field, error)
+        for (name, field), error in zip(space.fields.items(), data.record.field_l2, strict=True)
+    ]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NirbWarning)  # of points that the user has not asked for
+        content["outputs"], notes = (
+            interpolated_outputs(predictor) if maps else formula_outputs(predictor, 2e5 * megabytes)
+        )
+    if share := len(data.estimator.uncovered(samples)) / len(samples):
+        notes.append(
+            f"About {share:.0%} of the parameters' range is far from all training runs. There the "
+            "error can far exceed its estimate."
+        )
     # Besides: the notes, the views' names and the arrays' shapes. Base 64 takes 4 bytes for 3.
-    fixed = len(filled(predictor, title, content, [])) + 2000 * (1 + len(fields))
+    fixed = (
+        len(filled(predictor, title, content, []))
+        + 2000 * (1 + len(fields))
+        + 2 * len("".join(notes))
+    )
     per_place = mesh.dim
     if space.moves:
         per_place *= 1 + SHAPE_TERMS
@@ -102,16 +118,13 @@ def _page(
     content["views"] = sites.views()
     content["shape"], shape_error = shape_of(predictor, sites)
     for f, (each, loss) in enumerate(zip(fields, losses, strict=True)):
-        (small, V), layout = each.at(tolerance), each.field.layout
-        modes, dtype = V @ each.field.basis.modes, f"<f{each.bytes}"
-        support = space.extras.get("support", {}).get(layout.name)
-        content["fields"][f] |= packed_map(small, dtype) | {
-            "temporal": packed(small.temporal, dtype),
+        (modes, entry), layout = each.reduced(tolerance), each.field.layout
+        support, dtype = space.extras.get("support", {}).get(layout.name), f"<f{each.bytes}"
+        content["fields"][f] |= entry | {
             "modes": packed(sites.values(modes, layout, support), dtype),
             "spread": packed(np.abs(sites.values(space.band(layout.name).spread, layout))),
             "loss": loss.tolist(),
             "digits": 7 if each.bytes == 4 else 14,
-            "shown": layout.name != MOTION,
         }
         if layout.name == MOTION:
             content["shape"]["motion"] = {"field": f, "modes": packed(sites.displacements(modes))}
@@ -126,45 +139,9 @@ def _page(
     if after < before:
         costs.append(f"It draws {after:,} of {before:,} points, and no detail between them.")
     reduced = f"The model is reduced to fit a page of {megabytes:g} MB."
-    notes = [" ".join([reduced, *costs])] if costs else []
+    notes += [" ".join([reduced, *costs])] * bool(costs)
     if shape_error > _UNSEEN:
         notes.append(f"The page draws the domain's shape to within {shape_error:.1%} of its size.")
     for note in notes:
         warnings.warn(note, NirbWarning, stacklevel=3)
     return filled(predictor, title, content, [*data.record.notes, *notes])
-
-
-def _description(predictor: Predictor) -> dict[str, Any]:
-    """All that no reduction changes. `model.js` mirrors the process, the estimator and the band."""
-    data, maps, (method,) = predictor.data, predictor.parameter_maps or {}, predictor.data.methods
-    resampling, scale = data.alignment.errors, data.alignment.scale
-    fields = []
-    for f, field in enumerate(data.fields):
-        band, name = field.band, field.layout.name
-        fields.append(
-            {
-                "name": field.layout.name,
-                "location": field.layout.location,
-                "process": packed_process(maps[name]),
-                "table": packed(data.estimator.table[:, :, f], "<f8"),
-                "gain": method.parts[name].gain.tolist(),
-                "least": float(method.state[name]["least"]),
-                "scale": [1, 1] if scale is None else scale.tolist(),
-                "resampling": [0, 0] if resampling is None else of_fields(resampling)[f].tolist(),
-                "widths": packed(band.half_width(0.95, np.ones((len(band.spread), 1)))),
-            }
-        )
-    return {
-        "parameters": [_parameter(predictor.space, name) for name in predictor.space.ranges],
-        "outputs": [],
-        "times": packed(predictor.times, "<f8"),
-        "cube": {key: packed(value, "<f8") for key, value in data.estimator.cube.items()},
-        "fields": fields,
-    }
-
-
-def _parameter(space: ParameterSpace, name: str) -> dict[str, Any]:
-    if isinstance(kind := space.ranges[name], Choice):
-        return {"name": name, "choices": kind.choices}
-    (low, high), integer = ends_of(kind), isinstance(kind, Integer)
-    return {"name": name, "low": low, "high": high, "log": name in space.log, "integer": integer}

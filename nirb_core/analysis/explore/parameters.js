@@ -2,6 +2,22 @@
 
 const PARAMETERS = content.parameters;
 
+/** Linear between its times. Only a page for loads has loads.js, which reads and writes one. */
+class Load {
+  static count = 0;
+
+  constructor(name, times, values) {
+    Object.assign(this, { name, times, values, number: Load.count++ });
+  }
+
+  toJSON() { // its key in a cache
+    return this.number;
+  }
+}
+
+/** A point's value as a table or a caption gives it. */
+const plain = (value) => (value instanceof Load ? value.name : value);
+
 /** The value at a slider's position, with enough digits for a thousandth of the range. */
 function valueAt({ low, high, log, integer }, position) {
   const x = log ? 10 ** position : position, span = log ? Math.min(high - low, x) : high - low;
@@ -14,6 +30,7 @@ function valueAt({ low, high, log, integer }, position) {
 const positionOf = ({ log }, value) => (log ? Math.log10(value) : value);
 
 function startOf(parameter) {
+  if (parameter.load) return new Load("a training load", ...parameter.load.map((x) => Array.from(x)));
   if (parameter.choices) return parameter.choices[0];
   const [a, b] = [parameter.low, parameter.high].map((x) => positionOf(parameter, x));
   return valueAt(parameter, (a + b) / 2);
@@ -31,7 +48,13 @@ function stepped({ low, high, log, integer }, value, count) {
   return value;
 }
 
-function parseValue({ choices, low, high, integer }, text) {
+/** A value in the address. The load that a page starts with needs no text. */
+const valueText = (value, i) =>
+  (value instanceof Load ? (value === START.mu[i] ? "" : loadText(value)) : exact(value));
+
+function parseValue(parameter, text) {
+  const { choices, low, high, integer, load } = parameter;
+  if (load) return text ? parseLoad(text) : START.mu[PARAMETERS.indexOf(parameter)];
   if (choices) {
     const choice = choices.find((each) => exact(each) === text);
     if (choice === undefined) throw new Refusal(`"${text}" is not one of the choices.`);
@@ -44,8 +67,8 @@ function parseValue({ choices, low, high, integer }, text) {
 
 /** `ParameterSpace.encode`: the columns that the model sees. */
 function encode(mu) {
-  return PARAMETERS.flatMap(({ choices }, i) =>
-    (choices ? choices.map((choice) => Number(choice === mu[i])) : [mu[i]]));
+  return PARAMETERS.flatMap(({ choices, load }, i) =>
+    (load ? [] : choices?.map((choice) => Number(choice === mu[i])) ?? [mu[i]]));
 }
 
-const describe = (mu) => PARAMETERS.map(({ name }, i) => `${name} = ${exact(mu[i])}`).join(", ");
+const describe = (mu) => PARAMETERS.map(({ name }, i) => `${name} = ${exact(plain(mu[i]))}`).join(", ");

@@ -13,13 +13,14 @@ const isInside = ([left, top, width, height], [x, y]) =>
   x > left - 1 && x < left + width + 1 && y > top - 1 && y < top + height + 1;
 
 /** The values to draw at each site, with their name and their range in the view. */
-function shadingOf({ quantity, view, current, reference, drawn, show, step, scale }) {
-  let values = valuesAt(drawn, quantity, step);
+function shadingOf({ quantity, view, reference, drawn, show, stepOf, scale }) {
+  const valuesOf = (solution) => valuesAt(solution, quantity, stepOf(solution));
+  let values = valuesOf(drawn);
   const inView = (u) => (quantity.onCells ? Float64Array.from(view.cells, (c) => u[c])
     : u.subarray(view.first, view.end));
   let range = extent(inView(values), quantity.digits), colours = VIRIDIS;
   if (show === "difference") {
-    values = minus(valuesAt(current, quantity, step), valuesAt(reference, quantity, step));
+    values = minus(values, valuesOf(reference));
     const most = Math.max(...ends(inView(values)).map(Math.abs)) || range[1] - range[0];
     [range, colours] = [[-most, most], BLUE_TO_RED];
   }
@@ -89,7 +90,7 @@ const rasterOf = cached(({ view, places }, { box, project }, ratio) => {
   return { screen, ...rasterise(view.simplices, screen, width, height, 6 * ratio) };
 }, (scene, { box }, ratio) => [
   scene.view.first, scene.turn, scene.zoom, scene.pan, scene.box, box, ratio,
-  MOTION && scene.step, (MOTION || content.shape.process) && scene.drawn.point,
+  MOTION && scene.stepOf(scene.drawn), (MOTION || content.shape.process) && scene.drawn.point,
 ], 1);
 
 function drawMap({ pen, width, height, ratio }, scene, { values, range, colours, label }) {

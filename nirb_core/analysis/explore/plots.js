@@ -137,7 +137,7 @@ function chart(canvas, series, time, label, digits) {
     stroke(pen, [curve(times, values)], k ? "faint" : "accent", 2, k ? [6, 4] : []);
   });
   if (series[1]) write(pen, "dashed: reference", box[0] + box[2], box[1] + box[3] + 29, "right");
-  mark(pen, curve(series[0].times, series[0].values)[nearest(series[0].times, time)]);
+  mark(pen, at(clamp(time, ...xs), clamp(interpolate(series[0].times, series[0].values, time), ...ys)));
   return (x) => xs[0] + (xs[1] - xs[0]) * (x - box[0]) / box[2];
 }
 

@@ -29,21 +29,27 @@ function differenceText(a, b, digits) {
   return kept > 0 ? format(a - b, Math.min(kept, 6)) : "0";
 }
 
+/** A solution's reading of the probe. */
+function readingOf({ quantity, stencil, stepOf, box }, solution) {
+  const series = historyAt(solution, quantity, stencil), step = stepOf(solution);
+  const value = series.values[step], width = series.widths[step];
+  const place = formatPlace(placeAtStep(solution, stencil, step), diagonal(box));
+  const digits = digitsWithin(value, width, quantity.digits);
+  const text = `${quantity.name} at (${place}) = ${format(value, digits)} ± ${format(width, 2)} (95% band)`;
+  return { series, value, place, digits, text };
+}
+
 function showProbe(scene, frame) {
-  const { quantity, stencil, step } = scene, solutions = solutionsOf(scene);
-  const series = stencil && solutions.map((solution) => historyAt(solution, quantity, stencil));
-  const places = stencil && solutions.map((solution) =>
-    formatPlace(placeAtStep(solution, stencil, step), diagonal(scene.box)));
-  const digits = series?.map(({ values, widths }) => digitsWithin(values[step], widths[step], quantity.digits));
-  const [own, other] = series?.map(({ values, widths }, k) => `${quantity.name} at (${places[k]}) = `
-    + `${format(values[step], digits[k])} ± ${format(widths[step], 2)} (95% band)`) ?? [];
-  setText(element("probe"), own ?? "Click the picture, press Enter on it, or type a point.");
-  setText(element("probe-reference"), other ? `Reference: ${other}. Difference: `
-    + `${differenceText(...series.map(({ values }) => values[step]), Math.max(...digits))}.` : "");
+  const { quantity, stencil } = scene;
+  const readings = stencil ? solutionsOf(scene).map((solution) => readingOf(scene, solution)) : [];
+  const [own, other] = readings, series = own && readings.map((reading) => reading.series);
+  setText(element("probe"), own?.text ?? "Click the picture, press Enter on it, or type a point.");
+  setText(element("probe-reference"), other
+    ? `Reference: ${other.text}. Difference: ${differenceText(own.value, other.value, own.digits)}.` : "");
   element("probe-hidden").hidden = !stencil || Boolean(frame.spot);
   element("probe-moves").hidden = !stencil || !MOTION;
   element("remove").disabled = element("save-probe").disabled = !stencil;
-  setBox(element("point"), places?.[0] ?? "");
+  setBox(element("point"), own?.place ?? "");
   showChart(element("history"), series, scene, quantity.name, quantity.digits);
 }
 
@@ -74,7 +80,8 @@ function showOutputs(scene) {
   showChart(element("series"), series, scene, content.outputs[plotted]?.name, 13);
 }
 
-function showEstimates({ current: { fields, errors } }) {
+function showEstimates({ current: { fields, errors, causes } }) {
+  setText(element("causes"), causes.length ? `Take care: ${causes.join("; ")}. The estimate is raised for that.` : "");
   const rows = fields.length > 1 ? [...fields, { name: "all", errors }] : fields;
   // A zero field's error is the tiny term that keeps a logarithm finite.
   fillTable(element("estimates"), rows.map(({ name, errors }) =>

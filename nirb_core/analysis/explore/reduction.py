@@ -1,11 +1,13 @@
 """Fitting a model into a page: first its weak terms go, then some of the points that are drawn."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
 from nirb_core.alignment.motion import MOTION
+from nirb_core.analysis.explore.packing import packed, packed_map
 from nirb_core.analysis.explore.views import View
 from nirb_core.data.arrays import Floats
 from nirb_core.data.reduced import Basis
@@ -19,20 +21,39 @@ _FEWEST_VERTICES = 1000  # of a view; with fewer, the picture suffers more than 
 _HARMLESS = 0.3  # of the model's own error: a loss that adds 4% to it
 
 
-class Truncation:
+class Whole:
+    """A field as the model has it. Its relative `error` sets the `bytes` of each of its numbers."""
+
+    def __init__(self, field: ReducedField, error: float) -> None:
+        self.field, self.bytes = field, 8 if error < _SINGLE else 4
+        if not field.size:  # a field that is zero has no mode; the page's arrays need one
+            modes = np.zeros((1, field.basis.modes.shape[1]))
+            self.field = attrs.evolve(field, basis=Basis(modes), stiffness=np.zeros((1, 1)))
+
+    def size(self, tolerance: float) -> tuple[int, int]:
+        """The number of modes, and the bytes of what gives their coefficients."""
+        return len(self.field.basis.modes), 0
+
+    def reduced(self, tolerance: float) -> tuple[Floats, dict[str, Any]]:
+        """Those modes, and what gives their coefficients."""
+        return self.field.basis.modes, {}
+
+    def loss(self, tolerance: float) -> Floats:
+        """The median relative `l2` and `h1` errors that the reduction adds."""
+        return np.zeros(2)
+
+
+class Truncation(Whole):
     """The higher-order SVD of a field's map, in parameters, time and space, judged at `samples`."""
 
     def __init__(
         self, field: ReducedField, whole: ParameterMap, samples: Floats, error: float
     ) -> None:
-        """`error` is the field's own, relative. It sets the `bytes` of each number."""
-        self.bytes = 8 if error < _SINGLE else 4
-        if not field.size:  # a field that is zero has no mode; the page's arrays need one
-            modes = np.zeros((1, field.basis.modes.shape[1]))
-            field = attrs.evolve(field, basis=Basis(modes), stiffness=np.zeros((1, 1)))
+        super().__init__(field, error)
+        if not field.size:
             times = whole.core.shape[1] if whole.temporal is None else len(whole.temporal)
             whole = attrs.evolve(whole, core=np.zeros((len(whole.core), times, 1)), temporal=None)
-        self.field, self.whole, self._kernel = field, whole, whole.process.kernel(samples)
+        self.whole, self._kernel = whole, whole.process.kernel(samples)
         sizes = np.sqrt(np.mean((self._kernel @ whole.dual + whole.offset) ** 2, axis=0))
         C = sizes[:, None, None] * whole.core
         strengths = np.linalg.norm(C, axis=(1, 2))
@@ -61,8 +82,17 @@ class Truncation:
             whole.process, whole.dual[:, kept], whole.offset[kept], core, temporal
         ), V
 
+    def size(self, tolerance: float) -> tuple[int, int]:
+        (r, q, n), whole = self.ranks(tolerance), self.whole
+        times = whole.core.shape[1] if whole.temporal is None else len(whole.temporal)
+        return n, 8 * r * (len(whole.dual) + 1) + self.bytes * q * (r * n + times)
+
+    def reduced(self, tolerance: float) -> tuple[Floats, dict[str, Any]]:
+        (small, V), dtype = self.at(tolerance), f"<f{self.bytes}"
+        entry = packed_map(small, dtype) | {"temporal": packed(small.temporal, dtype)}
+        return V @ self.field.basis.modes, entry
+
     def loss(self, tolerance: float) -> Floats:
-        """The median relative `l2` and `h1` errors that `at` adds."""
         (small, V), squares, errors = self.at(tolerance), self.field.squares, []
         for k in self._kernel[:, None]:
             alpha = self.whole.at(k)[0]
@@ -74,7 +104,7 @@ class Truncation:
 def fit(
     views: Sequence[View],
     points: Floats,
-    fields: Sequence[Truncation],
+    fields: Sequence[Whole],
     error: float,
     per_place: int,
     room: float,
@@ -92,15 +122,13 @@ def fit(
         }
         numbers = per_place * sum(sites.values())
         numbers += sum(view.simplices.size + len(view.cells) * on_cells for view in views)
+        total = 4 * numbers
         for each in fields:
-            (r, q, n), whole, layout = each.ranks(tolerance), each.whole, each.field.layout
-            times = whole.core.shape[1] if whole.temporal is None else len(whole.temporal)
+            (n, own), layout = each.size(tolerance), each.field.layout
             values = sites[layout.location] * layout.components
-            numbers += 2 * r * (len(whole.dual) + 1) + min(times, 4) * values  # the latter: a band
-            numbers += each.bytes // 4 * (q * (r * n + times) + n * values)
-            if layout.name == MOTION:
-                numbers += n * layout.components * sum(sites.values())
-        return 4 * numbers
+            total += own + (each.bytes * n + 4 * len(each.field.band.spread)) * values
+            total += 4 * n * layout.components * sum(sites.values()) * (layout.name == MOTION)
+        return total
 
     def thinned(most: int) -> list[View]:
         return [view.thinned(points, most) for view in views]

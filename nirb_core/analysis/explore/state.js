@@ -76,7 +76,7 @@ function parseTime(times, text) {
 
 function addressOf(given) {
   const entries = Object.entries(POINTS).flatMap(([key, prefix]) =>
-    given[key]?.map((value, i) => [prefix + PARAMETERS[i].name, exact(value)]) ?? []);
+    given[key]?.map((value, i) => [prefix + PARAMETERS[i].name, valueText(value, i)]) ?? []);
   for (const [key, { write }] of Object.entries(KEYS))
     if (JSON.stringify(given[key]) !== JSON.stringify(START[key])) entries.push([key, write(given[key])]);
   const escaped = (text) => encodeURIComponent(text).replaceAll("%2C", ",");
@@ -110,12 +110,14 @@ function stateOf(address) {
 /** All that the controls and the pictures show of a state. */
 function sceneOf(given) {
   const quantity = QUANTITIES[given.field], view = VIEWS[given.view], current = solved(given.mu);
+  // Under other loads the reference may end sooner, and is then shown at its last time.
   const step = nearest(current.times, given.time ?? current.times.at(-1));
+  const stepOf = ({ times }) => nearest(times, current.times[step]);
   const reference = given.reference && solved(given.reference);
   const drawn = given.show === "reference" ? reference : current;
   const stencil = given.probe && stencilOf(view, given.probe, quantity.onCells);
-  const places = placesAt(drawn, step), box = frameBox(given);
-  return { ...given, quantity, view, current, reference, drawn, step, stencil, places, box };
+  const places = placesAt(drawn, stepOf(drawn)), box = frameBox(given);
+  return { ...given, quantity, view, current, reference, drawn, step, stepOf, stencil, places, box };
 }
 
 /** What the picture makes room for. It holds the first shape too, so that a change of size shows. */

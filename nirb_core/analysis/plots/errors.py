@@ -95,6 +95,23 @@ def error_over_time(data: ModelData) -> Plot | None:
     return Plot(panels, legend=True)
 
 
+def learning_curve(data: ModelData) -> Plot | None:
+    """None if it was not measured for this model."""
+    if len(curve := data.verdict.curve) < 2 or is_distilled(data):
+        return None
+
+    def draw(ax: Any) -> None:
+        errors = np.maximum(list(curve.values()), _TINY).T
+        for norm, values, style in zip(_NORMS, errors, ("s:", "o-"), strict=True):
+            ax.semilogy(list(curve), values, style, c="#1f8ad0", label=norm)
+        ax.set(xlabel="fine runs", ylabel="median relative error")
+        ax.locator_params(axis="x", nbins=6, integer=True)
+        ax.grid(alpha=0.3)
+
+    text = ", ".join(f"{errors.h1:.1e} with {runs}" for runs, errors in curve.items())
+    return Plot([Panel(f"The h1 error by the number of runs: {text}", draw)], legend=True)
+
+
 def _curves(data: ModelData) -> list[tuple[Floats, str, str, str]]:
     """The errors `(runs, times, 2)` that are known, each with its label, colour and marker."""
     record, distilled = data.record, is_distilled(data)

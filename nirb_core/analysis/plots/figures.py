@@ -13,16 +13,17 @@ _PLOTS = {
     "decay": errors.decay,
     "leave_one_out": errors.leave_one_out,
     "error_over_time": errors.error_over_time,
+    "curve": errors.learning_curve,
     "fields": sample_fields,
     "outputs": predicted_against_true,
 }
 
 
 def figures(model: Model) -> dict[str, Any]:
-    """Matplotlib figures: "decay", "leave_one_out", "error_over_time", "fields" and "outputs".
+    """Figures: "decay", "leave_one_out", "error_over_time", "curve", "fields", "outputs".
 
-    A model lacks those that it has nothing for. So a stationary one has no "error_over_time",
-    and one on `Vectors` no "fields".
+    They are matplotlib's, and "curve" is the error against the number of runs. A model lacks those
+    that it has nothing for: a stationary one "error_over_time", and one on `Vectors` "fields".
     """
     return {name: plot.figure() for name, plot in plots_of(predictor_of(model).data).items()}
 

@@ -17,6 +17,15 @@ _WINDOWS = 2.0 ** np.arange(5)  # in steps
 LARGER, _FASTER, _LONGER, _FURTHER = 1.1, 1.5, 1.5, 2
 _HELD = 0.05  # a load that stays within this share of its range is held
 _SETTLED = 0.01  # the relative change of the fields in the last third of a hold
+# For a page, which computes the penalty itself.
+THRESHOLDS = {
+    "windows": _WINDOWS.tolist(),
+    "faster": _FASTER,
+    "longer": _LONGER,
+    "further": _FURTHER,
+    "held": _HELD,
+    "settled": _SETTLED,
+}
 
 
 @attrs.frozen(eq=False, repr=False)

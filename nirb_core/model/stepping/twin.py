@@ -91,13 +91,16 @@ class Twin:
                 warnings.warn(f"{error}; it is left out", NirbWarning, stacklevel=5)
         return found
 
+    def lowered(self, expression: Expression) -> Formula:
+        return lowered(expression, self._modes, lambda name: self._output(name)[name])
+
     def _output(self, text: object) -> dict[str, Formula]:
         if not isinstance(text, str):
             raise InputError(f"an output is a name or an expression, not {text!r}")
         if text not in self._known:
             try:
                 expression = self._expression(text)
-                formula = lowered(expression, self._modes, lambda n: self._output(n)[n])
+                formula = self.lowered(expression)
             except CannotStep as error:
                 raise CannotStep(f"the output {text!r} cannot be stepped: {error}") from None
             names = [text] if text in self.names else expression.columns
