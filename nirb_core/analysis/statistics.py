@@ -46,13 +46,15 @@ class Moments:
         space = solution.space.reference
         if self._space is None:
             self._space = space
-            self._sums = {n: _Sums(space.field(n), a) for n, a in solution.coordinates.items()}
+            for name in space.fields:
+                linear = name not in solution.constraints
+                self._sums[name] = _Sums(space.field(name), _summed(solution, name), linear)
         if space.fields is not self._space.fields:
             raise InputError("statistics need the predictions of one model")
         if space is not self._space and not np.array_equal(space.times, self._space.times):
             raise InputError("statistics need predictions whose loads last equally long")
         for name, sums in self._sums.items():
-            sums.add(solution.coordinates[name])
+            sums.add(_summed(solution, name))
 
     def result(self) -> Streamed:
         if (space := self._space) is None:
@@ -66,6 +68,13 @@ class Moments:
         return result
 
 
+def _summed(solution: Solution, name: str) -> Floats:
+    """A field's coordinates; or its values, if a constraint changes them."""
+    if name not in solution.constraints:
+        return solution.coordinates[name]
+    return solution.values(name).reshape(len(solution.space.times), -1)
+
+
 class _Sums:
     """One field's sums about its first prediction, which keeps a small variance from cancelling.
 
@@ -73,9 +82,10 @@ class _Sums:
     those products would outgrow the field, so the squares of its values are summed.
     """
 
-    def __init__(self, field: ReducedField, origin: Floats) -> None:
+    def __init__(self, field: ReducedField, origin: Floats, linear: bool) -> None:
         times, size = origin.shape
-        self._field, self._origin, self._count = field, origin, 0
+        self._origin, self._count = origin, 0
+        self._expand = field.expand if linear else lambda u: u.reshape(-1, *field.layout.shape)
         self._products = size <= _SMALL or size**2 <= math.prod(field.layout.shape)
         self._first = np.zeros((times, size))
         self._second = np.zeros((times, *((size, size) if self._products else field.layout.shape)))
@@ -85,7 +95,7 @@ class _Sums:
         self._count += 1
         self._first += (deviation := alpha - self._origin)
         if not self._products:
-            self._second += self._field.expand(deviation) ** 2
+            self._second += self._expand(deviation) ** 2
             return
         self._waiting.append(deviation)
         if len(self._waiting) == _BATCH:
@@ -97,12 +107,12 @@ class _Sums:
             self._second += deviations.mT @ deviations
 
     def mean(self, steps: slice) -> Floats:
-        return self._field.expand(self._origin[steps] + self._first[steps] / self._count)
+        return self._expand(self._origin[steps] + self._first[steps] / self._count)
 
     def variance(self, steps: slice) -> Floats:
         first, second = self._first[steps] / self._count, self._second[steps] / self._count
         if not self._products:
-            return np.maximum(second - self._field.expand(first) ** 2, 0)
+            return np.maximum(second - self._expand(first) ** 2, 0)
         energy, U = np.linalg.eigh(second - first[:, :, None] * first[:, None])
         spread = (U * np.sqrt(np.maximum(energy, 0))[:, None]).mT
-        return np.array([(self._field.expand(rows) ** 2).sum(axis=0) for rows in spread])
+        return np.array([(self._expand(rows) ** 2).sum(axis=0) for rows in spread])

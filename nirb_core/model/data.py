@@ -11,8 +11,10 @@ from nirb_core.data.arrays import Floats, Matrix
 from nirb_core.data.designs import Design
 from nirb_core.data.mesh import Mesh
 from nirb_core.data.reduced import Basis
+from nirb_core.method.constraints import Constraint
 from nirb_core.method.estimate import Estimator
 from nirb_core.method.mixture import FittedMethod
+from nirb_core.model.conservation import Integrals
 from nirb_core.model.fields import FieldLayout, ReducedField
 from nirb_core.model.patches import PatchMap
 from nirb_core.model.plausibility import CoarseSamples
@@ -110,6 +112,8 @@ class ModelData:
     baselines: Mapping[str, Baseline]
     coarse_samples: CoarseSamples | None = None
     outputs: Mapping[str, Learnt] = attrs.field(factory=dict)
+    constraints: Mapping[str, Constraint] = attrs.field(factory=dict, kw_only=True)
+    integrals: Integrals = attrs.field(factory=dict, kw_only=True)  # of the conserved fields
     unpaired: Design | None = None
     teacher: "ModelData | None" = None
     patches: Mapping[str, PatchMap] = attrs.field(factory=dict)

@@ -160,6 +160,7 @@ def _record(
         seconds=taught.seconds.copy(),
         alternatives=[{} for _ in names],
         coarse_h1=None,
+        costs={},
         reason=f"It is distilled from {len(errors)} long predictions, and needs no solver.",
         notes=notes,
     )

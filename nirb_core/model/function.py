@@ -71,6 +71,7 @@ class Function:
             o.instantaneous and len(f) == 1 for o, f in zip(outputs.outputs, fields, strict=True)
         )
         fixed = is_linear(outputs.space) and not outputs.space.moves
+        fixed &= all(map(predictor.data.constraints.keys().isdisjoint, fields))
         if simple and fixed and self._plain and (maps := predictor.parameter_maps):
             names = dict.fromkeys(name for (name,) in fields)
             self._folded = [_Folded(maps[name], outputs, name) for name in names]

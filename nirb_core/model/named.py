@@ -13,14 +13,19 @@ from nirb_core.data.complex_values import as_complex, in_parts
 from nirb_core.data.errors import InputError, NirbWarning, unknown
 from nirb_core.data.parameters import ParameterSpace, Point, show
 from nirb_core.data.trajectory import Trajectory
+from nirb_core.method.constraints import Constraint
 from nirb_core.model.fields import FineSpace
 from nirb_core.model.predicted import predicted_scope, source_of
 from nirb_core.model.solution import Solution
+from nirb_core.outputs.expression import Expression, Node
 from nirb_core.outputs.learning import Interval, predicted, unit_rows
 from nirb_core.outputs.learnt import Learnt, Output, OutputErrors, output_of, rows
 from nirb_core.outputs.named import Declared, Definition, Measured, checked_definitions
 from nirb_core.outputs.series import Values
 from nirb_core.outputs.sites import Geometry
+
+# Each gives a value that its argument takes somewhere, or a mean of such.
+_WITHIN = ("index", "at", "mean", "max", "min", "peak", "trough", "last", "average")
 
 
 class Named:
@@ -36,7 +41,9 @@ class Named:
         definitions: Mapping[str, Definition | None],
         fine_space: FineSpace,
         space: ParameterSpace,
+        constraints: Mapping[str, Constraint] | None = None,
     ) -> None:
+        self._constraints = constraints or {}
         self.learnt, self.definitions = learnt, definitions
         self._fine_space, self._space = fine_space, space
         self._coarse_geometry: Geometry | None = None
@@ -61,6 +68,23 @@ class Named:
         """The one that the output takes, unless a run lacks what it needs; None if it has none."""
         routes = self.learnt[name].routes
         return next((r for r in routes if name not in self.lost or r == "parameters"), None)
+
+    def limits(self, node: Node) -> Constraint:
+        """The bounds that an expression inherits from its field.
+
+        Values within bounds can still give an output beyond them: by a regression, by a
+        reconstruction in a cell, or by interpolation in time.
+        """
+        if node.op == "field" and node.value not in self._fine_space.extras.get("support", {}):
+            return self._constraints.get(node.value, Constraint())
+        if node.op == "output":
+            return self._limits_of(node.value)
+        within = node.op in _WITHIN and len(node.arguments) == 1
+        return self.limits(node.arguments[0]) if within else Constraint()
+
+    def _limits_of(self, name: str) -> Constraint:
+        definition = self.declared.definitions.get(name)
+        return self.limits(definition.root) if isinstance(definition, Expression) else Constraint()
 
     def errors(self) -> dict[str, OutputErrors]:
         return {name: each.errors(self.route(name)) for name, each in self.learnt.items()}
@@ -110,6 +134,8 @@ class Named:
             if self.route(name) is None:
                 cause = "its Python function is needed: give it again, as load(…, outputs={…})"
             raise InputError(f"the output {name!r}: {cause}")
+        if self._constraints:
+            interval = Interval(*map(self._limits_of(name).clip, interval))
         return times[0], interval
 
     def output(self, name: str, solution: Solution) -> Output:
@@ -123,7 +149,13 @@ class Named:
         return found
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Named, (self.learnt, self.definitions, self._fine_space, self._space)
+        return Named, (
+            self.learnt,
+            self.definitions,
+            self._fine_space,
+            self._space,
+            self._constraints,
+        )
 
 
 def warn_of_gaps(name: str, values: Floats, points: Sequence[Point]) -> None:

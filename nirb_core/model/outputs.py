@@ -66,8 +66,10 @@ class Outputs:
         self, predictor: Predictor, outputs: Sequence[Expression], times: ArrayLike
     ) -> None:
         self.predictor, self.space = predictor, predictor.fine_space
+        self._physics = predictor.data.constraints
         self.outputs, self.times = list(outputs), frozen(times)
         self.columns = [name for output in outputs for name in output.columns]
+        self._limits = {o.text: predictor.named.limits(o.root) for o in outputs if self._physics}
         if not predictor.space.loads:
             _check_within(self.space.times, self.times)
         for output in outputs if is_linear(self.space) and not self.space.moves else ():
@@ -106,7 +108,7 @@ class Outputs:
                 own = {name: Values(t, x.value[k, :, None]) for name, (t, x) in named.items()}
                 each.append(self._value(output, mu, solutions[k] if solutions else None, own))
             columns.append(np.array(each))
-        return np.concatenate(columns, axis=2)
+        return np.concatenate([*map(self._limited, self.outputs, columns)], axis=2)
 
     def of(self, solution: Solution) -> Floats:
         """The table `(times, columns)`."""
@@ -128,7 +130,16 @@ class Outputs:
         return columns
 
     def interval(self, output: Expression, solution: Solution, level: float) -> Interval:
-        """Of one output. The widths from its fields and from each output that it names add up."""
+        """Of one output."""
+        return Interval(
+            *(self._limited(output, x) for x in self._interval(output, solution, level))
+        )
+
+    def _limited(self, output: Expression, values: Floats) -> Floats:
+        return self._limits[output.text].clip(values) if self._limits else values
+
+    def _interval(self, output: Expression, solution: Solution, level: float) -> Interval:
+        """The widths from the output's fields and from each output that it names add up."""
         named = self._named(output, [solution.mu], [solution], level)
         ends = {n: [Values(t, x.T) for x in interval] for n, (t, interval) in named.items()}
         centres = {name: each[0] for name, each in ends.items()}
@@ -168,7 +179,10 @@ class Outputs:
     ) -> Floats:
         if solution is None:
             return self.resampled(evaluate(output, Predicted(self.space, {}), mu, named))
-        if output.linear or not (output.instantaneous and is_linear(self.space)):
+        linear = is_linear(self.space) and self._physics.keys().isdisjoint(
+            output.root.names("field")
+        )
+        if output.linear or not (output.instantaneous and linear):
             return self.resampled(evaluate(output, source_of(solution), mu, named))
         # An extreme is that of the field between the steps, and only the wanted times are built.
         times, fields = solution.space.times, output.root.names("field")

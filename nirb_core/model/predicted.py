@@ -8,7 +8,7 @@ import numpy as np
 from nirb_core.alignment.motion import MOTION
 from nirb_core.data.arrays import Floats, Indices
 from nirb_core.data.parameters import ParameterSpace
-from nirb_core.method.blocks import applied
+from nirb_core.method.blocks import applied, blocks
 from nirb_core.model.fields import FineSpace, ReducedField
 from nirb_core.model.solution import Solution
 from nirb_core.outputs.expression import Field, Node, Scope
@@ -37,6 +37,8 @@ def is_linear(space: FineSpace) -> bool:
 
 
 def source_of(solution: Solution) -> Source:
+    if is_linear(solution.space) and solution.constraints:
+        return _Constrained(solution)
     if is_linear(solution.space):
         return Predicted(solution.space, solution.coordinates)
     return Run(solution.trajectory(), _geometry(solution.space))
@@ -97,6 +99,30 @@ class Predicted:
         functional = field.integrals / (field.volume if node.op == "mean" else 1)
         picked = functional if inner is leaf else functional[:, inner.value : inner.value + 1]
         return np.asarray(self._coordinates[leaf.value] @ picked)
+
+
+class _Constrained(Predicted):
+    """A prediction with fields that have bounds or are conserved."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution.space, solution.coordinates)
+        self._solution = solution
+
+    def read(self, field: str, reader: Reader, steps: Indices) -> Floats:
+        if field not in self._solution.constraints:
+            return super().read(field, reader, steps)
+        parts = (steps[part] for part in blocks(len(steps), len(reader.columns)))
+        u = np.concatenate(
+            [reader.combine(self._solution.at(field, reader.columns, t)) for t in parts]
+        )
+        if reader.matrix is not None:  # weights that add up to one give a value of the field
+            own = np.abs(reader.matrix @ np.ones(len(reader.columns)) - 1) < 1e-9
+            u[:, own] = self._solution.clip(field, u[:, own])
+        return u
+
+    def ready(self, node: Node) -> Floats | None:
+        linear = self._solution.constraints.keys().isdisjoint(node.names("field"))
+        return super().ready(node) if linear else None
 
 
 def _functional(field: ReducedField, reader: Reader) -> Floats | None:

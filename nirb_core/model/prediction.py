@@ -74,7 +74,7 @@ class Prediction:
         write_result(path, self._solution.streamed())
 
     def probe(self, field: str, points: ArrayLike) -> Floats:
-        """A field's values over time at some points, without building the field.
+        """A field's values over time at some points, without building it unless it is conserved.
 
         Args:
             field: Its name.
@@ -93,9 +93,10 @@ class Prediction:
             steps = (
                 self._solution.values(field, slice(n, n + 1))[0] for n in range(len(self.times))
             )
-            return self._solution.sampled(field, np.atleast_2d(x), steps).reshape(shape)
-        modes = space.modes_at(field, np.atleast_2d(x))
-        return np.tensordot(self._solution.coordinates[field], modes, 1).reshape(shape)
+            values = self._solution.sampled(field, np.atleast_2d(x), steps)
+        else:
+            values = self._solution.probe(field, np.atleast_2d(x))
+        return self._solution.clip(field, values).reshape(shape)
 
     def band(
         self, field: str, points: ArrayLike | None = None, level: float = 0.95
@@ -124,7 +125,8 @@ class Prediction:
             sampling = self._solution.space.sampling(field, np.atleast_2d(frozen(points)))
             width = self._solution.half_width(field, level, sampling).reshape(values.shape)
         layout = self._solution.space.field(field).layout
-        return layout.as_given(values - width), layout.as_given(values + width)
+        low, high = (self._solution.clip(field, end) for end in (values - width, values + width))
+        return layout.as_given(np.minimum(low, values)), layout.as_given(np.maximum(high, values))
 
     def integral(self, field: str) -> Floats:
         """The integral of `field` over the domain, `(times[, components])`."""

@@ -27,6 +27,8 @@ class Record:
         notes: What else a user should know.
         gap_factor: `(2,)`, from the median of `held_out` to the error expected at a new point.
         basis_limits: Whether every field lies in its basis, so that `projection` bounds the gain.
+        costs: The seconds of a prediction by each method that competed, the coarse solve aside.
+        kept: A sentence on the bounds and the integrals that the runs keep, though not declared.
         curve: Rows `(runs, l2, h1)`: the median errors with fewer runs, as `held_out` measures.
     """
 
@@ -44,4 +46,6 @@ class Record:
     notes: Sequence[str]
     gap_factor: Floats = attrs.field(factory=lambda: np.ones(2))
     basis_limits: bool = True
+    costs: Mapping[str, float] = attrs.field(factory=dict, kw_only=True)
+    kept: str = attrs.field(default="", kw_only=True)
     curve: Floats | None = None

@@ -8,14 +8,17 @@ import attrs
 import numpy as np
 
 from nirb_core.alignment.motion import MOTION, displaced
-from nirb_core.data.arrays import Floats, Matrix, seal
+from nirb_core.data.arrays import Floats, Indices, Matrix, seal
 from nirb_core.data.checks import is_number
 from nirb_core.data.errors import InputError
 from nirb_core.data.mesh import Mesh, with_points
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.data.vectors import require_geometry
+from nirb_core.method.blocks import blocks
+from nirb_core.method.constraints import Constraint
 from nirb_core.method.norms import of_fields
+from nirb_core.model.conservation import support, volumes
 from nirb_core.model.export import Export
 from nirb_core.model.fields import FineSpace
 from nirb_core.model.verdict import Errors
@@ -25,6 +28,8 @@ if TYPE_CHECKING:
     from nirb_core.model.named import Named
     from nirb_core.outputs.series import Values
 
+_MOST_VALUES = 2_000_000  # of a field's functions at the places that are read: 16 MB
+
 
 @attrs.frozen(eq=False)
 class Solution:
@@ -33,6 +38,9 @@ class Solution:
     Every output is linear in the coordinates, through `space`. `errors` holds the estimate in the
     columns of `with_total`, and `export` writes the fine solver's own files, if it has such.
     `named` gives the model's named outputs, and `guides` has the coarse run's values of them.
+
+    A field with one of the `constraints` is not linear: `values` clips it, and gives it its
+    integrals `(times, components)` in `goals`, if it is conserved.
     """
 
     mu: Point
@@ -42,6 +50,8 @@ class Solution:
     export: Export | None = None
     named: "Named | None" = attrs.field(default=None, kw_only=True)
     guides: Mapping[str, "Values | None"] = attrs.field(factory=dict, kw_only=True)
+    constraints: Mapping[str, Constraint] = attrs.field(factory=dict, kw_only=True)
+    goals: Mapping[str, Floats] = attrs.field(factory=dict, kw_only=True)
 
     @property
     def estimate(self) -> Errors:
@@ -53,14 +63,58 @@ class Solution:
         each = zip(self.coordinates, of_fields(self.errors).tolist(), strict=True)
         return {name: Errors(*errors) for name, errors in each}
 
-    def values(self, name: str, steps: slice = slice(None)) -> Floats:
+    def values(self, name: str, steps: slice | Indices = slice(None)) -> Floats:
         """A field's values `(steps, n[, components])`."""
         u = self.space.field(name).expand(self.coordinates[name][steps])
-        if region := self.space.extras.get("support", {}).get(name):
-            inside = self.space.mesh.regions[region].cells
-            if self.space.fields[name].layout.location == "cell" and inside is not None:
-                u[:, np.delete(np.arange(u.shape[1]), inside)] = 0
+        if name in self.goals:
+            rows, weights = u.reshape(*u.shape[:2], -1), volumes(self.space, name)
+            u = (
+                self.constraints[name]
+                .restore(rows, weights, self.goals[name][steps])
+                .reshape(u.shape)
+            )
+        elif name in self.constraints:
+            u = self.constraints[name].clip(u)
+        if name in self.space.extras.get("support", {}):
+            u[:, support(self.space, name) == 0] = 0
         return u
+
+    def at(self, name: str, columns: Indices, steps: Indices) -> Floats:
+        """The `values` `(steps, columns, components)` of some points or cells.
+
+        The whole field is built only if it is conserved, or if that is the cheaper way.
+        """
+        field = self.space.reference.field(name)
+        n, c = field.layout.shape[0], field.layout.components
+        if name in self.goals or field.size * len(columns) * c > _MOST_VALUES:
+            parts = (self.values(name, steps[part]) for part in blocks(len(steps), n * c))
+            return np.concatenate([u.reshape(len(u), n, c)[:, columns] for u in parts])
+        functions = field.sample(np.ones((len(columns), 1)), columns[:, None])
+        u = self.clip(name, np.tensordot(self.coordinates[name][steps], functions, 1))
+        if name in self.space.extras.get("support", {}):
+            u *= support(self.space, name)[columns, None]
+        return u
+
+    def clip(self, name: str, values: Floats) -> Floats:
+        """Within the field's bounds. A field that exists in one region only is 0 elsewhere."""
+        if name not in self.constraints:
+            return values
+        clipped = self.constraints[name].clip(values)
+        partial = name in self.space.extras.get("support", {})
+        return np.where(values == 0, 0, clipped) if partial else clipped
+
+    def probe(self, name: str, points: Floats) -> Floats:
+        """A field `(times, m, components)` at the `points` `(m, dim)` of a mesh at rest."""
+        if (
+            name not in self.constraints
+            and self.space.field(name).size * len(points) <= _MOST_VALUES
+        ):
+            return np.tensordot(self.coordinates[name], self.space.modes_at(name, points), 1)
+        sampling = self.space.sampling(name, points)
+        columns = np.unique(sampling.indices).astype(np.int64)
+        u = self.at(name, columns, np.arange(len(self.space.times)))
+        sampling = sampling[:, columns]
+        return np.array([sampling @ step for step in u])
 
     def as_given(self, name: str, steps: slice = slice(None)) -> Floats:
         """The `values`, complex if the solver's are."""
@@ -119,6 +173,8 @@ class Solution:
         require_geometry(self.space.mesh)  # in a hierarchical basis, ones are no constant function
         if not self.space.moves_in_time:
             values = self.coordinates[name] @ field.integrals
+            for t in blocks(len(values), field.layout.shape[0]) if name in self.constraints else ():
+                values[t] = volumes(self.space, name) @ np.atleast_3d(self.values(name, t))
             return values, np.full((len(values), 1), field.volume)
         rows = []
         for n, mesh in enumerate(self.meshes()):

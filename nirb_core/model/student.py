@@ -23,6 +23,7 @@ def student_of(
     fields: Sequence[ReducedField],
     estimator: Estimator,
     record: Record,
+    **changes: Any,
 ) -> Predictor:
     data, key = teacher.data, f"method {method.label}"
     parts = {field.layout.name: Part(1.0, 0, field.size, np.ones(2)) for field in fields}
@@ -46,6 +47,7 @@ def student_of(
         origin=origin,
         alignment=attrs.evolve(data.alignment, errors=None, scale=None),
         coarse_samples=None,
+        **changes,
     )
     methods = {method.label: method.value}
     model = Predictor(data, methods, teacher.components, teacher.export, teacher.maps)

@@ -16,6 +16,7 @@ from nirb_core.outputs.learnt import OutputErrors
 POOR_GAIN = 5
 POOR_SPEED_UP = 3
 _STEEPEST = 4  # power of the runs; a steeper fall seldom goes on
+_SUGGESTED = 1e-2  # the l2 error above which bounds or an integral may be missed by much
 UNLIKE = 0.85  # a relative l2 error; a run that is zero everywhere has 1
 
 
@@ -129,17 +130,28 @@ def judge(
                 f"error is {error:.1e}, where all fields together have {median.l2:.1e}."
             )
     if speed_up < POOR_SPEED_UP:
-        advice.append("The speed-up is poor. Make the coarse solve cheaper, or let it write less.")
+        fault = ": a prediction costs more than a fine solve" * (speed_up < 1)
+        remedy = "Make the coarse solve cheaper, or let it write less."
+        if online[1] > online[0]:
+            remedy = "The method costs more than the coarse solve: name a quicker one, or distil."
+        advice.append(f"The speed-up is poor{fault}. {remedy}")
     alternatives = {}
     for f, (name, errors) in enumerate(zip(methods, record.alternatives, strict=True)):
         rough = {} if record.coarse_h1 is None else {"coarse": float(record.coarse_h1[f])}
         alternatives[name] = {**rough, **errors}
     reason = record.reason
+    if len(record.costs) > 1:
+        costs = ", ".join(f"{name} {as_factor(1e3 * s)}" for name, s in record.costs.items())
+        reason += f"\nMilliseconds for a prediction, the coarse solve aside: {costs}."
     if abs(math.log(factor := median.h1 / (_median(held_out)[1] or 1) or 1)) > 0.1:
         reason += (
             f"\nThe median is {factor:.2g} times that of the runs left out: a new point lies "
             f"{'nearer to' if factor < 1 else 'farther from'} the runs than they do."
         )
+    if record.kept and median.l2 > _SUGGESTED:
+        advice.append(record.kept)
+    elif record.kept:
+        reason += f"\n{record.kept}"
     known = None if math.isnan(speed_up) else speed_up
     curve = {}
     if record.curve is not None:

@@ -40,6 +40,7 @@ from nirb_core.running.store.entry import Summary, read_mesh, read_summary, writ
 from nirb_core.training.grids import coarse_to_fine, grids_of
 from nirb_core.training.outputs import check_outputs
 from nirb_core.training.pairs import Pairs, run_pairs
+from nirb_core.training.physics import check_physics
 from nirb_core.training.setup import Setup
 
 # Times the volume of another run's cell. A split makes up to four cells, so they end about as fine.
@@ -61,6 +62,7 @@ def solve_pairs(runner: Runner, setup: Setup, points: Sequence[Point], skip_fail
         """Refuse other fields, other domains or bad maps before more fine runs are spent."""
         grids, k = grids_of(fine, coarse, setup.transfer), coarse.points.index(fine.points[0])
         setup.competing(listed(points).space, grids)
+        check_physics(setup.physics, grids)
         if not grids.by_meshes:
             return
         grids = attrs.evolve(grids, mesh=fine.mesh_of(0), coarse_mesh=coarse.mesh_of(k))

@@ -9,6 +9,7 @@ from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import has_geometry
 from nirb_core.data.parameters import ParameterSpace, Point, show
+from nirb_core.model.conservation import left_out_goals
 from nirb_core.model.named import Named, warn_of_gaps
 from nirb_core.model.predictor import Predictor
 from nirb_core.outputs.evaluation import Outside
@@ -107,7 +108,8 @@ def with_outputs(
             (solution,) = predictor.solutions(
                 [mu], [predictor.aligned(coarse, mu)] if coarse else []
             )
-            left_out = attrs.evolve(solution, coordinates=held_out(k))
+            goals = left_out_goals(predictor.data.integrals, k)
+            left_out = attrs.evolve(solution, coordinates=held_out(k), goals=goals)
             guides = named.of_coarse(coarse, mu) if coarse else {}
             fields = named.of_field(solution), named.of_field(left_out)
             for name, each in samples.items():

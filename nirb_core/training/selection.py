@@ -1,6 +1,8 @@
 """Fitting each method that competes, and choosing among them for each field."""
 
 import functools
+import math
+import timeit
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,12 +11,14 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbError, call_plugin
-from nirb_core.data.fitting import Fit, TrainingRuns
+from nirb_core.data.fitting import Fit, Inputs, TrainingRuns
 from nirb_core.method.cross_validation import Candidate, CrossValidation
 from nirb_core.method.distances import unit_cube
 from nirb_core.method.fits import NotFinite, checked_fit
+from nirb_core.method.mixture import prepared
 from nirb_core.method.norms import peaks_of
 from nirb_core.method.selection import FEWEST_RUNS, Norm, mixed_errors
+from nirb_core.protocols.components import Method
 from nirb_core.running.progress import track
 from nirb_core.training.methods import Entry
 from nirb_core.training.race import may_win
@@ -35,6 +39,7 @@ class Selection:
     fields: Mapping[str, CrossValidation]
     weights: dict[str, Floats] = attrs.field(factory=dict)
     states: dict[str, Mapping[str, Any]] = attrs.field(factory=dict)
+    seconds: dict[str, float] = attrs.field(factory=dict)  # of each method's prediction
     notes: list[str] = attrs.field(factory=list)
 
     def chosen(self, name: str) -> list[tuple[Candidate, float]]:
@@ -131,6 +136,9 @@ def _enter(
         selection.notes.append(f"The method {entry.name} is passed over: {error}.")
         return
     selection.states[entry.name] = {key: a for each in fits for key, a in each.state.items()}
+    if optional and any(each.functions for each in fits):
+        state = selection.states[entry.name]
+        selection.seconds[entry.name] = _seconds(method, state, runs.inputs.take([0]))
     margin = entry.margin * (1 if "coarse" in entry.needs else _gap_ratio(training.runs))
     for each, name in ((each, name) for each in fits for name in wanted if name in each.functions):
         found = each.held_out[name], each.spread.get(name), each.expected.get(name)
@@ -148,6 +156,15 @@ def _gap_ratio(runs: TrainingRuns) -> float:
     apart = (np.sort(np.linalg.norm(y[:, None] - x, axis=2), axis=1) for y in (new, x))
     ratio = np.median(next(apart)[:, 0]) / (np.median(next(apart)[:, 1]) or 1)
     return float(np.clip(ratio, 0.25, 1) ** _GAP_POWER)
+
+
+def _seconds(method: Method, state: Mapping[str, Any], inputs: Inputs) -> float:
+    """Of one prediction. A method that fails here raises its error only if it is chosen."""
+    try:
+        once = functools.partial(call_plugin, method, "predict", prepared(method, state), inputs)
+        return min(timeit.repeat(once, number=1, repeat=2))
+    except NirbError:
+        return math.nan
 
 
 def _spare_the_solver(selection: Selection, free: set[str]) -> None:

@@ -11,6 +11,7 @@ from nirb_core.data.alignment import Geometry, TimeGrid
 from nirb_core.data.errors import InputError, unknown
 from nirb_core.data.mesh import Mesh, has_geometry
 from nirb_core.data.parameters import ParameterSpace
+from nirb_core.method.constraints import Constraint, constraints_of
 from nirb_core.method.selection import Norm
 from nirb_core.model.data import Grids
 from nirb_core.model.maps import domain_maps
@@ -40,6 +41,7 @@ class Setup:
     mesh: Mesh | None
     transfer: Transfer = None
     outputs: Mapping[str, Definition] = attrs.field(factory=dict, kw_only=True)
+    physics: Mapping[str, Constraint] = attrs.field(factory=dict, kw_only=True)
 
     @classmethod
     def of(
@@ -58,6 +60,7 @@ class Setup:
         transfer: object = None,
         folder: Path | None = None,
         outputs: object = None,
+        physics: object = None,
     ) -> "Setup":
         """Each component is an object, a registered name, or None for the default.
 
@@ -93,6 +96,7 @@ class Setup:
             time=time or TimeGrid(),
             maps=maps,
             mesh=mesh,
+            physics=constraints_of(physics),
             outputs=checked_definitions(outputs),
             transfer=transfer_of(transfer, folder or Path.cwd()),
         )

@@ -30,7 +30,7 @@ from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
 from nirb_core.training.baselines import baselines_of
 from nirb_core.training.pairs import Pairs, repeating, run_pairs
-from nirb_core.training.true_errors import TrueErrors, decoded
+from nirb_core.training.true_errors import TrueErrors, Values
 
 
 def validate(
@@ -125,7 +125,7 @@ def measure(
         fine, coarse = pairs.fine[k], pairs.coarse[k] if pairs.coarse else None
         aligned = None if coarse is None else predictor.aligned(coarse, mu)
         (solution,) = predictor.solutions([mu], [aligned] if aligned else [])
-        given = {"rectified": decoded(predictor.fine_space, solution.coordinates)}
+        given: dict[str, Values] = {"rectified": solution.values}
         given |= others.at(mu, fine, alignment.fine, aligned) if others else {}
         errors = true.of(mu, fine, coarse, given) | {"estimate": solution.errors}
         found = {key: Errors(*e[:2].tolist()) for key, e in errors.items()}

@@ -29,6 +29,7 @@ _CLASSES = {
     "alignment.shapes": "ShapeMap",
     "data.reduced": "Basis",
     "method.bands": "Band",
+    "method.constraints": "Constraint",
     "method.estimate": "Estimator",
     "method.mixture": "FittedMethod Part",
     "method.regressions.gaussian_process": "GaussianProcess",
