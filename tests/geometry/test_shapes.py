@@ -231,7 +231,7 @@ def test_the_one_run_on_another_domain_is_named(odd):
         nirb.train(notched, Plate(same, still).coarse, POINTS)
 
 
-def test_a_run_in_another_unit_is_named_and_solved_again_once_mended(tmp_path):
+def test_a_run_in_another_unit_is_named_and_solved_again_once_corrected(tmp_path):
     plate, unit = Plate(same, stretch, n=8), tmp_path / "unit"
 
     def fine(mu):
@@ -312,7 +312,7 @@ def test_differences_keep_a_probe_inside_a_wall_that_moves():
         f([1.2])
 
 
-def test_the_local_method_doubts_a_mesh_coarser_than_all_it_has_seen(tmp_path):
+def test_the_local_method_warns_of_a_mesh_coarser_than_all_it_has_seen(tmp_path):
     def field(x, end):
         return np.sin(5 * x)
 
@@ -320,6 +320,6 @@ def test_the_local_method_doubts_a_mesh_coarser_than_all_it_has_seen(tmp_path):
     nirb.train(fine, coarse, LENGTHS, method="local").save(tmp_path / "m.nirb")
     model, mu = nirb.load(tmp_path / "m.nirb", coarse=coarse), {"length": 1.3}
     with pytest.warns(nirb.NirbWarning) as caught:
-        doubtful = model.predict(mu, coarse_result=bar(lambda mu: 7, field)(mu))
+        coarser = model.predict(mu, coarse_result=bar(lambda mu: 7, field)(mu))
     assert any("far fewer cells than any in training" in str(w.message) for w in caught)
-    assert doubtful.estimate.h1 > 0.9 * model.verdict.coarse.h1 > 2 * model.predict(mu).estimate.h1
+    assert coarser.estimate.h1 > 0.9 * model.verdict.coarse.h1 > 2 * model.predict(mu).estimate.h1

@@ -29,7 +29,7 @@ def test_independent_errors_of_one_size_are_averaged():
     assert choose(products([0.01, 0.01, 1]), MARGINS).tolist() == [0.5, 0.5, 0]
 
 
-def test_a_dearer_method_must_win_by_a_margin():
+def test_a_costlier_method_must_win_by_a_margin():
     same = np.ones((12, 1, 2, 1, 1)) * np.outer(*[[0.0100, 0.0104, 0.0095]] * 2)
     assert choose(same, MARGINS).tolist() == [0, 1, 0]
 

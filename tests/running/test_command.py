@@ -288,6 +288,6 @@ def test_a_failure_names_the_parameters_shows_the_log_and_keeps_the_folder(
         ([["true"], ["false"], ["no-such-program"]], r"false \(step 2 of 3\) exited"),
     ],
 )
-def test_a_failed_start_says_how_to_mend_it(study, run, message):
+def test_a_failed_start_says_how_to_fix_it(study, run, message):
     with pytest.raises(SolverError, match=message):
         Command(run, "u.npz", env={"K": "{k}"}, study_dir=study).solve({"k": 1})

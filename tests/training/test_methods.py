@@ -159,7 +159,7 @@ def test_a_field_of_round_off_or_a_constant_changes_no_other(extra):
 
 
 @pytest.mark.parametrize("method", ["auto", "basis"])
-def test_near_twins_do_not_flatter_the_verdict(method):
+def test_near_duplicates_do_not_lower_the_verdict(method):
     twins = [{name: round(value, 5) for name, value in mu.items()} for mu in waves.POINTS]
     once, twice = (
         nirb.train(waves.FINE, waves.COARSE, points, method=method).verdict
@@ -222,7 +222,7 @@ def test_a_uniform_field_is_not_given_to_the_local_method():
     assert model.verdict.methods == {"u": {"local": 1}, "level": {"basis": 1}}
 
 
-def test_the_estimate_of_a_very_smooth_problem_is_not_flattered_by_its_kernel():
+def test_the_estimate_of_a_very_smooth_problem_is_not_lowered_by_its_kernel():
     x, space = np.linspace(0, 1, 37), nirb.ParameterSpace({"a": (0.5, 2), "b": (1, 2)}, log=["a"])
 
     def solve(mu):

@@ -152,7 +152,7 @@ def test_the_verdict_agrees_with_a_full_leave_one_out():
         (FINE, {}, "nearly the same result"),
     ],
 )
-def test_a_poor_gain_comes_with_its_mend(coarse, options, advice):
+def test_a_poor_gain_comes_with_its_remedy(coarse, options, advice):
     assert advice in str(nirb.train(FINE, coarse, POINTS, **options).verdict)
 
 

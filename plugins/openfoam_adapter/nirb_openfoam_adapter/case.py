@@ -80,7 +80,7 @@ class Case:
     def copy(self, edits: Mapping[str, Callable[[bytes], bytes]]) -> Files:
         """The files, with `edits` made.
 
-        An original (0.orig, 0/T.orig) stands in for its absent twin, as an Allrun script has it.
+        An original (0.orig, 0/T.orig) stands in for the absent file, as an Allrun script has it.
         """
         files: Files = dict(sorted(self.sources.items()))
         originals = self._originals()
@@ -121,12 +121,12 @@ class Case:
         restored = not self._started or any(name.startswith(top) for name in self._edited)
         originals = {}
         for name in sorted(names, key=len):
-            twin = name.replace(top, f"{self.start}/", 1) if restored else name
-            if twin != name:
-                originals[twin] = name
-            plain = twin.removesuffix(".orig")
+            target = name.replace(top, f"{self.start}/", 1) if restored else name
+            if target != name:
+                originals[target] = name
+            plain = target.removesuffix(".orig")
             absent = plain not in names and plain not in originals
-            if twin.startswith(f"{self.start}/") and plain != twin:
+            if target.startswith(f"{self.start}/") and plain != target:
                 originals |= {plain: name} if absent or name in self._edited else {}
         return originals
 

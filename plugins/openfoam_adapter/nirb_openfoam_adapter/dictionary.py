@@ -1,7 +1,7 @@
 """What a dictionary's entries come to, once its includes and macros are followed.
 
 nirb follows only those two, so that common cases are read without starting a program. Anything
-else is a `doubt`, which OpenFOAM's foamDictionary settles where it can.
+else is `unresolved`, and OpenFOAM's foamDictionary expands it where it can.
 """
 
 import re
@@ -33,11 +33,11 @@ CONDITIONAL = "#if"
 
 @attrs.frozen
 class Value:
-    """An entry of `file`. `doubt` is the directive or macro that may give it another value."""
+    """An entry of `file`. `unresolved` is the directive or macro that may give it another value."""
 
     file: FoamFile
     entry: Entry
-    doubt: str = ""
+    unresolved: str = ""
 
     @property
     def text(self) -> str:
@@ -53,22 +53,26 @@ Scope: TypeAlias = dict[str, "Value | Scope"]
 
 
 class Dictionary:
-    """The `entries` of a file in the folder `folder` of `case`, and the first `doubt` about any."""
+    """The `entries` of a file in the folder `folder` of `case`, and the first `unresolved`."""
 
     def __init__(self, file: FoamFile, folder: Path, case: Path) -> None:
         self.entries: Scope = {}
-        self.doubt = ""
+        self.unresolved = ""
         self.name, self._case = file.name, case
         self._conditions, self._mode, self._growth = 0, "", 0
         self._read(file, file.entries(), folder, [self.entries], 0)
 
     @classmethod
     def read(cls, path: Path, case: Path) -> "Dictionary":
-        """The file as OpenFOAM reads it. This starts foamDictionary if there is a doubt."""
+        """The file as OpenFOAM reads it. This starts foamDictionary if anything is unresolved."""
         file = FoamFile.read(path)
         ours = cls(file, path.parent, case)
         # That variable names the program that reads the file.
-        if ours.doubt and b"FOAM_EXECUTABLE" not in file.data and (text := expanded(path, case)):
+        if (
+            ours.unresolved
+            and b"FOAM_EXECUTABLE" not in file.data
+            and (text := expanded(path, case))
+        ):
             file = FoamFile(text, f"{path}, as foamDictionary expands it")
             file.header["format"] = "ascii"
             return cls(file, path.parent, case)
@@ -81,7 +85,7 @@ class Dictionary:
         """The text of a setting, or "" if there is none. One that `#if` chooses is refused."""
         if not isinstance(value := self.find(*keys), Value):
             return ""
-        if value.doubt == CONDITIONAL:
+        if value.unresolved == CONDITIONAL:
             raise InputError(
                 f"{self.name}: nirb must know {keys[-1]} before a run, but #if chooses it. "
                 "Give it a value with the key set"
@@ -133,12 +137,12 @@ class Dictionary:
     def _direct(self, key: str, argument: str, scope: Scope) -> None:
         if key.startswith(("#if", "#el", "#endif")):
             self._conditions += key.startswith("#if") - (key == "#endif")
-            self.doubt = self.doubt or CONDITIONAL
+            self.unresolved = self.unresolved or CONDITIONAL
             if re.search("[;#]", argument):  # entries on the line of the condition
                 self._suspect(scope, key)
         elif key in ("#inputMode", *PREFIXES):
             self._mode = "" if argument == "merge" else key
-            self.doubt = self.doubt or self._mode
+            self.unresolved = self.unresolved or self._mode
         elif not _HARMLESS.fullmatch(f"{key} {argument}"):
             self._suspect(scope, key)
 
@@ -147,19 +151,21 @@ class Dictionary:
             return value
         if (whole := _MACRO.fullmatch(text)) and (found := _look_up(whole, scopes)):
             return found
-        doubts = []
+        causes = []
 
         def expand(macro: re.Match[str]) -> str:
             if not isinstance(found := _look_up(macro, scopes), Value) or found.listed:
                 return macro[0]
-            doubts.append(found.doubt)
+            causes.append(found.unresolved)
             self._grow(found.entry.end - found.entry.start)
             return found.text
 
         text = _MACRO.sub(expand, text)
-        doubt = next(filter(None, doubts + re.findall(r"[$#]\w*", _QUOTED.sub("", text))), "")
-        self.doubt, data = self.doubt or doubt, text.encode()
-        return Value(FoamFile(data, value.file.name), Entry(value.entry.key, 0, len(data)), doubt)
+        unresolved = next(filter(None, causes + re.findall(r"[$#]\w*", _QUOTED.sub("", text))), "")
+        self.unresolved, data = self.unresolved or unresolved, text.encode()
+        return Value(
+            FoamFile(data, value.file.name), Entry(value.entry.key, 0, len(data)), unresolved
+        )
 
     def _merge(self, scope: Scope, new: Scope, depth: int) -> None:
         """A later entry replaces an earlier one, and a dictionary adds to its namesake."""
@@ -170,21 +176,21 @@ class Dictionary:
                 inner = scope[key] = old if isinstance(old, dict) else {}
                 self._merge(inner, value, depth + 1)
             elif self._conditions and not (isinstance(old, Value) and old.text == value.text):
-                scope[key] = attrs.evolve(value, doubt=CONDITIONAL)
+                scope[key] = attrs.evolve(value, unresolved=CONDITIONAL)
             elif self._mode and old is not None:
-                scope[key] = attrs.evolve(value, doubt=self._mode)
+                scope[key] = attrs.evolve(value, unresolved=self._mode)
             else:
                 scope[key] = value
 
     def _suspect(self, scope: Scope, cause: str) -> None:
         """What is not understood may replace any entry that stands before it."""
-        self.doubt = self.doubt or cause
+        self.unresolved = self.unresolved or cause
         self._grow(len(scope))
         for key, value in scope.items():
             if isinstance(value, dict):
                 self._suspect(value, cause)
             else:
-                scope[key] = attrs.evolve(value, doubt=value.doubt or cause)
+                scope[key] = attrs.evolve(value, unresolved=value.unresolved or cause)
 
     def _grow(self, amount: int) -> None:
         self._growth += amount

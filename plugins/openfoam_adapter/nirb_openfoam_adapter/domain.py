@@ -152,8 +152,8 @@ def _region(
         return poly, list(map(Share, points, cells, rows)), True
     polys = list(map(read_poly_mesh, ranks))
     xyz = np.concatenate([poly.points for poly in polys])
-    _, first, twin = np.unique(xyz, axis=0, return_index=True, return_inverse=True)
-    number = np.argsort(np.argsort(first))[twin.ravel()]
+    _, first, copy_of = np.unique(xyz, axis=0, return_index=True, return_inverse=True)
+    number = np.argsort(np.argsort(first))[copy_of.ravel()]
     points = [number[own] for own in _in_turn([len(poly.points) for poly in polys])]
     counts = [poly.n_cells for poly in polys]
     cells = _addresses(folders, "cell", sum(counts)) if addressed else _in_turn(counts)

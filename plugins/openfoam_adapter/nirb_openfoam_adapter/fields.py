@@ -47,8 +47,8 @@ class Field:
 
     def internal(self, count: int) -> Array:
         if not isinstance(value := self._dictionary.find("internalField"), Value):
-            if self._dictionary.doubt:
-                raise self._not_plain(self._dictionary.doubt)
+            if self._dictionary.unresolved:
+                raise self._not_plain(self._dictionary.unresolved)
             raise InputError(f"{self.path} has no internalField")
         return self._values(value, count) + self._level
 
@@ -151,8 +151,8 @@ class Field:
 
     def _values(self, value: Value, count: int) -> Array:
         file, entry = value.file, value.entry
-        if value.doubt:
-            raise self._not_plain(value.doubt)
+        if value.unresolved:
+            raise self._not_plain(value.unresolved)
         if not value.listed:
             if "[" in (text := value.text):
                 raise self._not_plain(text)
@@ -178,7 +178,7 @@ def _type(condition: Scope, patch: Patch) -> str:
     if patch.type in _MIRRORS:  # the mesh's own kind decides, whatever pattern fits its name
         return patch.type
     kind = condition.get("type")
-    return kind.text if isinstance(kind, Value) and not kind.doubt else ""
+    return kind.text if isinstance(kind, Value) and not kind.unresolved else ""
 
 
 def _matches(key: str, name: str) -> bool:

@@ -53,7 +53,7 @@ _BLANKS = bytes.maketrans(b"()", b"  ")
 
 
 def stored(path: Path) -> Path | None:
-    """The file that OpenFOAM would open for `path`: itself, or its compressed twin."""
+    """The file that OpenFOAM would open for `path`: itself, or its compressed form."""
     return next((p for p in (path, path.with_name(path.name + ".gz")) if p.is_file()), None)
 
 
