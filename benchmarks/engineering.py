@@ -40,8 +40,8 @@ def study(name):
             path.read_text().replace("size = 12", "size = 20").split("[outputs]")[0] + PLATE
         )
         for deck, old, new in (
-            ("fine.inp", "4., 60.", "3., 60."),
-            ("coarse.inp", "10., 60.", "6., 60."),
+            ("fine.inp", "5., 60.", "3., 60."),
+            ("coarse.inp", "5., 60.", "6., 60."),
         ):
             (folder / deck).write_text((folder / deck).read_text().replace(old, new))
     return nirb.read_study(folder)

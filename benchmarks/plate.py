@@ -43,4 +43,4 @@ def write_meshes(folder, fine, coarse):
 
 
 if __name__ == "__main__":
-    write_meshes(nirb_examples()["plate"], (12, 10), (5, 4))
+    write_meshes(nirb_examples()["plate"], (18, 14), (5, 4))

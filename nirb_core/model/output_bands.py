@@ -1,19 +1,22 @@
 """The interval of an output that was not named in training, from the errors of its fields."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import attrs
 import numpy as np
 
-from nirb_core.data.arrays import Floats
+from nirb_core.data.arrays import Floats, Indices
 from nirb_core.data.trajectory import Location
 from nirb_core.model.fields import FineSpace
-from nirb_core.model.predicted import is_linear
+from nirb_core.model.predicted import Predicted, is_linear
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
 from nirb_core.outputs import tensors
+from nirb_core.outputs.evaluation import evaluate
 from nirb_core.outputs.expression import Expression, Node
+from nirb_core.outputs.series import Values
+from nirb_core.outputs.sites import Sites
 
 _PATTERNS = 12  # left-out errors that are tried; each costs one evaluation of the output
 
@@ -55,6 +58,29 @@ def _shares(space: FineSpace, location: Location) -> Floats:
     mass = inner_products(space.mesh, location).mass
     sums = mass @ np.ones(mass.shape[0])
     return np.asarray(np.abs(sums) / sums.sum())
+
+
+class _WithoutSlopes(Predicted):
+    """Each face of a region has its cell's value, as under a condition of zero gradient."""
+
+    def on_patch(self, field: str, sites: Sites, steps: Indices) -> Floats | None:
+        if sites.inside is None or self._space.reference.field(field).layout.location != "cell":
+            return None
+        return self.read(field, sites.inside.reader("cell"), steps)
+
+
+def wall_widths(output: Expression, solution: Solution, named: Mapping[str, Values]) -> Values | None:
+    """A prediction has no boundary values, so cell data are extrapolated to a region's faces. The
+    solver's own value may be that or the cell's: this is the difference that it makes.
+    """
+    regional = (node for node in output.root.walk() if node.arguments and type(node.value) is str)
+    walls = any(node.arguments[0].location == "cell" for node in regional)
+    if not (walls and is_linear(solution.space)):
+        return None
+    sources = (kind(solution.space, solution.coordinates) for kind in (Predicted, _WithoutSlopes))
+    one, other = (evaluate(output, source, solution.mu, named) for source in sources)
+    with np.errstate(invalid="ignore"):
+        return Values(one.times, np.abs(one.values - other.values))
 
 
 def pattern_widths(

@@ -15,7 +15,7 @@ from nirb_core.data.times import time_slack
 from nirb_core.method.lagrange import centred_weights, lagrange_weights
 from nirb_core.model.fields import FineSpace
 from nirb_core.model.named import warn_of_gaps
-from nirb_core.model.output_bands import band_of, pattern_widths
+from nirb_core.model.output_bands import band_of, pattern_widths, wall_widths
 from nirb_core.model.predicted import Predicted, is_linear, predicted_scope, source_of
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
@@ -161,6 +161,8 @@ class Outputs:
             width = width + np.abs(self.resampled(Values(solution.space.times, band)))
         elif output.root.names("field"):
             width = width + pattern_widths(self.predictor, output, solution, level, value_with)
+            if walls := wall_widths(output, solution, centres):
+                width = width + np.abs(self.resampled(walls))
         with np.errstate(invalid="ignore"):
             low, high = value - width, value + width
             for name, each in ends.items():

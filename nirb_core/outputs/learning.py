@@ -20,7 +20,9 @@ from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.outputs.kriging import Kriging, fit_kriging
 
 FEWEST_RUNS = 4  # for kriging: with one left out, ρ and β leave one degree of freedom
-_POWER = 0.5
+# The field's error grows with the distance from the runs, but less than that of kriging, since the
+# coarse run helps. At 1 the intervals of a plate and a channel held 88 to 97%, at 1/2 mostly all.
+_POWER = 0.75
 _LINEAR = 1e3  # a unit of so many times the largest value bends nothing
 
 

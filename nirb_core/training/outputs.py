@@ -37,7 +37,7 @@ def check_outputs(runner: Runner, setup: Setup, points: Sequence[Point]) -> None
     space = ParameterSpace.around(points)
     if not (outputs := checked_definitions(setup.outputs, space)):
         return
-    coarse = runner.run(setup.coarse, points[:1], "coarse runs") if setup.coarse else None
+    coarse = runner.run(setup.coarse, points[:1], "first coarse run") if setup.coarse else None
     # A cheap model of another kind tells nothing of the fine runs' fields.
     if setup.coarse and coarse and setup.transfer is None and has_geometry(coarse.mesh):
         faults = _faults(outputs, coarse, 0, space)
@@ -52,7 +52,7 @@ def check_outputs(runner: Runner, setup: Setup, points: Sequence[Point]) -> None
             points, faults = [coarse.points[k or 0]], faults if k is None else {}
         if not faults and runner.keeps_runs:
             return
-    if fine := runner.run(setup.fine, points[:1], "fine runs"):
+    if fine := runner.run(setup.fine, points[:1], "first fine run"):
         for error in _faults(outputs, fine, 0, space).values():
             raise _explained(error, fine, 0)
 
