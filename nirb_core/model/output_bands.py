@@ -69,7 +69,9 @@ class _WithoutSlopes(Predicted):
         return self.read(field, sites.inside.reader("cell"), steps)
 
 
-def wall_widths(output: Expression, solution: Solution, named: Mapping[str, Values]) -> Values | None:
+def wall_widths(
+    output: Expression, solution: Solution, named: Mapping[str, Values]
+) -> Values | None:
     """A prediction has no boundary values, so cell data are extrapolated to a region's faces. The
     solver's own value may be that or the cell's: this is the difference that it makes.
     """
