@@ -20,6 +20,7 @@ nav:
   - Overview: index.md
   - Start:
       - getting-started.md
+      - From a deck to an optimum: tutorial-engineer.md
       - A method of your own: tutorial-method.md
       - From a solver to a decision: notebook.md
   - Connect a solver:
@@ -30,6 +31,7 @@ nav:
       - python-solvers.md
       - black-boxes.md
   - Train and use:
+      - outputs.md
       - geometry.md
       - loads.md
       - scaling.md

@@ -195,7 +195,8 @@ class Function:
                     shift = above - below
                 for s, weight in (-1, -shift - 0.5), (0, 2 * shift), (1, 0.5 - shift):
                     if weight:
-                        nodes.append({**mu, name: x + (shift + s) * h})
+                        node = float(np.clip(x + (shift + s) * h, min(low, x), max(high, x)))
+                        nodes.append({**mu, name: node})
                         terms.append((n, i, weight / h))
         slopes = np.zeros((len(points), len(self.times), len(self.outputs), len(self.parameters)))
         with np.errstate(invalid="ignore"):

@@ -20,7 +20,7 @@ from nirb_core.model.predicted import Predicted, is_linear, predicted_scope, sou
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
 from nirb_core.outputs.evaluation import check_places, evaluate
-from nirb_core.outputs.expression import Expression, Node, checked
+from nirb_core.outputs.expression import Absent, Expression, Node, checked
 from nirb_core.outputs.learning import Interval
 from nirb_core.outputs.series import Values
 
@@ -41,7 +41,9 @@ def parse_output(text: str, predictor: Predictor) -> Expression:
     except InputError as error:
         advice = "\nA model keeps the solver's tables only as outputs that were named in training."
         shown = f"the output {text[:80]!r}: {error}"
-        raise InputError(shown + advice * str(error).startswith("unknown series")) from None
+        raise InputError(
+            shown + advice * (isinstance(error, Absent) and "series" in text)
+        ) from None
 
 
 def parse_times(times: str | ArrayLike, space: FineSpace) -> Floats:

@@ -26,6 +26,10 @@ _FORMS = {
 }
 
 
+class Absent(InputError):
+    """A series or a region that this run lacks, and that another solver's run may have."""
+
+
 class Field(NamedTuple):
     """`support` is the region in which the field exists, if that is not the whole mesh."""
 
@@ -273,7 +277,19 @@ class _Checker:
         if tree.word not in known and what == "region" and tree.word.upper() in known:
             return tree.word.upper()
         if tree.word not in known:
-            self._refuse(tree, unknown(what, tree.word, known))
+            from difflib import get_close_matches
+
+            # Tables have names that are much alike, but a region with a near name is misspelt.
+            absent = what == "series" or (
+                what == "region"
+                and not get_close_matches(tree.word.lower(), [*map(str.lower, known)])
+            )
+            refuse(
+                self._text,
+                tree.place,
+                unknown(what, tree.word, known),
+                Absent if absent else InputError,
+            )
         return tree.word
 
     def _binary(self, tree: Syntax, a: Node, b: Node) -> Node:

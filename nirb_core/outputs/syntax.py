@@ -40,12 +40,12 @@ class Syntax(NamedTuple):
     arguments: tuple["Syntax", ...] = ()
 
 
-def refuse(text: str, place: int, cause: str) -> NoReturn:
+def refuse(text: str, place: int, cause: str, kind: type[InputError] = InputError) -> NoReturn:
     """Raise an error that shows the text, with a mark under the character `place`."""
     start = max(place - 60, 0)
     line = "".join(c if c.isprintable() else " " for c in text[start : place + 40])
     mark = " " * (place - start) + "^"
-    raise InputError(f"{cause.removesuffix('.')}. At character {place + 1}:\n  {line}\n  {mark}")
+    raise kind(f"{cause.removesuffix('.')}. At character {place + 1}:\n  {line}\n  {mark}")
 
 
 def parse(text: str) -> Syntax:

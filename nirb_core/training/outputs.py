@@ -13,10 +13,12 @@ from nirb_core.model.conservation import left_out_goals
 from nirb_core.model.named import Named, warn_of_gaps
 from nirb_core.model.predictor import Predictor
 from nirb_core.outputs.evaluation import Outside
+from nirb_core.outputs.expression import Absent
 from nirb_core.outputs.learning import unit_rows
 from nirb_core.outputs.learnt import Samples
-from nirb_core.outputs.named import Definition, Measured, checked_definitions
+from nirb_core.outputs.named import Declared, Definition, Measured, checked_definitions
 from nirb_core.outputs.sites import Geometry
+from nirb_core.outputs.source import scope_of
 from nirb_core.running.progress import track
 from nirb_core.running.runner import Runner
 from nirb_core.running.runs import Runs
@@ -41,9 +43,11 @@ def check_outputs(runner: Runner, setup: Setup, points: Sequence[Point]) -> None
     # A cheap model of another kind tells nothing of the fine runs' fields.
     if setup.coarse and coarse and setup.transfer is None and has_geometry(coarse.mesh):
         faults = _faults(outputs, coarse, 0, space)
-        for name, error in faults.items():
-            if _certain(error) and isinstance(outputs[name], str) and not coarse.predates_extras(0):
-                raise error
+        # The fine runs have the same fields, but may have more sets and tables. Later refusals may
+        # only follow from the first.
+        refusals = Declared(outputs, scope_of(coarse.as_solved(0), space)).refusals
+        if refusals and not isinstance(first := next(iter(refusals.values())), Absent):
+            raise first
         if any(isinstance(error, Outside) for error in faults.values()):  # other shapes may hold it
             coarse = runner.run(setup.coarse, points, "coarse runs", same_mesh=False)
             clean = (k for k in range(len(coarse)) if not _faults(outputs, coarse, k, space))
@@ -71,18 +75,8 @@ def _faults(
     return faults
 
 
-def _certain(error: InputError) -> bool:
-    """Whether a fault on a coarse run is one on the fine runs too. Those may have more sets and
-    tables, and other times, but they have the same fields.
-    """
-    text = str(error)
-    if "unknown region" in text:
-        return "Did you mean" in text
-    return "unknown field" in text or "write " in text or "component" in text
-
-
 def _explained(error: InputError, runs: Runs, k: int) -> InputError:
-    if runs.predates_extras(k) and any(f"unknown {x}" in str(error) for x in ("region", "series")):
+    if runs.predates_extras(k) and isinstance(error, Absent):
         return InputError(str(error) + _NOT_KEPT.format(show(runs.points[k])))
     return InputError(f"in the fine run at {show(runs.points[k])}, {error}")
 

@@ -9,7 +9,6 @@ from click.testing import CliRunner
 from outputs.rod import trained
 
 import nirb_core as nirb
-from nirb_core.analysis.plots.outputs import predicted_against_true
 from nirb_core.cli.main import main
 from nirb_core.model.model import predictor_of
 from nirb_core.model.outputs import Outputs
@@ -117,7 +116,7 @@ def test_under_a_load_an_output_lasts_as_long_as_the_load():
 
 def test_the_plot_holds_each_run_s_true_value():
     model = trained(runs=5, outputs={"power": "last(series('meter'))", "end": "mean(T, right)"})
-    first, _ = predicted_against_true(predictor_of(model).data).axes
+    first = nirb.figures(model)["outputs"].axes[0]
     true = [mu["a"] ** 2 * mu["b"] for mu in model.points]
     assert first.lines[1].get_xdata() == pytest.approx(true, rel=1e-3)
     assert first.lines[1].get_ydata() == pytest.approx(true, rel=0.2)
