@@ -54,6 +54,7 @@ _THINNING = 1.3  # by which fewer centres may raise the left-out error, which ov
 _CROWDED = 0.1  # of a range; with half of the training points below that, they span decades
 _NEIGHBOURLY = 1 / 3  # an estimate is good to about a factor 3
 _INSIDE = 0.01  # of its distance from a corner, that a point keeps when it is moved there
+_MOST_CORNERED = 5  # parameters; more have too many corners
 _FEW = 256  # runs; on so few centres, the time goes to Python
 _POOR, _HARMLESS = 3, 0.02  # times the teacher's h1 error; and an error that is small regardless
 
@@ -90,8 +91,10 @@ def _points(teacher: Predictor, runs: int) -> list[Point]:
             for mu in points:
                 mu[name] = float(np.interp(mu[name], np.linspace(low, high, len(knots)), knots))
 
-    corners = list(itertools.product(*real.values())) if 2 ** len(real) <= len(points) / 4 else []
-    for mu, corner in zip(points[::-1], corners, strict=False):
+    corners = itertools.product(*real.values()) if len(real) <= _MOST_CORNERED else ()
+    # Fixed places keep a smaller set of points within a larger one. Sobol points repeat their
+    # quadrants with even periods, so the stride is odd.
+    for mu, corner in zip(points[4::5], corners, strict=False):
         # Exact corners would give the same run twice where a parameter has no effect.
         for name, end in zip(real, corner, strict=True):
             x = mu[name]
