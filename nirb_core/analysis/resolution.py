@@ -1,5 +1,6 @@
 """How small a variation of an output a model can tell from its own error, and from round-off."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
+from nirb_core.data.errors import NirbWarning
 from nirb_core.data.parameters import Point
 from nirb_core.model.outputs import Outputs
 from nirb_core.model.predictor import Predictor
@@ -18,6 +20,10 @@ _ROUND_OFF = 1e-9  # of a field's size at that time
 _SLIGHT = 1e-3  # of an output's largest deviation over all the model's times
 _SAME_UNITS = {"field", "index", "norm", "at", "mean", "integral", "max", "min"}
 _LEEWAY = 3  # an estimate is good to about this factor
+_UNCOVERED = (
+    "the training points lie on a line or a plane, or in one part of the range, so the model "
+    'cannot tell what each parameter does elsewhere. Train with "sobol" points'
+)
 
 
 def resolution(
@@ -29,6 +35,10 @@ def resolution(
     the model's error, as that of a fixed initial value is. Neither figure depends on the other
     times that are asked for.
     """
+    if predictor.interpolates and len(
+        predictor.data.estimator.uncovered(predictor.space.encode(points))
+    ):
+        warnings.warn(_UNCOVERED, NirbWarning, stacklevel=5)
     with Runner(jobs=jobs, executor=executor) as runner:
         solutions = [s for _, s in predictor.stream(points, runner) if isinstance(s, Solution)]
     always = Outputs(predictor, outputs.outputs, outputs.space.times)

@@ -15,8 +15,10 @@ from nirb_core.data.arrays import Floats, Indices
 
 _STRETCHES = 4  # of time; s takes that many fields' room in a model
 _PROBES = 1500  # values of a field at which q is measured
-_SCATTER = 0.6  # log deviation of the estimate about the true error: within 3 at about 95%
-_FLOOR = 0.1  # of the mean s; a new run may err where no training run did
+# The log deviation of the estimate about the true error is 0.6 over all problems. A band must hold
+# on each, and the estimate's level on one problem is less sure the fewer its runs.
+_SCATTER, _SCATTER_PER_RUN = 0.75, 2.5
+_FLOOR = 0.2  # of the mean s; a new run may err where no training run did
 LEVELS = 1 - np.geomspace(1, 1e-4, 65)
 
 
@@ -62,7 +64,8 @@ def fit_band(residuals: Iterable[Floats], times: int, values: int, timeless: boo
         own = np.add.reduceat(R.astype(float) ** 2, starts) if len(probed) > 1 else 0
         ratio = R / (tau[:, None] * pattern(by_place[:, probes] - own, len(probed) - 1)[stretch])
         ratios.append(random.choice(ratio.ravel(), 4000))
-    scattered = np.array(ratios) * random.lognormal(0, _SCATTER, (len(ratios), 4000))
+    scatter = _SCATTER + _SCATTER_PER_RUN / max(len(ratios), 4)
+    scattered = np.array(ratios) * random.lognormal(0, scatter, (len(ratios), 4000))
     spread: Floats = pattern(by_place, len(probed)).astype(np.float32)
     return Band(tau[:1] if timeless else tau, spread, np.quantile(scattered, LEVELS))
 

@@ -52,7 +52,8 @@ _MOST_DIRECTIONS = 192  # each costs every output time; the weaker ones cannot b
 _COMPRESSION = 0.1  # of the teacher's error, which compression may add
 _THINNING = 1.3  # by which fewer centres may raise the left-out error, which overstates their cost
 _CROWDED = 0.1  # of a range; with half of the training points below that, they span decades
-_NEIGHBOURLY = 1 / 3  # an estimate is good to about a factor 3
+_NEARER = 0.5  # a new point lies about half as far from the runs as one that is left out
+_ABRUPT = 0.15  # of the change to the neighbours; interpolation misses a jump by about half
 _INSIDE = 0.01  # of its distance from a corner, that a point keeps when it is moved there
 _MOST_CORNERED = 5  # parameters; more have too many corners
 _FEW = 256  # runs; on so few centres, the time goes to Python
@@ -139,10 +140,10 @@ def taught(
     states = {s.name: field_state(m, u) for s, m, u in zip(students, maps, lengths.T, strict=True)}
     spread = 1 / np.maximum(lengths, [state["least"] for state in states.values()])
     cube, inherited = unit_cube(parameters, bounds), np.array(estimates)
-    own = _beside_the_worst(cube, errors)
-    estimator = Estimator(
-        cube, np.hypot(own, inherited), spread[..., None] * [1, 1], inherited, shares
-    )
+    rough = [m for m, student in zip(maps, students, strict=True) if _between(cube, student)[1]]
+    metric, spreads = _stretched(cube, rough) if rough else cube, spread[..., None] * [1, 1]
+    own = np.stack([_between(metric, student)[0] for student in students], axis=1)
+    estimator = Estimator(metric, np.hypot(own, inherited), spreads, inherited, shares, own)
     data, method = teacher.data, as_component("method", Interpolation())
     nearest = separations(cube, data.parameters).sum(axis=2).argmin(axis=1)
     fields = [student.finished(nearest) for student in students]
@@ -150,16 +151,27 @@ def taught(
     return student_of(teacher, method, states, fields, estimator, record)
 
 
-def _beside_the_worst(cube: State, errors: Floats) -> Floats:
-    """Each point's `errors`, raised to a share of those of its neighbours.
+def _between(cube: State, student: "_Student") -> tuple[Floats, bool]:
+    """The errors `(runs, 2)` of the interpolation beside each run, and whether there is a jump.
 
-    A jump lies somewhere between two points, and spoils the interpolant all the way to either.
+    They are below those of the run left out. But a jump lies somewhere between two runs, and spoils
+    the interpolant all the way to either.
     """
-    positions, raised = cube["positions"], errors.copy()
-    for z, own in zip(positions, raised, strict=True):
-        nearest = np.argsort(np.square(positions - z).sum(axis=1))[: 2 * len(z) + 1]
-        np.maximum(own, _NEIGHBOURLY * errors[nearest].max(axis=0), out=own)
-    return raised
+    positions, errors, jumps = cube["positions"], _NEARER * student.errors, False
+    values, misses = (np.reshape(x, (len(positions), -1)) for x in student.compressed)
+    for k, z in enumerate(positions):
+        near = np.argsort(np.square(positions - z).sum(axis=1))[: 3 * len(z) + 1]
+        change = np.linalg.norm(values[near] - values[k], axis=1).max()
+        if np.linalg.norm(misses[k]) > _ABRUPT * change + 1e-9 * np.linalg.norm(values[k]):
+            errors[near], jumps = np.maximum(errors[near], _NEARER * student.errors[k]), True
+    return errors, jumps
+
+
+def _stretched(cube: State, maps: Sequence[ParameterMap]) -> State:
+    """The cube with the length scales of these maps, so that neighbours lie along their jumps."""
+    extents = np.array([np.ptp(each.process.centres, axis=0) for each in maps])
+    weights = (extents / (extents.max(axis=1, keepdims=True) + 1e-300)).max(axis=0).clip(min=0.05)
+    return {**cube, "width": cube["width"] / weights, "positions": cube["positions"] * weights}
 
 
 def _coarse_runs(teacher: Predictor, points: Sequence[Point], runner: "Runner") -> "Runs":
@@ -234,6 +246,11 @@ class _Student:
         self._blend_band()
         process = attrs.evolve(fitted.process, factor=np.empty((0, 0)))
         return attrs.evolve(fitted, process=process, temporal=self._temporal)
+
+    @property
+    def compressed(self) -> tuple[Floats, Floats]:
+        """Each run's values `(runs, q, N)`, and how the interpolation misses them."""
+        return np.array(self._values), self._misses
 
     def misses(self, runs: Indices) -> Floats:
         """The interpolation's errors `(runs, times, N)` at these runs, each left out."""

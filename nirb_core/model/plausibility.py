@@ -29,6 +29,7 @@ _NOTICED = 1e-4  # a smaller departure may be the rounding in a file
 _LEEWAY = 3  # by which a sound run may exceed the largest residual of the runs left out
 # Times the expected distance. A result that is handed in is more often the wrong one.
 _UNLIKE, _UNLIKE_IF_GIVEN = 10, 4
+_FAR, _FAR_IF_GIVEN = 0.5, 0.1  # of the deviation among the runs; a poor kernel errs by less
 _NOISE = 0.3  # of the median distance; a solver's tolerances keep a run this far from any fit
 _POWER = 0.3  # of each of three distances in the novelty, whose sum fits the local method's errors
 
@@ -104,6 +105,8 @@ class Check:
         miss = np.sqrt(np.vecdot(X - held_out, X - held_out) + outside) + self._least
         self._scale = np.sqrt(np.mean((miss / deviation[:, None]) ** 2, axis=0))
         self._noise = np.sort(miss, axis=0)[len(X) // 2] * (1 if samples.remeshed else _NOISE)
+        self._apart = np.sqrt(apart + outside).max(axis=0)
+        self._variation = np.sqrt(X.var(axis=0).sum(axis=1))
         self.left_out = self._novelty(miss, deviation, apart + outside, self._sizes)
 
     def __call__(self, inputs: Inputs, given: bool = False) -> Findings:
@@ -129,7 +132,9 @@ class Check:
 
         surprise = miss / np.maximum(self._scale * deviation[:, None], self._noise)
         residual = np.sqrt(outside) / np.maximum(size, 1e3 * self._least)
-        unlike = surprise > (_UNLIKE_IF_GIVEN if given else _UNLIKE)
+        unlike = surprise > _UNLIKE
+        if given:
+            unlike |= (surprise > _UNLIKE_IF_GIVEN) & (miss > _FAR_IF_GIVEN * self._variation)
         new = residual > _LEEWAY * samples.residuals
         if not (given or unlike.any() or new.any()):
             return Findings(novelty, None, [])
@@ -137,6 +142,8 @@ class Check:
         if given:  # where the parameters tell little, as for moving features, the size still does
             smallest = self._sizes.min(axis=0)
             unlike |= (_UNLIKE * size < smallest) & (2 * usual > smallest)
+        else:  # a kernel fitted to few runs can be sure and wrong, so a second sign is needed
+            unlike &= (miss > _FAR * self._variation) | (np.sqrt(apart) > _LEEWAY * self._apart)
         wrong = np.where(unlike & (miss > _NOTICED * usual), miss / usual, 0)
         excess = np.sqrt(np.maximum(residual**2 - (_LEEWAY * samples.residuals) ** 2, 0))
         new = residual > np.maximum(_UNLIKE * samples.residuals, _UNLIKE * _NOTICED)

@@ -46,6 +46,7 @@ if TYPE_CHECKING:
 _BATCH_VALUES = 2_000_000  # coordinates worked on together, which share one reading of the state
 # Outside the trained range the estimate grows by this many times itself for each width.
 GROWTH = 10
+_PLAINLY_POOR = 0.1  # an estimate above this is warning enough
 _LEEWAY = 3  # an estimate is good to about this factor
 _CUT_SHORT = (
     "a coarse run still changes after the model's last time, {:g}, so the prediction ends before "
@@ -106,7 +107,7 @@ class Predictor:
         )
         self.needs_solver = data.needs_solver
         self._definitions: Mapping[str, Definition | None] = {}
-        self._interpolates = any("coarse" not in method.needs for method in data.methods)
+        self.interpolates = any("coarse" not in method.needs for method in data.methods)
         self._checked: Mesh | None = None  # a solver's last mesh, which it usually returns again
         self._lasting: dict[float, Predictor] = {}
         self.teacher: Predictor | None = None
@@ -213,8 +214,9 @@ class Predictor:
             usual = _LEEWAY * errors
             errors = data.estimator.errors(inputs.parameters, spreads, novelty, found.departures)
             causes = [(k, c) for k, c in found.causes if runs[k].given or any(errors[k] > usual[k])]
-        if self._interpolates:
-            causes += [(k, _UNCOVERED) for k in data.estimator.uncovered(inputs.parameters)]
+        if self.interpolates:
+            far = data.estimator.uncovered(inputs.parameters)
+            causes += [(k, _UNCOVERED) for k in far if errors[k].min() < _PLAINLY_POOR]
         if causes:
             self._warn(points, causes)
         errors = data.alignment.physical(errors)
