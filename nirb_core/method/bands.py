@@ -17,7 +17,7 @@ _STRETCHES = 4  # of time; s takes that many fields' room in a model
 _PROBES = 1500  # values of a field at which q is measured
 # The log deviation of the estimate about the true error is 0.6 over all problems. A band must hold
 # on each, and the estimate's level on one problem is less sure the fewer its runs.
-_SCATTER, _SCATTER_PER_RUN = 0.75, 2.5
+_SCATTER, _SCATTER_PER_RUN = 0.85, 2.5
 _FLOOR = 0.2  # of the mean s; a new run may err where no training run did
 LEVELS = 1 - np.geomspace(1, 1e-4, 65)
 

@@ -154,8 +154,9 @@ def _reason(chosen: Chosen, competitors: int, runs: int, coarse: bool) -> str:
     if all(_is_empty(each.state) for each in chosen.methods):
         return "No method gains on the coarse run, so the model gives that run as it is."
     return (
-        "Each field has the method with the least leave-one-out error, but one that costs more "
-        "online must win by 10 to 20%, and a mix by 5% more."
+        "Each field has the method with the least leave-one-out error in the geometric mean; the "
+        "medians shown can rank otherwise. One that costs more online must win by 10 to 20%, and a "
+        "mix by 5% more."
     )
 
 

@@ -15,6 +15,8 @@ from nirb_core.method.regressions.gaussian_process import GaussianProcess, fit_g
 from nirb_core.method.regressions.parameter_map import ParameterMap, fit_field_map, map_of, state_of
 
 _RUNS_TO_REFIT = range(5, 33)  # fewer leave no kernel to search for; among more, one matters little
+_MOST_LOSS = 5  # of a search without the run, in the mean; more is the chance of a few runs
+_ONE_FEWER = 1.1  # such a search also has one run fewer than the model, which costs about this
 _STEPS = 16  # at which a prediction's size is taken
 _SEARCHES = 8  # runs share a search of the kernel where there are more
 _FAR_BEHIND = 2  # times the best error so far: a further search could only confirm the loss
@@ -41,7 +43,8 @@ class Interpolation:
             error = np.median(_sizes((B - alpha) @ W) / (_sizes(B @ W) + 1e-300))
             best = max(training.to_beat.get(name, [np.inf]))
             if len(mu) in _RUNS_TO_REFIT and B.size and error < _FAR_BEHIND * best:
-                alpha = _cross_validate(mu, B, W, bounds, training.groups)
+                closed, alpha = alpha, _cross_validate(mu, B, W, bounds, training.groups)
+                deviation = deviation * _chance(*(_sizes((B - a) @ W) for a in (closed, alpha)))
             state[name] = field_state(fitted, _sizes(B))
             bases[name], held_out[name] = projection.basis, alpha
             spread[name] = deviation / np.maximum(_sizes(alpha), state[name]["least"])
@@ -73,6 +76,15 @@ def _sizes(alpha: Floats) -> Floats:
     """The largest norms over time `(runs,)` of the coefficients `(runs, times, N)`."""
     steps = alpha[:, :: -1 - alpha.shape[1] // _STEPS]
     return np.asarray(np.sqrt(np.vecdot(steps, steps).max(axis=1)))
+
+
+def _chance(before: Floats, after: Floats) -> Floats:
+    """The factor on each run's error, `before` and `after` a new search, that new points lack.
+
+    What one search loses is mostly chance. Only the mean loss belongs in the estimate's scale.
+    """
+    losses = (after + 1e-12) / (before + 1e-12)
+    return np.asarray(_ONE_FEWER * losses / np.exp(np.log(losses).mean()).clip(1, _MOST_LOSS))
 
 
 def _likeliest_scale(process: GaussianProcess, B: Floats, stiffness: Floats) -> Floats:
