@@ -5,7 +5,8 @@ const element = (id) => document.getElementById(id);
 
 const content = JSON.parse(element("content").textContent, (_, value) => {
   if (typeof value?.base64 !== "string") return value;
-  const text = atob(value.base64), bytes = new Uint8Array(text.length);
+  const text = atob(value.base64),
+    bytes = new Uint8Array(text.length);
   for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
   const kind = { f4: Float32Array, f8: Float64Array, u4: Uint32Array }[value.dtype];
   return Object.assign(new kind(bytes.buffer), { shape: value.shape });
@@ -21,18 +22,26 @@ const nearest = (values, x) => argmin(values.map((y) => Math.abs(y - x)));
 
 /** The sum of the `vectors`, each times its weight. */
 const mix = (weights, vectors) =>
-  vectors[0].map((_, i) => dot(weights, vectors.map((vector) => vector[i])));
+  vectors[0].map((_, i) =>
+    dot(
+      weights,
+      vectors.map((vector) => vector[i]),
+    ),
+  );
 
 /** Linear between increasing `times`, and constant beyond them. */
 function interpolate(times, values, t) {
   let [a, b] = [0, times.length - 1];
-  while (b - a > 1) if (times[(a + b) >> 1] > t) b = (a + b) >> 1; else a = (a + b) >> 1;
+  while (b - a > 1)
+    if (times[(a + b) >> 1] > t) b = (a + b) >> 1;
+    else a = (a + b) >> 1;
   return values[a] + (values[b] - values[a]) * clamp((t - times[a]) / (times[b] - times[a]), 0, 1);
 }
 
 /** x @ matrix, where the matrix has a row for each entry of x. */
 function product(x, matrix) {
-  const width = matrix.length / (x.length || 1), y = new Float64Array(width);
+  const width = matrix.length / (x.length || 1),
+    y = new Float64Array(width);
   for (let i = 0, at = 0; i < x.length; i++) {
     const factor = x[i];
     for (let j = 0; j < width; j++) y[j] += factor * matrix[at++];
@@ -42,7 +51,8 @@ function product(x, matrix) {
 
 /** The least and the largest of the finite values. */
 function ends(values) {
-  let low = Infinity, high = -Infinity;
+  let low = Infinity,
+    high = -Infinity;
   for (const x of values) {
     if (x < low && x > -Infinity) low = x;
     if (x > high && x < Infinity) high = x;

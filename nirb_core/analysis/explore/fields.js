@@ -2,7 +2,14 @@
 
 /** What can be drawn: each component of each field, and a vector's length as the component −1. */
 const QUANTITIES = content.fields.flatMap(({ quantities, location, digits }, field) =>
-  quantities.map(([name, component]) => ({ name, component, field, digits, onCells: location === "cell" })));
+  quantities.map(([name, component]) => ({
+    name,
+    component,
+    field,
+    digits,
+    onCells: location === "cell",
+  })),
+);
 
 function measure(values, start, count, component) {
   if (component >= 0) return values[start + component];
@@ -13,7 +20,8 @@ function measure(values, start, count, component) {
 
 /** A quantity at all its sites, at one step. */
 function valuesAt(solution, { field: f, component }, step) {
-  const field = solution.fields[f], [, sites, count] = field.modes.shape;
+  const field = solution.fields[f],
+    [, sites, count] = field.modes.shape;
   const u = product(field.steps[step], field.modes);
   if (count === 1) return u;
   return new Float64Array(sites).map((_, i) => measure(u, i * count, count, component));
@@ -22,18 +30,24 @@ function valuesAt(solution, { field: f, component }, step) {
 /** The rows of an array `(rows, sites, components)`, each at one site. */
 function atSite(array, site) {
   const [rows, sites, count] = array.shape;
-  return new Float64Array(rows * count)
-    .map((_, i) => array[(Math.floor(i / count) * sites + site) * count + i % count]);
+  return new Float64Array(rows * count).map(
+    (_, i) => array[(Math.floor(i / count) * sites + site) * count + (i % count)],
+  );
 }
 
 /** A quantity over time at a weighted sum of sites, and the half-widths of its 95% band. */
 function historyAt(solution, { field: f, component }, { sites, weights }) {
-  const field = solution.fields[f], count = field.modes.shape[2];
-  const [modes, spread] = [field.modes, field.spread]
-    .map((array) => mix(weights, sites.map((site) => atSite(array, site))));
+  const field = solution.fields[f],
+    count = field.modes.shape[2];
+  const [modes, spread] = [field.modes, field.spread].map((array) =>
+    mix(
+      weights,
+      sites.map((site) => atSite(array, site)),
+    ),
+  );
   const values = field.steps.map((alpha) => measure(product(alpha, modes), 0, count, component));
   const widths = values.map((_, step) => {
-    const stretch = Math.floor(step * field.spread.shape[0] / values.length);
+    const stretch = Math.floor((step * field.spread.shape[0]) / values.length);
     const s = measure(spread, stretch * count, count, component);
     return field.errors[0] * field.size * field.widths[step % field.widths.length] * s;
   });

@@ -3,8 +3,10 @@
 // A probe is a point of the view: its `simplex`, and the `weights` of that simplex's corners. So it
 // stays with the mesh when the mesh moves.
 
-const { origin: ORIGIN, motion: MOTION } = content.shape, DIM = ORIGIN.length;
-const VIEWS = content.views, VERTICES = VIEWS.at(-1).end;
+const { origin: ORIGIN, motion: MOTION } = content.shape,
+  DIM = ORIGIN.length;
+const VIEWS = content.views,
+  VERTICES = VIEWS.at(-1).end;
 
 /** The vertices and then the centroids at one step, less the origin. */
 function placesAt({ places, fields }, step) {
@@ -16,9 +18,13 @@ const vertexAt = (places, v) => ORIGIN.map((x, i) => x + places[DIM * v + i]);
 
 /** The range of each coordinate of a view, over these arrays of places. */
 function boxOf(view, configurations) {
-  return ORIGIN.map((x, i) => ends(configurations.flatMap((places) =>
-    ends(places.subarray(view.first * DIM, view.end * DIM).filter((_, k) => k % DIM === i))))
-    .map((y) => x + y));
+  return ORIGIN.map((x, i) =>
+    ends(
+      configurations.flatMap((places) =>
+        ends(places.subarray(view.first * DIM, view.end * DIM).filter((_, k) => k % DIM === i)),
+      ),
+    ).map((y) => x + y),
+  );
 }
 
 const diagonal = (box) => Math.hypot(...box.map(([low, high]) => high - low));
@@ -44,34 +50,49 @@ function placeOf(places, { sites, weights, onCells }) {
 
 /** A stencil's place at any step of a solution, without moving the other sites. */
 function placeAtStep({ places, fields }, stencil, step) {
-  const x = placeOf(places, stencil), { sites, weights, onCells } = stencil;
+  const x = placeOf(places, stencil),
+    { sites, weights, onCells } = stencil;
   if (!MOTION) return x;
-  const modes = mix(weights, sites.map((site) => atSite(MOTION.modes, site + onCells * VERTICES)));
+  const modes = mix(
+    weights,
+    sites.map((site) => atSite(MOTION.modes, site + onCells * VERTICES)),
+  );
   return Array.from(product(fields[MOTION.field].steps[step], modes), (u, i) => u + x[i]);
 }
 
 /** To a millionth of the domain's `size`, which is what single precision holds. */
 function formatPlace(place, size) {
-  return place.map((x) => (Math.abs(x) < 1e-6 * size ? "0"
-    : format(x, clamp(digitsTo(x, size) + 5, 6, 16)))).join(", ");
+  return place
+    .map((x) => (Math.abs(x) < 1e-6 * size ? "0" : format(x, clamp(digitsTo(x, size) + 5, 6, 16))))
+    .join(", ");
 }
 
 /** The weights of the point of a segment or a triangle that is nearest to x. */
 function projection(corners, x) {
-  const along = (a, b) => clamp(dot(minus(x, a), minus(b, a)) / dot(minus(b, a), minus(b, a)) || 0, 0, 1);
-  const [a, b, c] = corners, t = along(a, b);
+  const along = (a, b) =>
+    clamp(dot(minus(x, a), minus(b, a)) / dot(minus(b, a), minus(b, a)) || 0, 0, 1);
+  const [a, b, c] = corners,
+    t = along(a, b);
   if (!c) return [1 - t, t];
-  const [u, v, w] = [b, c, x].map((y) => minus(y, a)), area = dot(u, u) * dot(v, v) - dot(u, v) ** 2;
+  const [u, v, w] = [b, c, x].map((y) => minus(y, a)),
+    area = dot(u, u) * dot(v, v) - dot(u, v) ** 2;
   const p = (dot(w, u) * dot(v, v) - dot(w, v) * dot(u, v)) / area;
   const q = (dot(w, v) * dot(u, u) - dot(w, u) * dot(u, v)) / area;
   if (p >= 0 && q >= 0 && p + q <= 1) return [1 - p - q, p, q];
-  const r = along(a, c), s = along(b, c), sides = [[1 - t, t, 0], [1 - r, 0, r], [0, 1 - s, s]];
+  const r = along(a, c),
+    s = along(b, c),
+    sides = [
+      [1 - t, t, 0],
+      [1 - r, 0, r],
+      [0, 1 - s, s],
+    ];
   return sides[argmin(sides.map((weights) => Math.hypot(...minus(mix(weights, corners), x))))];
 }
 
 /** The probe of a view that is nearest to x, and its distance. A cell counts by its centroid too. */
 function locate(view, places, x, onCells) {
-  const y = minus(x, ORIGIN), [count, width] = view.simplices.shape;
+  const y = minus(x, ORIGIN),
+    [count, width] = view.simplices.shape;
   const at = (site) => y.map((_, i) => places[DIM * site + i]);
   let best = { distance: Infinity };
   for (let simplex = 0; simplex < count; simplex++) {
@@ -81,8 +102,14 @@ function locate(view, places, x, onCells) {
       if (distance < best.distance) best = { probe: { simplex, weights }, distance };
     };
     if (onCells) consider(Array(width).fill(1 / width), at(VERTICES + view.cells[simplex]));
-    if (y.some((z, i) => corners.every((c) => c[i] > z + best.distance)
-      || corners.every((c) => c[i] < z - best.distance))) continue;
+    if (
+      y.some(
+        (z, i) =>
+          corners.every((c) => c[i] > z + best.distance) ||
+          corners.every((c) => c[i] < z - best.distance),
+      )
+    )
+      continue;
     const weights = projection(corners, y);
     consider(weights, mix(weights, corners));
   }

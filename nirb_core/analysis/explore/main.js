@@ -1,7 +1,8 @@
 // The loop: a change goes into the state, the state into the address, and all is drawn from it.
 
 let drawn = null; // the scene and the picture's frame; null from a change until they are next drawn
-let delayed = null;
+let delayed = null; // the timer that writes the address
+let owed = 0; // the time by which the passing states so far would be written at two a second
 
 function shown() {
   if (drawn) return drawn;
@@ -23,19 +24,24 @@ function redraw() {
 function writeAddress() {
   try {
     history.replaceState(null, "", addressOf(state));
-  } catch { // a sandboxed frame has no address, and Safari refuses one that changes too often
+  } catch {
+    // a sandboxed frame has no address, and Safari refuses one that changes too often
   }
 }
 
-/** Browsers limit how often the address changes, so a `passing` state goes there only if it lasts. */
+/**
+ * Browsers limit how often the address changes. So in a long drag, a `passing` state goes there
+ * only twice a second, or once it has lasted.
+ */
 function update(changes, passing = false) {
   state = { ...state, ...changes };
   redraw();
   clearTimeout(delayed);
   delayed = setTimeout(writeAddress, 250);
-  if (passing) return;
+  if (passing && owed > Date.now() + 10000) return;
+  owed = Math.max(owed, Date.now()) + 500 * passing;
   writeAddress();
-  for (const message of document.querySelectorAll(".message")) setText(message, "");
+  if (!passing) for (const message of document.querySelectorAll(".message")) setText(message, "");
 }
 
 function readAddress() {
@@ -44,7 +50,8 @@ function readAddress() {
   for (const box of document.querySelectorAll("[data-typing]")) delete box.dataset.typing;
   redraw();
   element("address").textContent = faults.length
-    ? `Some of the address cannot be used, and has its first value instead. ${faults.join(" ")}` : "";
+    ? `Some of the address cannot be used, and has its first value instead. ${faults.join(" ")}`
+    : "";
 }
 
 addEventListener("hashchange", readAddress);

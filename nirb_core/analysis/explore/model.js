@@ -3,33 +3,42 @@
 /** The squared distance from z to each row of `centres`. */
 function distances(z, centres) {
   return Float64Array.from({ length: centres.shape[0] }, (_, k) =>
-    sum(z.map((x, i) => (x - centres[k * z.length + i]) ** 2)));
+    sum(z.map((x, i) => (x - centres[k * z.length + i]) ** 2)),
+  );
 }
 
 function kernel(p, mu) {
   const z = mu.map((x, i) => {
     const scaled = Math.max((x - p.shift[i]) / p.unit[i], 1e-6);
-    return p.stretch[i] * Math.expm1(p.power[i] * Math.log(scaled)) / p.power[i];
+    return (p.stretch[i] * Math.expm1(p.power[i] * Math.log(scaled))) / p.power[i];
   });
-  return distances(z, p.centres).map(Math.sqrt)
+  return distances(z, p.centres)
+    .map(Math.sqrt)
     .map((r) => p.matern.reduce((value, c) => value * r + c, 0) * Math.exp(-r));
 }
 
 function deviation(p, k) {
   if (!p.factor.length) return 1;
-  const z = product(k.map((x, i) => x - p.prior[i]), p.factor);
-  const variance = 1 - 2 * sum(k) / k.length + p.prior[k.length] - sum(z.map((x) => x * x));
+  const z = product(
+    k.map((x, i) => x - p.prior[i]),
+    p.factor,
+  );
+  const variance = 1 - (2 * sum(k)) / k.length + p.prior[k.length] - sum(z.map((x) => x * x));
   return Math.sqrt(Math.max(variance, 0) + p.prior[k.length + 1]);
 }
 
 function regress(map, k) {
-  return product(product(k, map.dual).map((s, j) => s + map.offset[j]), map.core);
+  return product(
+    product(k, map.dual).map((s, j) => s + map.offset[j]),
+    map.core,
+  );
 }
 
 /** Shepard's weights of the runs. */
 function shepardWeights({ log, floor, width, positions }, mu) {
   const z = mu.map((x, i) => (log[i] ? Math.log(Math.max(x, floor[i])) : x) / width[i]);
-  const squares = distances(z, positions).map((x) => x + 1e-20), least = Math.min(...squares);
+  const squares = distances(z, positions).map((x) => x + 1e-20),
+    least = Math.min(...squares);
   const near = squares.map((x) => (least / x) ** (squares.length <= 64 ? 1 : mu.length + 1));
   const total = sum(near);
   return near.map((x) => x / total);
@@ -39,11 +48,14 @@ function shepardWeights({ log, floor, width, positions }, mu) {
 function regressed(point, mu) {
   const { times } = content;
   const fields = content.fields.map((field) => {
-    const k = kernel(field.process, mu), core = regress(field, k), q = field.temporal.shape[1];
+    const k = kernel(field.process, mu),
+      core = regress(field, k),
+      q = field.temporal.shape[1];
     const steps = Array.from(times, (_, n) => product(row(field.temporal, n, q), core));
     const stride = 1 + (steps.length >> 4);
     const sampled = steps.filter((_, n) => (steps.length - 1 - n) % stride === 0);
-    const spread = deviation(field.process, k) / Math.max(field.least, ...sampled.map((a) => Math.hypot(...a)));
+    const spread =
+      deviation(field.process, k) / Math.max(field.least, ...sampled.map((a) => Math.hypot(...a)));
     return { steps, spreads: [spread, spread] };
   });
   const outputs = content.outputs.map((output) => interpolated(output, mu));
@@ -52,19 +64,29 @@ function regressed(point, mu) {
 
 /** The solution at a point: each field's coefficients at each step, the estimates, and the shape. */
 function predict(point) {
-  const mu = encode(point), { shape, cube, local } = content;
+  const mu = encode(point),
+    { shape, cube, local } = content;
   const near = shepardWeights(cube, mu).map((weight, _, all) => (local ? weight : 1 / all.length));
   const found = (content.system ? driven : regressed)(point, mu);
   const fields = content.fields.map((field, f) => {
-    const { steps, spreads } = found.fields[f], table = product(near, field.table);
-    const errors = spreads.map((spread, i) => found.growth * Math.hypot(
-      field.scale[i] * Math.hypot(field.gain[i] * spread * Math.exp(table[i]), Math.exp(table[2 + i])),
-      field.resampling[i], field.loss[i]));
+    const { steps, spreads } = found.fields[f],
+      table = product(near, field.table);
+    const errors = spreads.map(
+      (spread, i) =>
+        found.growth *
+        Math.hypot(
+          field.scale[i] *
+            Math.hypot(field.gain[i] * spread * Math.exp(table[i]), Math.exp(table[2 + i])),
+          field.resampling[i],
+          field.loss[i],
+        ),
+    );
     const [, size] = ends(steps.map((alpha) => Math.hypot(...alpha)));
     return { ...field, steps, errors, size, shares: table.subarray(4) };
   });
   const errors = [0, 1].map((i) =>
-    Math.sqrt(sum(fields.map((f) => f.shares[i] * f.errors[i] ** 2))));
+    Math.sqrt(sum(fields.map((f) => f.shares[i] * f.errors[i] ** 2))),
+  );
   const places = shape.process ? regress(shape, kernel(shape.process, mu)) : shape.core;
   return { ...found, point, fields, errors, places };
 }

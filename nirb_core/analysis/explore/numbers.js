@@ -18,20 +18,22 @@ function roundStep(rough) {
 /** With an exponent if it is small, or if it has more places before the point than digits. */
 function format(x, digits = 6) {
   if (!Number.isFinite(x)) return x > 0 ? "∞" : x < 0 ? "-∞" : "undefined";
-  const y = rounded(x, digits), size = Math.abs(y);
+  const y = rounded(x, digits),
+    size = Math.abs(y);
   return size && (size < 1e-3 || size >= 10 ** Math.max(digits, 6)) ? y.toExponential() : String(y);
 }
 
 /** The shortest text that gives x back. */
 function exact(x) {
   if (typeof x !== "number") return x;
-  const long = format(x, 17), short = x.toExponential();
+  const long = format(x, 17),
+    short = x.toExponential();
   return Math.abs(x) >= 1e6 && short.length < long.length ? short : long;
 }
 
 /** The digits of a value whose band has this half-width: down to the second one of the width. */
-const digitsWithin = (value, width, most) => (Number.isFinite(width) && width
-  ? clamp(digitsTo(value, width) + 1, 6, most) : 6);
+const digitsWithin = (value, width, most) =>
+  Number.isFinite(width) && width ? clamp(digitsTo(value, width) + 1, 6, most) : 6;
 
 /** The digits that give each of these increasing numbers to a hundredth of the least gap. */
 function digitsApart(values) {
@@ -55,7 +57,12 @@ function parseWithin(text, low, high) {
 
 /** `count` numbers, with commas or spaces between them. */
 function parseNumbers(text, count) {
-  const parts = text.replace(/^\s*\(|\)\s*$/g, "").trim().split(/\s*[,;]\s*|\s+/);
+  const parts = text
+    .replace(/^\s*\(|\)\s*$/g, "")
+    .trim()
+    .split(/\s*[,;]\s*|\s+/);
   if (parts.length === count) return parts.map(parseNumber);
-  throw new Refusal(`Give ${count === 1 ? "one number" : `${count} numbers`}, not ${parts.length}.`);
+  throw new Refusal(
+    `Give ${count === 1 ? "one number" : `${count} numbers`}, not ${parts.length}.`,
+  );
 }

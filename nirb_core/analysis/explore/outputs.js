@@ -2,15 +2,35 @@
 
 /** See outputs.py. Beside a point at which the output is not finite, its interval has no top. */
 function interpolated(output, mu) {
-  const { name, times, unit, gaps, floors, end: [end] } = output;
-  const z = regress(output, kernel(output.process, mu)), near = shepardWeights(output.cube, mu);
+  const {
+    name,
+    times,
+    unit,
+    gaps,
+    floors,
+    end: [end],
+  } = output;
+  const z = regress(output, kernel(output.process, mu)),
+    near = shepardWeights(output.cube, mu);
   const order = Array.from(near.keys()).sort((a, b) => near[b] - near[a]);
   const neighbours = order.slice(0, near[order[0]] > 1 - 1e-9 ? 1 : mu.length + 2);
-  const beside = neighbours.filter((k) => gaps[k] !== 0), inGap = gaps[order[0]] !== 0;
-  const weights = near.map((w, k) => w * (gaps[k] === 0)), total = sum(weights) || 1;
-  const squares = product(weights, output.widths.map((x) => x * x));
-  const [values, low, high] = [0, -1, 1].map((sign) => z.map((x, n) =>
-    unit[n] * Math.sinh(x + sign * Math.sqrt(squares[Math.floor(n * squares.length / z.length)] / total))));
+  const beside = neighbours.filter((k) => gaps[k] !== 0),
+    inGap = gaps[order[0]] !== 0;
+  const weights = near.map((w, k) => w * (gaps[k] === 0)),
+    total = sum(weights) || 1;
+  const squares = product(
+    weights,
+    output.widths.map((x) => x * x),
+  );
+  const [values, low, high] = [0, -1, 1].map((sign) =>
+    z.map(
+      (x, n) =>
+        unit[n] *
+        Math.sinh(
+          x + sign * Math.sqrt(squares[Math.floor((n * squares.length) / z.length)] / total),
+        ),
+    ),
+  );
   const floor = Math.min(end, ...beside.map((k) => floors[k]));
   return {
     name,

@@ -6,7 +6,10 @@ function fillTable(body, rows) {
   body.replaceChildren();
   for (const [name, ...cells] of rows) {
     const line = body.insertRow();
-    Object.assign(line.appendChild(document.createElement("th")), { scope: "row", textContent: name });
+    Object.assign(line.appendChild(document.createElement("th")), {
+      scope: "row",
+      textContent: name,
+    });
     for (const text of cells) line.insertCell().textContent = text;
   }
 }
@@ -31,8 +34,10 @@ function differenceText(a, b, digits) {
 
 /** A solution's reading of the probe. */
 function readingOf({ quantity, stencil, stepOf, box }, solution) {
-  const series = historyAt(solution, quantity, stencil), step = stepOf(solution);
-  const value = series.values[step], width = series.widths[step];
+  const series = historyAt(solution, quantity, stencil),
+    step = stepOf(solution);
+  const value = series.values[step],
+    width = series.widths[step];
   const place = formatPlace(placeAtStep(solution, stencil, step), diagonal(box));
   const digits = digitsWithin(value, width, quantity.digits);
   const text = `${quantity.name} at (${place}) = ${format(value, digits)} ± ${format(width, 2)} (95% band)`;
@@ -42,10 +47,15 @@ function readingOf({ quantity, stencil, stepOf, box }, solution) {
 function showProbe(scene, frame) {
   const { quantity, stencil } = scene;
   const readings = stencil ? solutionsOf(scene).map((solution) => readingOf(scene, solution)) : [];
-  const [own, other] = readings, series = own && readings.map((reading) => reading.series);
+  const [own, other] = readings,
+    series = own && readings.map((reading) => reading.series);
   setText(element("probe"), own?.text ?? "Click the picture, press Enter on it, or type a point.");
-  setText(element("probe-reference"), other
-    ? `Reference: ${other.text}. Difference: ${differenceText(own.value, other.value, own.digits)}.` : "");
+  setText(
+    element("probe-reference"),
+    other
+      ? `Reference: ${other.text}. Difference: ${differenceText(own.value, other.value, own.digits)}.`
+      : "",
+  );
   element("probe-hidden").hidden = !stencil || Boolean(frame.spot);
   element("probe-moves").hidden = !stencil || !MOTION;
   element("remove").disabled = element("save-probe").disabled = !stencil;
@@ -55,7 +65,8 @@ function showProbe(scene, frame) {
 
 /** An output's value and interval at a time, with the digits that they need. */
 function outputAt({ times, values, low, high }, time) {
-  const n = times ? nearest(times, time) : 0, value = values[n];
+  const n = times ? nearest(times, time) : 0,
+    value = values[n];
   const digits = digitsWithin(value, Math.min(value - low[n], high[n] - value), 15);
   const interval = `${format(low[n], digits)} to ${format(high[n], digits)}`;
   return { value, digits, text: format(value, digits), interval, time: times?.[n] ?? time };
@@ -63,16 +74,23 @@ function outputAt({ times, values, low, high }, time) {
 
 function showOutputs(scene) {
   if ((element("outputs-section").hidden = !content.outputs.length)) return;
-  const time = scene.current.times[scene.step], solutions = solutionsOf(scene);
-  fillTable(element("outputs"), content.outputs.map(({ name }, k) => {
-    const [own, other] = solutions.map(({ outputs }) => outputAt(outputs[k], time));
-    const { times } = scene.current.outputs[k];
-    return [
-      times ? `${name} at ${format(own.time, digitsApart(times))}` : name, own.text, own.interval,
-      ...other ? [other.text, differenceText(own.value, other.value, own.digits)] : [],
-    ];
-  }));
-  const plotted = scene.current.outputs[scene.output].times ? scene.output
+  const time = scene.current.times[scene.step],
+    solutions = solutionsOf(scene);
+  fillTable(
+    element("outputs"),
+    content.outputs.map(({ name }, k) => {
+      const [own, other] = solutions.map(({ outputs }) => outputAt(outputs[k], time));
+      const { times } = scene.current.outputs[k];
+      return [
+        times ? `${name} at ${format(own.time, digitsApart(times))}` : name,
+        own.text,
+        own.interval,
+        ...(other ? [other.text, differenceText(own.value, other.value, own.digits)] : []),
+      ];
+    }),
+  );
+  const plotted = scene.current.outputs[scene.output].times
+    ? scene.output
     : scene.current.outputs.findIndex(({ times }) => times);
   element("output").value = plotted;
   element("output").parentElement.hidden = element("output").length < 2;
@@ -81,9 +99,17 @@ function showOutputs(scene) {
 }
 
 function showEstimates({ current: { fields, errors, causes } }) {
-  setText(element("causes"), causes.length ? `Take care: ${causes.join("; ")}. The estimate is raised for that.` : "");
+  setText(
+    element("causes"),
+    causes.length ? `Take care: ${causes.join("; ")}. The estimate is raised for that.` : "",
+  );
   const rows = fields.length > 1 ? [...fields, { name: "all", errors }] : fields;
   // A zero field's error is the tiny term that keeps a logarithm finite.
-  fillTable(element("estimates"), rows.map(({ name, errors }) =>
-    [name, ...errors.map((error) => (error < 1e-100 ? "0" : error.toExponential(1)))]));
+  fillTable(
+    element("estimates"),
+    rows.map(({ name, errors }) => [
+      name,
+      ...errors.map((error) => (error < 1e-100 ? "0" : error.toExponential(1))),
+    ]),
+  );
 }

@@ -54,8 +54,13 @@ const KEYS = {
     read(text, { view }) {
       const [count, width] = VIEWS[view].simplices.shape;
       const [simplex, ...weights] = parseNumbers(text, 1 + width);
-      if (Number.isInteger(simplex) && simplex >= 0 && simplex < count
-        && Math.min(...weights) > -1e-6 && Math.abs(sum(weights) - 1) < 1e-6)
+      if (
+        Number.isInteger(simplex) &&
+        simplex >= 0 &&
+        simplex < count &&
+        Math.min(...weights) > -1e-6 &&
+        Math.abs(sum(weights) - 1) < 1e-6
+      )
         return { simplex, weights };
       throw new Refusal("This view has no such point.");
     },
@@ -69,16 +74,21 @@ const POINTS = { mu: "mu.", reference: "ref." }; // the prefixes of their parame
 
 /** The saved time that is nearest to a typed one. The ends count as they are shown, too. */
 function parseTime(times, text) {
-  const [first, last] = [times[0], times.at(-1)], digits = digitsApart(times);
-  const low = Math.min(first, rounded(first, digits)), high = Math.max(last, rounded(last, digits));
+  const [first, last] = [times[0], times.at(-1)],
+    digits = digitsApart(times);
+  const low = Math.min(first, rounded(first, digits)),
+    high = Math.max(last, rounded(last, digits));
   return times[nearest(times, parseWithin(text, low, high))];
 }
 
 function addressOf(given) {
-  const entries = Object.entries(POINTS).flatMap(([key, prefix]) =>
-    given[key]?.map((value, i) => [prefix + PARAMETERS[i].name, valueText(value, i)]) ?? []);
+  const entries = Object.entries(POINTS).flatMap(
+    ([key, prefix]) =>
+      given[key]?.map((value, i) => [prefix + PARAMETERS[i].name, valueText(value, i)]) ?? [],
+  );
   for (const [key, { write }] of Object.entries(KEYS))
-    if (JSON.stringify(given[key]) !== JSON.stringify(START[key])) entries.push([key, write(given[key])]);
+    if (JSON.stringify(given[key]) !== JSON.stringify(START[key]))
+      entries.push([key, write(given[key])]);
   const escaped = (text) => encodeURIComponent(text).replaceAll("%2C", ",");
   return `#${entries.map((entry) => entry.map(escaped).join("=")).join("&")}`;
 }
@@ -87,7 +97,8 @@ function addressOf(given) {
 function stateOf(address) {
   // A plus sign is that of an exponent, and not a space as in a form.
   const entries = new URLSearchParams(address.slice(1).replaceAll("+", "%2B"));
-  const found = { ...START }, faults = [];
+  const found = { ...START },
+    faults = [];
   const take = (key, read) => {
     const text = entries.get(key);
     entries.delete(key);
@@ -109,22 +120,46 @@ function stateOf(address) {
 
 /** All that the controls and the pictures show of a state. */
 function sceneOf(given) {
-  const quantity = QUANTITIES[given.field], view = VIEWS[given.view], current = solved(given.mu);
+  const quantity = QUANTITIES[given.field],
+    view = VIEWS[given.view],
+    current = solved(given.mu);
   // Under other loads the reference may end sooner, and is then shown at its last time.
   const step = nearest(current.times, given.time ?? current.times.at(-1));
   const stepOf = ({ times }) => nearest(times, current.times[step]);
   const reference = given.reference && solved(given.reference);
   const drawn = given.show === "reference" ? reference : current;
   const stencil = given.probe && stencilOf(view, given.probe, quantity.onCells);
-  const places = placesAt(drawn, stepOf(drawn)), box = frameBox(given);
-  return { ...given, quantity, view, current, reference, drawn, step, stepOf, stencil, places, box };
+  const places = placesAt(drawn, stepOf(drawn)),
+    box = frameBox(given);
+  return {
+    ...given,
+    quantity,
+    view,
+    current,
+    reference,
+    drawn,
+    step,
+    stepOf,
+    stencil,
+    places,
+    box,
+  };
 }
 
 /** What the picture makes room for. It holds the first shape too, so that a change of size shows. */
-const frameBox = cached(({ view, mu, reference }) => {
-  const solutions = [START.mu, mu, reference ?? mu].map((point) => solved(point));
-  return boxOf(VIEWS[view], [...new Set(solutions)].flatMap((solution) => {
-    const last = solution.times.length - 1, count = MOTION ? Math.min(last, 16) : 0;
-    return Array.from({ length: count + 1 }, (_, k) => placesAt(solution, Math.round(k * last / count) || 0));
-  }));
-}, ({ view, mu, reference }) => [view, (MOTION || content.shape.process) && [mu, reference]]);
+const frameBox = cached(
+  ({ view, mu, reference }) => {
+    const solutions = [START.mu, mu, reference ?? mu].map((point) => solved(point));
+    return boxOf(
+      VIEWS[view],
+      [...new Set(solutions)].flatMap((solution) => {
+        const last = solution.times.length - 1,
+          count = MOTION ? Math.min(last, 16) : 0;
+        return Array.from({ length: count + 1 }, (_, k) =>
+          placesAt(solution, Math.round((k * last) / count) || 0),
+        );
+      }),
+    );
+  },
+  ({ view, mu, reference }) => [view, (MOTION || content.shape.process) && [mu, reference]],
+);
