@@ -36,6 +36,7 @@ nav:
       - loads.md
       - scaling.md
       - decisions.md
+      - pages.md
       - python.md
       - plugins.md
   - The method:
