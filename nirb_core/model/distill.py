@@ -29,6 +29,7 @@ from nirb_core.method.norms import of_fields
 from nirb_core.method.parameters.method import Interpolation, field_state
 from nirb_core.method.regressions.parameter_map import ParameterMap, fit_map
 from nirb_core.method.regressions.thinning import thinned
+from nirb_core.model.conservation import taught_integrals
 from nirb_core.model.distill_loads import taught_loads, teaching_points
 from nirb_core.model.fields import ReducedField
 from nirb_core.model.predictor import Predictor
@@ -148,7 +149,8 @@ def taught(
     nearest = separations(cube, data.parameters).sum(axis=2).argmin(axis=1)
     fields = [student.finished(nearest) for student in students]
     record = _record(data.record, students, errors, shares, cube["positions"])
-    return student_of(teacher, method, states, fields, estimator, record)
+    integrals = taught_integrals(teacher, pilot)
+    return student_of(teacher, method, states, fields, estimator, record, integrals=integrals)
 
 
 def _between(cube: State, student: "_Student") -> tuple[Floats, bool]:
@@ -351,6 +353,7 @@ def _record(
         seconds=taught.seconds.copy(),
         alternatives=[{} for _ in students],
         coarse_h1=None,
+        costs={},
         curve=None,
         reason=f"It is distilled from {len(errors):,} predictions, and needs no solver.",
         notes=tuple(notes),

@@ -26,6 +26,7 @@ from nirb_core.method.distances import separations, unit_cube
 from nirb_core.method.mixture import Mixture
 from nirb_core.method.regressions.parameter_map import ParameterMap
 from nirb_core.model.coarse import CoarseSource
+from nirb_core.model.conservation import constrained
 from nirb_core.model.data import ModelData
 from nirb_core.model.export import Export
 from nirb_core.model.fields import FieldLayout, FineSpace, MovedSpace
@@ -133,7 +134,8 @@ class Predictor:
         from nirb_core.model.named import Named
 
         texts = {name: each.text for name, each in self.data.outputs.items()}
-        return Named(self.data.outputs, {**texts, **self._definitions}, self.fine_space, self.space)
+        data, definitions = self.data, {**texts, **self._definitions}
+        return Named(data.outputs, definitions, self.fine_space, self.space, data.constraints)
 
     def lasting(self, mu: Point) -> "Predictor":
         """This predictor, with `times` that go on for as long as the loads of `mu` last, if any."""
@@ -228,6 +230,8 @@ class Predictor:
             growth = 1 + GROWTH * sum(self.space.excess(mu).values())
             own = {name: alpha[k] for name, alpha in coordinates.items()}
             solutions.append(Solution(mu, own, growth * errors[k], self.space_at(mu), self.export))
+        for k in range(len(points)) if data.constraints else ():
+            solutions[k] = constrained(self, solutions[k], runs[k] if runs else None)
         if data.outputs:
             guides = [run.guides for run in runs] or [{}] * len(points)
             pairs = zip(solutions, guides, strict=True)

@@ -22,6 +22,7 @@ TABLES = (
     "time",
     "geometry",
     "outputs",
+    "physics",
     "method",
     "selection",
     "basis",

@@ -12,6 +12,7 @@ from nirb_core.data.alignment import Geometry, TimeGrid
 from nirb_core.data.designs import Adaptive
 from nirb_core.data.errors import InputError
 from nirb_core.data.parameters import ParameterSpace, Point
+from nirb_core.method.constraints import constraints_of
 from nirb_core.outputs.named import checked_definitions
 from nirb_core.protocols.recipes import Component, create
 from nirb_core.study.design import read_design, read_space, within
@@ -48,6 +49,10 @@ def read_study_file(path: str | PathLike[str]) -> StudyFile:
     if "outputs" in document.tables:
         with document.table("outputs") as table:
             given["outputs"] = checked_definitions(table, space)
+    if "physics" in document.tables:
+        with document.table("physics") as table:
+            constraints_of(table)  # so that a fault is reported with this table
+            given["physics"] = table
     time, geometry = _options(document, "time", TimeGrid), _options(document, "geometry", Geometry)
     try:
         setup = Setup.of(**given, time=time, geometry=geometry, folder=document.folder)

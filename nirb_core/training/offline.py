@@ -27,6 +27,7 @@ from nirb_core.training.methods import AUTO, entries_of
 from nirb_core.training.origin import origin_of
 from nirb_core.training.outputs import with_outputs
 from nirb_core.training.pairs import Pairs, without_duplicates
+from nirb_core.training.physics import check_physics, with_physics
 from nirb_core.training.record import take_record, with_gap_factor, with_online_seconds
 from nirb_core.training.resampling import builder_for, with_resampling
 from nirb_core.training.runs import training_of
@@ -75,6 +76,7 @@ def _learn(
     solved, duplicates = without_duplicates(pairs, space)
     pairs, alignment, notes = align(setup, solved, space)
     grids = with_extras(grids_of(pairs.fine, pairs.coarse, setup.transfer), pairs.fine[0])
+    check_physics(setup.physics, grids)
     time_transfer = TimeTransfer(setup.interpolator.value, grids.times)
     training = training_of(pairs, grids, space, builder_for(setup, alignment), time_transfer)
     if pairs.coarse is not None:
@@ -122,5 +124,6 @@ def _learn(
     )
     data = with_gap_factor(predictor(data))
     data = with_resampling(predictor(data), solved, chosen.held_out)
+    data = with_physics(predictor(data), setup.physics, training.runs, solved, chosen.held_out)
     learnt = with_outputs(predictor(data), setup.outputs, solved, chosen.held_out)
     return with_online_seconds(learnt, solved)

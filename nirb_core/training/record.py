@@ -85,6 +85,7 @@ def take_record(
         seconds=np.array([np.median(pairs.fine.seconds), coarse_seconds, 0]),
         reason=_reason(chosen, competitors, len(held_out), rough is not None),
         notes=tuple(notes),
+        costs={name: s for name, s in selection.seconds.items() if s >= 0},
         basis_limits=all(field.functions is None for field in chosen.fields),
     )
 

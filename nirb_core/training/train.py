@@ -52,6 +52,7 @@ def train(
     norm: Norm = "h1",
     transfer: Any = None,
     outputs: Mapping[str, Definition] | None = None,
+    physics: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Model:
     """Run both solvers at `points`, and learn to turn a coarse run into a fine one.
 
@@ -80,6 +81,7 @@ def train(
             The default is interpolation between meshes, and "none" with `Vectors`.
         outputs: The numbers to learn, each with its own error: `{name: an expression}`, or a
             function from a run to a number or to an array `(times,)`.
+        physics: What fields must keep, as `{"alpha": {"bounds": (0, 1), "conserve": True}}`.
     """
     setup = Setup.of(
         fine,
@@ -93,6 +95,7 @@ def train(
         time=time,
         geometry=geometry,
         outputs=outputs,
+        physics=physics,
     )
     with showing(progress), Runner(store, jobs, executor) as runner:
         pairs, space = run_design(runner, setup, points, skip_failed)

@@ -51,6 +51,7 @@ def leave_one_out(
     norm: Norm = "h1",
     transfer: Any = None,
     outputs: Mapping[str, Definition] | None = None,
+    physics: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Validation:
     """The errors at each of `points` of a model trained on the others. Arguments as for `train`."""
     setup = Setup.of(
@@ -65,6 +66,7 @@ def leave_one_out(
         time=time,
         geometry=geometry,
         outputs=outputs,
+        physics=physics,
     )
     with showing(progress), Runner(store, jobs, executor) as runner:
         return leave_one_out_with(runner, setup, points, skip_failed)

@@ -45,7 +45,7 @@ class Twin:
     @classmethod
     def of(cls, predictor: Predictor) -> "Twin":
         require_loads(predictor)
-        if not is_linear(predictor.fine_space):
+        if not is_linear(predictor.fine_space) or predictor.data.constraints:
             raise InputError(
                 "this model cannot be stepped: its fields must be real and linear in their "
                 "coordinates, which a domain that moves in time and [physics] rule out"
