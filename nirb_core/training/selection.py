@@ -11,9 +11,8 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbError, call_plugin
-from nirb_core.data.fitting import Fit, Inputs, TrainingRuns
+from nirb_core.data.fitting import Fit, Inputs
 from nirb_core.method.cross_validation import Candidate, CrossValidation
-from nirb_core.method.distances import unit_cube
 from nirb_core.method.fits import NotFinite, checked_fit
 from nirb_core.method.mixture import prepared
 from nirb_core.method.norms import peaks_of
@@ -29,6 +28,8 @@ from nirb_core.training.workspace import Workspace
 _GOOD_ENOUGH = 1e-3  # an h1 error below which no method that is slow to fit is tried
 # On the benchmarks, errors go with the power 0.85 of the gap without a coarse run, 0.3 with one.
 _GAP_POWER = 0.55
+_LEAST_RATIO = 0.25  # a smaller one comes with a kernel so smooth that its spread says little
+_NEW_POINTS = 64
 _EXACT = 1e-9  # an error of round-off
 
 
@@ -139,23 +140,32 @@ def _enter(
     if optional and any(each.functions for each in fits):
         state = selection.states[entry.name]
         selection.seconds[entry.name] = _seconds(method, state, runs.inputs.take([0]))
-    margin = entry.margin * (1 if "coarse" in entry.needs else _gap_ratio(training.runs))
-    for each, name in ((each, name) for each in fits for name in wanted if name in each.functions):
-        found = each.held_out[name], each.spread.get(name), each.expected.get(name)
-        fields[name].enter(Candidate(entry.name, margin, each.functions[name], *found))
+    for each in fits:
+        ratios = {} if "coarse" in entry.needs else _gap_ratios(method, each, training.runs.inputs)
+        for name in (name for name in wanted if name in each.functions):
+            found = each.held_out[name], each.spread.get(name), each.expected.get(name)
+            margin = entry.margin * ratios.get(name, 1)
+            fields[name].enter(Candidate(entry.name, margin, each.functions[name], *found))
 
 
-def _gap_ratio(runs: TrainingRuns) -> float:
-    """By how much more an interpolation errs on a run left out than at a new point, beyond what a
-    method with a coarse run does. Leaving a run out opens a gap that a new point does not meet.
+def _gap_ratios(method: Method, fit: Fit, inputs: Inputs) -> dict[str, float]:
+    """A run left out meets a wider gap than a new point does, and a method without a coarse run
+    suffers more from that than one with. Its own spread at new points tells by how much.
     """
-    x = unit_cube(runs.inputs.parameters, runs.bounds)["positions"]
-    if runs.inputs.loads or len(x) < FEWEST_RUNS:
-        return 1
-    new = x.min(axis=0) + np.ptp(x, axis=0) * np.random.default_rng(0).random((256, x.shape[1]))
-    apart = (np.sort(np.linalg.norm(y[:, None] - x, axis=2), axis=1) for y in (new, x))
-    ratio = np.median(next(apart)[:, 0]) / (np.median(next(apart)[:, 1]) or 1)
-    return float(np.clip(ratio, 0.25, 1) ** _GAP_POWER)
+    if inputs.loads or len(inputs) < FEWEST_RUNS or not fit.spread:
+        return {}
+    # Each parameter is drawn from the runs' own distribution, which keeps its scale.
+    random, state, spreads = np.random.default_rng(0), prepared(method, fit.state), []
+    for _ in range(_NEW_POINTS // 8):
+        columns = [np.quantile(column, random.random(8)) for column in inputs.parameters.T]
+        new = attrs.evolve(inputs, parameters=np.column_stack(columns), coarse=(), weights=())
+        spreads.append(call_plugin(method, "predict", state, new)[1])
+    ratios = {}
+    for name in (name for name in fit.spread if name in spreads[0]):
+        left_out = np.median(fit.spread[name]) or np.inf
+        ratio = np.median([each[name] for each in spreads]) / left_out
+        ratios[name] = float(np.clip(ratio, _LEAST_RATIO, 1) ** _GAP_POWER)
+    return ratios
 
 
 def _seconds(method: Method, state: Mapping[str, Any], inputs: Inputs) -> float:
