@@ -28,7 +28,7 @@ class Local:
     folds: int = attrs.field(default=16, validator=lambda _, f, n: check_count(f.name, n, 2, 256))
     needs: ClassVar = Prolonged.needs
     margin: ClassVar = 1.2  # a prediction costs a few coarse solves
-    reach: ClassVar = 20  # where another method gains more, it has added a fifth at most
+    reach: ClassVar = 50  # it has gained 5 to 60 times on the problems of the benchmarks
     separable: ClassVar = True
 
     @property
