@@ -32,6 +32,7 @@ nav:
       - black-boxes.md
   - Train and use:
       - outputs.md
+      - physics.md
       - geometry.md
       - loads.md
       - scaling.md

@@ -156,7 +156,7 @@ def _reason(chosen: Chosen, competitors: int, runs: int, coarse: bool) -> str:
         return "No method gains on the coarse run, so the model gives that run as it is."
     return (
         "Each field has the method with the least leave-one-out error in the geometric mean; the "
-        "medians shown can rank otherwise. One that costs more online must win by 10 to 20%, and a "
+        "medians shown can rank otherwise. One that costs more online must win by 10 to 30%, and a "
         "mix by 5% more."
     )
 

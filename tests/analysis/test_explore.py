@@ -662,3 +662,12 @@ def test_the_command_writes_the_page(fast, tmp_path):
     done = CliRunner().invoke(main, [*words, "--json"])
     assert json.loads(done.stdout)["bytes"] == (tmp_path / "p.html").stat().st_size
     assert "only a solid has slices" in CliRunner().invoke(main, [*words, "--slice", "z=0"]).stderr
+
+
+@in_a_browser
+def test_a_field_keeps_its_bounds(explored):
+    with pytest.warns(nirb.NirbWarning, match="beyond its bounds"):
+        model = on(LINE, physics={"u": {"bounds": (50, None)}})
+    page = explored(model)
+    page.go_to(UNSEEN, 2)
+    assert page.probe()[1] == 50

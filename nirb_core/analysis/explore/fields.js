@@ -18,11 +18,16 @@ function measure(values, start, count, component) {
   return Math.sqrt(squares);
 }
 
+/** Values of a field's components, within its declared bounds. */
+function bounded({ bounds }, values) {
+  return bounds ? values.map((u) => clamp(u, bounds[0], bounds[1])) : values;
+}
+
 /** A quantity at all its sites, at one step. */
 function valuesAt(solution, { field: f, component }, step) {
   const field = solution.fields[f],
     [, sites, count] = field.modes.shape;
-  const u = product(field.steps[step], field.modes);
+  const u = bounded(field, product(field.steps[step], field.modes));
   if (count === 1) return u;
   return new Float64Array(sites).map((_, i) => measure(u, i * count, count, component));
 }
@@ -45,12 +50,16 @@ function historyAt(solution, { field: f, component }, { sites, weights }) {
       sites.map((site) => atSite(array, site)),
     ),
   );
-  const values = field.steps.map((alpha) => measure(product(alpha, modes), 0, count, component));
+  const values = field.steps.map((alpha) =>
+    measure(bounded(field, product(alpha, modes)), 0, count, component),
+  );
   const widths = values.map((_, step) => {
     const stretch = Math.floor((step * field.spread.shape[0]) / values.length);
     const s = measure(spread, stretch * count, count, component);
     return field.errors[0] * field.size * field.widths[step % field.widths.length] * s;
   });
-  const [low, high] = [-1, 1].map((sign) => values.map((u, n) => u + sign * widths[n]));
+  const [low, high] = [-1, 1]
+    .map((sign) => values.map((u, n) => u + sign * widths[n]))
+    .map((end) => (component < 0 ? end : bounded(field, end)));
   return { times: solution.times, values, widths, low, high };
 }

@@ -90,6 +90,8 @@ def _page(
         content["outputs"], notes = (
             interpolated_outputs(predictor) if maps else formula_outputs(predictor, 2e5 * megabytes)
         )
+    if data.integrals:
+        notes.append(f"The page does not restore the integral of {', '.join(data.integrals)}.")
     if share := len(data.estimator.uncovered(samples)) / len(samples):
         notes.append(
             f"About {share:.0%} of the parameters' range is far from all training runs. There the "
