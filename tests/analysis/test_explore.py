@@ -669,5 +669,5 @@ def test_a_field_keeps_its_bounds(explored):
     with pytest.warns(nirb.NirbWarning, match="beyond its bounds"):
         model = on(LINE, physics={"u": {"bounds": (50, None)}})
     page = explored(model)
-    page.go_to(UNSEEN, 2)
+    page.click(-40, 0)
     assert page.probe()[1] == 50
