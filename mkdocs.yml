@@ -21,7 +21,8 @@ nav:
   - Start:
       - getting-started.md
       - From a deck to an optimum: tutorial-engineer.md
-      - A method of your own: tutorial-method.md
+      - From a script to a comparison: compare.md
+      - tutorial-method.md
       - From a solver to a decision: notebook.md
   - Connect a solver:
       - own-solver.md
@@ -42,7 +43,6 @@ nav:
       - plugins.md
   - The method:
       - method.md
-      - compare.md
       - limits.md
       - benchmarks.md
       - paper.md
