@@ -113,9 +113,6 @@ class Channel(Rectangle):
         return A, lambda u, flow, heat: heat * heater - flow * (C @ u)
 
 
-# The problems below took no part in choosing the methods' options and constants.
-
-
 class Fan(Rectangle):
     """A heat sink whose film coefficient follows the fan's speed to the power 0.8."""
 
@@ -126,6 +123,9 @@ class Fan(Rectangle):
         chip, fins = self.spot(0.5, 0.1, 0.12, 2), self.side(lambda x, y: (y == 1) | (x == 1))
         A = mu["conductivity"] * self.K + mu["leak"] * self.M
         return A, lambda u, power, fan: power * chip - 0.04 * fan**0.8 * fins * u
+
+
+# The problems below took no part in choosing the methods' options and constants.
 
 
 class Stirrer(Rectangle):

@@ -110,13 +110,14 @@ class Lag:
 
     times: object
     steady: bool = False
+    rate: float = 0.25
 
     def solve(self, mu):
         from scipy.signal import lsim
 
         t = np.arange(0, mu["u"].times[-1] + 1e-9, 0.05)
         start = mu["u"](0) * self.steady
-        y = lsim(([[-0.25]], [[0.25]], [[1]], [[0]]), mu["u"](t + 1e-2), t, X0=start)[1]
+        y = lsim(([[-self.rate]], [[self.rate]], [[1]], [[0]]), mu["u"](t + 1e-2), t, X0=start)[1]
         x, saved = np.linspace(0, 1, 4), self.times(t[-1])
         fields = {"T": np.outer(np.interp(saved, t, y), 1 + x), "zero": np.zeros((len(saved), 4))}
         return nirb.Trajectory(nirb.Mesh.grid(x), saved, point_data=fields)
@@ -138,6 +139,15 @@ def test_runs_may_start_and_be_saved_in_any_way(solver):
     true = attrs.evolve(solver, times=lambda _: prediction.times).solve(mu)
     assert prediction.times[-1] == 70
     np.testing.assert_allclose(prediction.trajectory()["T"], true["T"], atol=0.02)
+
+
+def test_a_system_too_slow_for_its_training_runs_warns_of_a_longer_run():
+    space = nirb.ParameterSpace({"u": nirb.SignalRange(-1, 1, duration=20, shortest=2)})
+    solver, t = Lag(lambda end: np.arange(end + 0.5), rate=0.01), np.arange(101.0)
+    model = nirb.train(solver, None, nirb.sobol(space, 4))
+    model.predict({"u": nirb.Signal(t[:26], np.sin(t[:26] / 3))})
+    with pytest.warns(nirb.NirbWarning, match="more slowly than a training run of 20"):
+        model.predict({"u": nirb.Signal(t, np.sin(t / 3))})
 
 
 def test_a_training_load_spans_its_range_and_has_its_corners_on_a_grid():

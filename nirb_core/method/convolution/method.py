@@ -47,7 +47,7 @@ class Convolution:
         # Cross-validation flatters the slowest filters, since it sees no long run. It wrongs the
         # terms in the parameters, since a run at the end of a range is extrapolated when left out.
         narrower: dict[str, tuple[int, ...]] = {"filters": (0, 1, 2, 4)}
-        if 0 < samples.parameters.shape[1] <= len(inputs) / 4:
+        if 0 < samples.parameters.shape[1] <= len(inputs) / 8:
             narrower["degree"] = (1, 2, 3)
         readout = fit_readout(samples, drivers @ rotation, _STARTS, narrower)
         return fitted(training, samples, readout, state)

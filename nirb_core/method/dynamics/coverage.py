@@ -12,7 +12,7 @@ from nirb_core.data.errors import NirbWarning
 from nirb_core.method.dynamics.samples import Samples, Units
 from nirb_core.method.dynamics.steps import in_order
 
-_WINDOWS = 2.0 ** np.arange(5)  # in steps
+_WINDOWS = 2.0 ** np.arange(7)  # in steps
 # Loads like those of training pass its extremes by chance, but seldom by these factors.
 LARGER, _FASTER, _LONGER, _FURTHER = 1.1, 1.5, 1.5, 2
 _HELD = 0.05  # a load that stays within this share of its range is held
@@ -37,17 +37,26 @@ class Coverage:
         sizes: `(fields,)`: the most that each field moved from the origin, in L².
         duration: The length of a run.
         drift: How much the fields still changed at the end of the longest hold.
+        memory: The time constant of the fields' strongest mode.
+        horizon: The length of the runs that were fitted, which are longer in a distillation.
     """
 
     variation: Floats
     sizes: Floats
     duration: float = attrs.field(converter=float)
     drift: float = attrs.field(converter=float)
+    memory: float = attrs.field(converter=float)
+    horizon: float = attrs.field(converter=float)
 
     @classmethod
     def of(cls, samples: Samples, loads: Any) -> "Coverage":
         step = samples.units.step
         variation = [[_variation(u, step, samples.times[-1]) for u in in_order(r)] for r in loads]
+        most = np.max(variation, axis=0)
+        # A window that has held a whole pulse vouches for a train of them.
+        for k in range(1, len(_WINDOWS)):
+            pulse = most[:, k - 1] >= 3 * samples.units.load_scales[1]
+            most[:, k] = np.maximum(most[:, k], 2 * most[:, k - 1] * pulse)
         holds = [_longest_hold(run) for run in samples.loads]
         k = int(np.argmax([length for length, _ in holds]))
         length, end = holds[k]
@@ -55,7 +64,9 @@ class Coverage:
         change = np.linalg.norm(y[end] - y[end - max(1, length // 3)])
         size = np.linalg.norm(y, axis=1).max() or 1
         sizes = sizes_of(samples.states, samples.fields.values()).max(axis=0)
-        return cls(np.max(variation, axis=0), sizes, samples.times[-1], change / size)
+        return cls(
+            most, sizes, samples.times[-1], change / size, _memory(samples), samples.times[-1]
+        )
 
     def penalty(
         self, units: Units, loads: Mapping[str, Any], steps: Floats, sizes: Floats
@@ -91,6 +102,14 @@ class Coverage:
         growth = np.max(sizes / np.where(self.sizes > 0, self.sizes, np.inf)) / largest.max()
         if growth > _FURTHER:
             yield growth, f"the fields change {growth:.2g} times as much as in any training run"
+        if (reach := min(end, _LONGER * self.memory) / self.horizon) > _LONGER:
+            yield (
+                reach,
+                (
+                    f"the fields respond more slowly than a training run of {self.duration:g} can "
+                    "show, and the loads last longer than that"
+                ),
+            )
         held = _longest_hold(steps)[0] * units.step
         if held > _LONGER * self.duration and self.drift > _SETTLED:
             yield (
@@ -105,6 +124,19 @@ class Coverage:
 def sizes_of(states: Floats, fields: Iterable[slice]) -> Floats:
     """`(runs, fields)`: the largest L² norm over time of each field in `states`."""
     return np.transpose([np.linalg.norm(states[:, :, part], axis=2).max(axis=1) for part in fields])
+
+
+def _memory(samples: Samples) -> float:
+    """From the regression of the strongest mode on its last value and the loads. It is finite."""
+    y = samples.states.copy()
+    for part in samples.fields.values():  # in L², where the slowest mode is the strongest
+        y[:, :, part] /= np.abs(y[:, :, part]).max(initial=0) or 1
+    rows = y.reshape(-1, y.shape[2])
+    z = y @ np.linalg.eigh(rows.T @ rows)[1][:, -1:]
+    u = samples.loads.mean(axis=2)
+    X = np.concatenate([z[:, :-1], u, u**2, np.ones_like(z[:, 1:])], axis=2)
+    decay = -np.linalg.lstsq(X.reshape(-1, X.shape[2]), np.diff(z, axis=1).ravel())[0][0]
+    return float(samples.units.step / max(decay, 0.01 / len(samples.times))) if z.any() else 0
 
 
 def _variation(load: Any, step: float, end: float) -> Floats:

@@ -109,7 +109,7 @@ def fitted(
 def with_coverage(state: State, teachers: Iterable[State]) -> State:
     """A model that has learnt from others can vouch for no more than they can."""
     known = {key: each[key] for each in teachers for key in each if key.startswith("coverage.")}
-    return {**state, **known}
+    return {**state, **known, "coverage.horizon": state["coverage.horizon"]}
 
 
 def arrays(prefix: str, value: Any) -> State:
