@@ -80,7 +80,7 @@ class Estimator:
         if more is not None:
             squares += more**2
         total = (means[:, 2] * squares).sum(axis=1, keepdims=True)
-        return np.sqrt(np.concatenate([total, squares], axis=1).reshape(len(near), -1))
+        return np.asarray(np.sqrt(np.concatenate([total, squares], axis=1).reshape(len(near), -1)))
 
     def uncovered(self, parameters: Floats) -> Indices:
         """Which rows are further from the runs than cross-validation can answer for."""

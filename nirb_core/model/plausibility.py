@@ -8,7 +8,7 @@ Gaussian process on those runs expects at the parameters. Each is judged by cros
 
 import functools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import attrs
@@ -16,15 +16,13 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices, Matrix
 from nirb_core.data.errors import InputError
-from nirb_core.data.fitting import Inputs, TrainingRuns
+from nirb_core.data.fitting import Inputs
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.method.clusters import members
-from nirb_core.method.regressions.gaussian_process import GaussianProcess, fit_gaussian_process
+from nirb_core.method.regressions.gaussian_process import GaussianProcess
 
 FEWEST_RUNS = 4  # fewer do not show what to expect
-_STEPS, _MODES, _RUNS = 8, 32, 24  # at which and in which runs are compared; and runs to find modes
-_OFFSET = 10  # times a field's variation; a larger mean is taken off, or it would hide the rest
-_RESOLVED = 1e-6  # of a run's size: distances are differences of squares, and lose half the digits
+RESOLVED = 1e-6  # of a run's size: distances are differences of squares, and lose half the digits
 _NOTICED = 1e-4  # a smaller departure may be the rounding in a file
 _LEEWAY = 3  # by which a sound run may exceed the largest residual of the runs left out
 # Times the expected distance. A result that is handed in is more often the wrong one.
@@ -86,7 +84,7 @@ class Check:
         self._last: tuple[Matrix, Floats] = None, np.zeros(0)
         self._dual, self._offset = samples.process.solve(X.reshape(len(X), -1))
         self._sizes = np.sqrt(samples.squares)
-        self._least = _RESOLVED * self._sizes.max(axis=0) + 1e-150
+        self._least = RESOLVED * self._sizes.max(axis=0) + 1e-150
         means = samples.shares[..., 1]
         self._means = means / means.sum(axis=0)
         # Ridge regression gives the distance from the combinations of the runs.
@@ -112,10 +110,8 @@ class Check:
     def __call__(self, inputs: Inputs, given: bool = False) -> Findings:
         """Runs are `given` if the model has not solved them itself."""
         samples, count = self._samples, len(inputs)
-        X, squares = (
-            np.zeros((count, *samples.features.shape[1:])),
-            np.empty((count, len(self._least))),
-        )
+        X = np.zeros((count, *samples.features.shape[1:]))
+        squares = np.empty(X.shape[:2])
         with np.errstate(over="ignore", invalid="ignore"):
             for each in zip(inputs.coarse, inputs.weights, X, squares, strict=True):
                 self._measure(*each)
@@ -157,7 +153,7 @@ class Check:
         """Fill in one run's features and squared lengths."""
         samples, last = self._samples, self._last
         if weights is not last[0]:
-            self._last = last = weights, _rows(weights, samples.steps)
+            self._last = last = weights, rows_at(weights, samples.steps)
         for c, (name, level, P) in enumerate(
             zip(samples.names, samples.levels.tolist(), samples.projectors, strict=True)
         ):
@@ -180,7 +176,7 @@ class Check:
     def _cause(self, wrong: Floats, residual: Floats, given: bool) -> str:
         c = int(np.maximum(wrong, residual).argmax())
         name = f"of {self._samples.names[c]} " * (len(wrong) == len(self._samples.names))
-        if not wrong[c] or (not given and 1 > wrong[c] < 2 * residual[c]):
+        if not wrong[c] or (not given and wrong[c] < min(1, 2 * residual[c])):
             return (
                 f"the coarse run has a part {name}that no coarse run of training shows, "
                 f"{residual[c]:.2g} of its size, and the estimate counts that. The solution may "
@@ -196,65 +192,7 @@ class Check:
         )
 
 
-def coarse_samples(
-    training: TrainingRuns, held: Collection[str], remeshed: bool
-) -> CoarseSamples | None:
-    """Of the fields `held` by the coarse runs. None if the runs are too few, or if they follow
-    loads, of which the parameters say nothing.
-    """
-    inputs, fields = training.inputs, training.fields
-    if len(inputs) < FEWEST_RUNS or any(inputs.loads):
-        return None
-    noise = [name for name, f in fields.items() if f.transfer is not None and not f.related]
-    names = [name for name in held if name not in noise] or list(held)
-    steps = np.unique(np.linspace(0, len(inputs.times) - 1, _STEPS + 1)[1:].round().astype(int))
-    values: list[list[Floats]] = [[] for _ in names]
-    for run, weights in zip(inputs.coarse, inputs.weights, strict=True):
-        for each, name in zip(values, names, strict=True):
-            each.append(_rows(weights, steps) @ run[name].reshape(len(run.times), -1))
-    channels = [_channel(np.array(values.pop(0)), training.groups) for _ in names]
-    levels, projectors, features, squares, residuals, varying = zip(*channels, strict=True)
-    X, lengths = np.stack(features, axis=1), np.column_stack(squares)
-    if not np.isfinite(lengths).all():
-        return None
-    own = np.array([[name == field for field in fields] for name in names], float)
-    own[:, ~own.any(axis=0)] = 1 / len(names)
-    shares = np.stack([own * np.array(varying)[:, None], own], axis=2)
-    balanced = X / (np.sqrt(lengths.mean(axis=0))[:, None] + 1e-150)
-    process = fit_gaussian_process(inputs.parameters, balanced.reshape(len(X), -1), training.bounds)
-    parts = np.array(levels), list(projectors), X, lengths, np.array(residuals), shares
-    return CoarseSamples(steps, names, *parts, process, training.groups, remeshed)
-
-
-def _channel(V: Floats, groups: Indices) -> tuple[float, Floats, Floats, Floats, float, float]:
-    """Of one field's values `(runs, steps, n)`: its entries in `CoarseSamples`, and the share of
-    its size that is left without the level.
-    """
-    unit = np.abs(V).max() or 1
-    mean, variation = (V / unit).mean(), (V / unit).std()
-    level = mean * unit if abs(mean) > _OFFSET * variation > _RESOLVED * abs(mean) else 0.0
-    V -= level
-    some = np.unique(np.linspace(0, len(V) - 1, _RUNS).round().astype(int))
-    Q, R = np.linalg.qr(np.concatenate(V[some]).T / unit)
-    runs, P = R.T.reshape(len(some), V.shape[1], -1), np.zeros((V.shape[2], _MODES))
-    modes, largest = _components(runs), np.linalg.norm(runs, axis=(1, 2)).max()
-    P[:, : len(modes)] = Q @ modes.T
-    with np.errstate(over="ignore"):
-        X, squares = (V @ P).reshape(len(V), -1), np.square(V).sum(axis=(1, 2))
-    residual = 10 * _RESOLVED
-    for group in members(np.unique(groups[some], return_inverse=True)[1]):
-        modes = _components(np.delete(runs, group, axis=0))
-        for run in runs[group]:
-            size = max(np.linalg.norm(run), 1e-3 * largest) or 1
-            residual = max(residual, float(np.linalg.norm(run - run @ modes.T @ modes) / size))
-    return level, P, X, squares, residual, variation / abs(mean) if level else 1.0
-
-
-def _components(runs: Floats) -> Floats:
-    _, sigma, V = np.linalg.svd(np.concatenate(runs), full_matrices=False)
-    return np.asarray(V[sigma > _RESOLVED * sigma[0]][:_MODES])
-
-
-def _rows(weights: Matrix, steps: Indices) -> Floats:
+def rows_at(weights: Matrix, steps: Indices) -> Floats:
+    """The dense weights that give a coarse run at these fine steps."""
     rows = weights[steps]
     return np.asarray(rows if isinstance(rows, np.ndarray) else rows.toarray())

@@ -21,7 +21,7 @@ from nirb_core.method.norms import peaks_of
 from nirb_core.method.selection import mixed_errors
 from nirb_core.model.data import Grids
 from nirb_core.model.fields import FieldLayout, ReducedField
-from nirb_core.model.plausibility import coarse_samples
+from nirb_core.training.coarse_samples import coarse_samples
 from nirb_core.training.methods import Entry
 from nirb_core.training.runs import Training
 from nirb_core.training.selection import Selection

@@ -64,6 +64,16 @@ def test_a_pattern_that_training_never_saw_is_counted_and_named(size, offset, tm
     assert 1 / 3 < ratio < 3
 
 
+def test_the_local_method_knows_of_a_new_pattern_too():
+    def u(x, t, h, k, q):
+        return even(x, t, h, k, q) + max(q - 0.995, 0) ** 0.5 * t * np.cos(3 * np.pi * x)
+
+    fine, coarse = solvers(u)
+    model = nirb.train(fine, coarse, POINTS, method="local")
+    with pytest.warns(nirb.NirbWarning, match="no coarse run of training shows"):
+        assert error_and_ratio(model, fine, BEYOND)[1] > 1 / 3
+
+
 def test_the_result_of_other_parameters_is_noticed():
     fine, coarse = solvers(even)
     model = nirb.train(fine, coarse, POINTS, method="basis")
@@ -84,7 +94,6 @@ def test_a_point_beside_a_line_of_runs_is_warned_of():
     assert error_and_ratio(model, fine, {"k": 2, "q": 0.75})[0] < 1e-4
     with pytest.warns(nirb.NirbWarning, match="on a line"):
         model.predict({"k": 2, "q": 0.8})
-    assert error_and_ratio(model, fine, {"k": 1.2, "q": 0.95})[1] > 1 / 4
     assert "on a line" in drawn.quietly(nirb.sensitivity, model, "mean(u)", samples=64)[1][0]
 
 

@@ -91,7 +91,8 @@ def _likeliest_scale(process: GaussianProcess, B: Floats, stiffness: Floats) -> 
     """The relative errors `(runs, 2)` for a unit of deviation, by maximum likelihood."""
 
     def squares(alpha: Floats) -> Floats:
-        return np.abs(np.stack([np.vecdot(alpha, alpha), np.vecdot(alpha @ stiffness, alpha)], -1))
+        both = np.vecdot(alpha, alpha), np.vecdot(alpha @ stiffness, alpha)
+        return np.asarray(np.abs(np.stack(both, axis=-1)))
 
     white = np.tensordot(process.factor.T, B - B.mean(axis=0), 1)
     variance = squares(white).sum(axis=0).max(axis=0) / max(len(B) - 1, 1)
