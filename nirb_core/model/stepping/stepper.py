@@ -115,7 +115,7 @@ class Stepper:
 
         def forward(x: Floats) -> Floats:
             held = (loads + x[-count:] - offsets).tolist()
-            return np.r_[self._transition(x[:-count], held, [0.0] * count), x[-count:]]
+            return np.append(self._transition(x[:-count], held, [0.0] * count), x[-count:])
 
         def moved(x: Floats) -> Position:
             return shifted(here, x[:-count], (x[-count:] - offsets).tolist())
