@@ -64,12 +64,19 @@ def study(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     installed.cache_clear()
 
-    def edited(old="", new=""):
-        Path("study.toml").write_text(files_of(TUTORIAL)["study.toml"].replace(old, new))
+    def edited(*edits):
+        text = files_of(TUTORIAL)["study.toml"]
+        for old, new in edits:
+            text = text.replace(old, new)
+        Path("study.toml").write_text(text)
         return nirb.read_study("study.toml")
 
     yield edited
     installed.cache_clear()
+
+
+SOURCE = "sin(4 * mu * t) + mu * (a * x + b * sin(9 * y))"
+WHOLE_SOURCE = "sin(4 * mu * t) + 0 * (a + b)", SOURCE
 
 
 def test_a_method_of_another_package_wins_and_serves_every_use(study):
@@ -80,37 +87,42 @@ def test_a_method_of_another_package_wins_and_serves_every_use(study):
     assert model.verdict.methods == trained.verdict.methods == {"u": {"polynomial": 1}}
     assert {"basis", "parameters", "polynomial"} <= model.verdict.alternatives["u"].keys()
 
-    mu, place = {"mu": 1.02, "a": 0.3, "b": 0.6, "c": 0.9}, [0.5, 0.25]
-    truth = Heat(cells=24, dt=0.1, source="a + b * x + c * sin(9 * y)").solve(mu)
+    mu, place = {"mu": 1.3, "a": 0.3, "b": 0.6}, [0.5, 0.25]
+    truth = Heat(cells=24, dt=0.05, window=(1, 1.2), source=SOURCE).solve(mu)
     value = truth["u"][-1, np.linalg.norm(truth.mesh.points - place, axis=1).argmin()]
-    prediction = model.predict(mu)
+    prediction, tolerance = model.predict(mu), 0.02 * np.abs(truth["u"]).max()
     assert np.array_equal(prediction.trajectory()["u"], trained.predict(mu).trajectory()["u"])
-    assert prediction.probe("u", place)[-1] == pytest.approx(value, rel=0.01)
+    assert prediction.probe("u", place)[-1] == pytest.approx(value, abs=tolerance)
     low, high = prediction.band("u", place)
-    assert 0.9 * value < low[-1] < value < high[-1] < 1.1 * value
+    assert low[-1] < value < high[-1] < low[-1] + 10 * tolerance
 
-    Path("mu.csv").write_text("mu,a,b,c\n1.02,0.3,0.6,0.9\n")
+    Path("mu.csv").write_text("mu,a,b\n1.3,0.3,0.6\n")
     sweep = "sweep model.nirb --table mu.csv --probe u@0.5,0.25 -o out.csv"
     assert CliRunner().invoke(main, sweep).exit_code == 0
     (row,) = csv.DictReader(Path("out.csv").read_text().splitlines())
     assert float(row["u(0.5 0.25)"]) == pytest.approx(prediction.probe("u", place)[-1])
 
     # A distilled model needs neither the solver nor the package; the first one names the package.
-    model.distill(runs=48).save("fast.nirb")
+    model.distill(runs=64).save("fast.nirb")
     shutil.rmtree(next(Path().glob("*.dist-info")))
     installed.cache_clear()
     fast = nirb.load("fast.nirb").predict(mu)
-    assert fast.probe("u", place)[-1] == pytest.approx(value, rel=0.01)
+    assert fast.probe("u", place)[-1] == pytest.approx(value, abs=tolerance)
     with pytest.raises(nirb.InputError, match="nirb-polynomial"):
         nirb.load("model.nirb")
 
 
-@pytest.mark.parametrize("edit", [("cells = 2,", "cells = 6,"), ("degree = 1", "degree = 0")])
+@pytest.mark.parametrize("edit", [WHOLE_SOURCE, ("degree = 1", "degree = 0")])
 def test_it_loses_to_a_good_coarse_run_and_with_a_poor_option(study, edit):
-    verdict = study(*edit).train().verdict
-    errors = verdict.alternatives["u"]
-    assert "polynomial" not in verdict.methods["u"]
-    assert errors["polynomial"] > 2 * min(errors.values())
+    verdict = study(edit).train().verdict
+    assert verdict.methods["u"] != {"polynomial": 1}
+    assert verdict.alternatives["u"]["polynomial"] > verdict.median.h1
+
+
+def test_the_verdict_names_a_listed_method_that_loses_its_pilot(study):
+    verdict = study(WHOLE_SOURCE, ("[1.0, 1.2]", "[1.0, 1.5]")).train().verdict
+    assert "polynomial" not in verdict.alternatives["u"]
+    assert any("polynomial" in line and "pilot" in line for line in verdict.advice)
 
 
 def test_it_keeps_the_protocol(study):

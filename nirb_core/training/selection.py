@@ -73,6 +73,10 @@ def select(
         wanted = [name for name in fields if _in_reach(entry, fields[name], gains[name])]
         if wanted and may_win(entry, training.runs, sorted(wanted, key=gains.__getitem__), fields):
             enter(entry, wanted, optional=len(entries) > 1)
+        elif wanted and entry.named:
+            selection.notes.append(
+                f"The method {entry.name} is not fitted: it lost a pilot on a few time steps."
+            )
     if left := [name for name, cv in fields.items() if not cv.candidates]:
         tried = " or ".join(entry.name for entry in entries)
         if not (others := [each for each in defaults if each.name not in selection.states]):
