@@ -581,6 +581,29 @@ def test_a_complex_field_shows_its_modulus_and_its_parts(explored):
 
 
 @in_a_browser
+@pytest.mark.parametrize("conserve", [False, True])
+def test_a_bounded_field_stays_within_its_bounds(explored, conserve):
+    def solve(mu):
+        return nirb.Trajectory(LINE, TIMES, {"u": wave(LINE.points, mu).clip(0.3, 1.1)})
+
+    physics = {"u": {"bounds": (0.3, 1.1), "conserve": conserve}}
+    model = nirb.train(solve, None, POINTS[:8], method="parameters", physics=physics)
+    with pytest.warns(match="does not restore") if conserve else contextlib.nullcontext():
+        page = explored(model)
+    page.go_to(UNSEEN)
+    prediction, found = model.predict(UNSEEN), []
+    for x in 0.12, 0.47, 0.63:
+        page.type("point", x)
+        rows = page.saved_rows("save-probe", "probe.csv")
+        u, low, high = np.array([[r[k] for k in ("u", "u_low", "u_high")] for r in rows], float).T
+        expected = np.array([prediction.probe("u", [x]), *prediction.band("u", [x])])
+        assert ((low - 1e-6 <= expected[0]) & (expected[0] <= high + 1e-6)).all()
+        assert conserve or np.array([u, low, high]) == pytest.approx(expected, abs=2e-6)
+        found += [low, high]
+    assert [np.min(found), np.max(found)] == [0.3, 1.1]
+
+
+@in_a_browser
 def test_a_steady_model_with_a_fixed_parameter(explored):
     def solve(mu):
         run = FINE.solve(mu)

@@ -57,8 +57,9 @@ def _field(predictor: Predictor, f: int) -> dict[str, Any]:
         "resampling": [0, 0] if resampling is None else of_fields(resampling)[f].tolist(),
         "widths": packed(band.half_width(0.95, np.ones((len(band.spread), 1)))),
     }
-    if (own := data.constraints.get(name)) and name not in data.grids.extras.get("support", {}):
-        entry["bounds"] = packed([own.low, own.high], "<f8")
+    if constraint := data.constraints.get(name):
+        partial = name in data.grids.extras.get("support", {})
+        entry |= {"bounds": packed([constraint.low, constraint.high], "<f8"), "partial": partial}
     if maps := predictor.parameter_maps:
         least = float(method.state[name]["least"])
         entry |= {"process": packed_process(maps[name]), "least": least}

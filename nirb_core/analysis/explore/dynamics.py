@@ -50,6 +50,8 @@ def formula_outputs(predictor: Predictor, room: float) -> tuple[list[dict[str, A
                 raise InputError("it does not follow from the fields alone")
             if predictor.fine_space.moves:
                 raise InputError("the domain changes with the parameters")
+            if predictor.data.constraints.keys() & expression.root.names("field"):
+                raise InputError("it reads a field that is bounded or conserved")
             sizes: list[int] = []
             tree = _tree(expression.root, expression, Twin.of(predictor), entries, sizes)
             if 8 * sum(sizes) > room:

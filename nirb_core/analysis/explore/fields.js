@@ -18,9 +18,9 @@ function measure(values, start, count, component) {
   return Math.sqrt(squares);
 }
 
-/** Values of a field's components, within its declared bounds. */
-function bounded({ bounds }, values) {
-  return bounds ? values.map((u) => clamp(u, bounds[0], bounds[1])) : values;
+/** Values within a field's bounds. One that exists in a region only stays 0 elsewhere. */
+function bounded({ bounds, partial }, u) {
+  return bounds ? u.map((x) => (partial && !x ? 0 : clamp(x, bounds[0], bounds[1]))) : u;
 }
 
 /** A quantity at all its sites, at one step. */
@@ -44,22 +44,24 @@ function atSite(array, site) {
 function historyAt(solution, { field: f, component }, { sites, weights }) {
   const field = solution.fields[f],
     count = field.modes.shape[2];
-  const [modes, spread] = [field.modes, field.spread].map((array) =>
+  const [modes, spreads] = [field.modes, field.spread].map((all) =>
+    sites.map((site) => atSite(all, site)),
+  );
+  const vectorAt = (alpha) =>
     mix(
       weights,
-      sites.map((site) => atSite(array, site)),
-    ),
-  );
-  const values = field.steps.map((alpha) =>
-    measure(bounded(field, product(alpha, modes)), 0, count, component),
-  );
+      modes.map((own) => bounded(field, product(alpha, own))),
+    );
+  const values = field.steps.map((alpha) => measure(vectorAt(alpha), 0, count, component));
+  const spread = mix(weights, spreads);
   const widths = values.map((_, step) => {
     const stretch = Math.floor((step * field.spread.shape[0]) / values.length);
     const s = measure(spread, stretch * count, count, component);
     return field.errors[0] * field.size * field.widths[step % field.widths.length] * s;
   });
-  const [low, high] = [-1, 1]
-    .map((sign) => values.map((u, n) => u + sign * widths[n]))
-    .map((end) => (component < 0 ? end : bounded(field, end)));
+  const [low, high] = [-1, 1].map((sign) => {
+    const end = values.map((u, n) => u + sign * widths[n]);
+    return component < 0 ? end.map((x) => Math.max(x, 0)) : bounded(field, end);
+  });
   return { times: solution.times, values, widths, low, high };
 }

@@ -22,13 +22,11 @@ function interpolated(output, mu) {
     weights,
     output.widths.map((x) => x * x),
   );
+  const half = (n) => Math.sqrt(squares[Math.floor((n * squares.length) / z.length)] / total);
   const [values, low, high] = [0, -1, 1].map((sign) =>
-    z.map(
-      (x, n) =>
-        unit[n] *
-        Math.sinh(
-          x + sign * Math.sqrt(squares[Math.floor((n * squares.length) / z.length)] / total),
-        ),
+    bounded(
+      output,
+      z.map((x, n) => unit[n] * Math.sinh(x + sign * half(n))),
     ),
   );
   const floor = Math.min(end, ...beside.map((k) => floors[k]));

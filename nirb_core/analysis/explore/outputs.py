@@ -16,6 +16,7 @@ from nirb_core.data.fitting import bounds_of
 from nirb_core.method.distances import unit_cube
 from nirb_core.method.regressions.parameter_map import fit_map
 from nirb_core.model.predictor import Predictor
+from nirb_core.outputs.expression import Expression
 from nirb_core.outputs.learning import Interval
 
 _POINTS, _MOST_POINTS = 64, 256  # for each parameter, and in all
@@ -45,6 +46,9 @@ def interpolated_outputs(predictor: Predictor) -> tuple[list[dict[str, Any]], li
         entry, widening = _interpolant(X, interval, unit, bounds_of(space), len(points) < count / 2)
         series = times is not None and len(times) > 1
         entry |= {"name": name, "series": series, "end": packed([learnt.table.end], "<f8")}
+        if isinstance(expression := named.declared.definitions.get(name), Expression):
+            limits = named.limits(expression.root)
+            entry["bounds"] = packed([limits.low, limits.high], "<f8")
         entries.append(entry | ({"times": packed(times, "<f8")} if series else {}))
         if widening > _NOTICED:
             notes.append(
@@ -65,7 +69,7 @@ def _interpolant(
     known = np.isfinite(z).all(axis=1)
     sides = np.array([z[known] - low[known], high[known] - z[known]])
     own = np.where(np.isfinite(sides), sides, 0).max(axis=0)
-    Z, tolerance = z[known, :, None], 0.01 * np.median(np.linalg.norm(own, axis=1))
+    Z, tolerance = z[known, :, None], 1e-7 * np.linalg.norm(z[known], axis=1).min()
     fitted = fit_map(X[known], Z, np.eye(1), tolerance, _TERMS, bounds)
     kept = fitted.at(fitted.process.kernel(X[known]))
     misses = np.abs(Z - (kept if complete else fitted.process.held_out(kept)[0]))[..., 0]

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
 
 from nirb_core.alignment.motion import MOTION
@@ -20,11 +21,13 @@ from nirb_core.analysis.explore.shape import MOST_SHAPES, SHAPE_TERMS, shape_of
 from nirb_core.analysis.explore.sites import Sites, drawn_mesh
 from nirb_core.analysis.explore.views import View, checked_slices, views_of
 from nirb_core.analysis.page_files import check_page
+from nirb_core.data.arrays import Floats
 from nirb_core.data.checks import is_number
 from nirb_core.data.designs import sobol
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.mesh import Mesh
 from nirb_core.files.atomic import replacing
+from nirb_core.method.blocks import squared_norms
 from nirb_core.model.distill import distill
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.predictor import Predictor
@@ -90,19 +93,10 @@ def _page(
         content["outputs"], notes = (
             interpolated_outputs(predictor) if maps else formula_outputs(predictor, 2e5 * megabytes)
         )
-    if data.integrals:
-        notes.append(f"The page does not restore the integral of {', '.join(data.integrals)}.")
-    if share := len(data.estimator.uncovered(samples)) / len(samples):
-        notes.append(
-            f"About {share:.0%} of the parameters' range is far from all training runs. There the "
-            "error can far exceed its estimate."
-        )
+        unconserved = {name: _conservation(predictor, name) for name in data.integrals}
+    notes += _cautions(predictor, samples, unconserved)
     # Besides: the notes, the views' names and the arrays' shapes. Base 64 takes 4 bytes for 3.
-    fixed = (
-        len(filled(predictor, title, content, []))
-        + 2000 * (1 + len(fields))
-        + 2 * len("".join(notes))
-    )
+    fixed = len(filled(predictor, title, content, notes)) + 2000 * (1 + len(fields))
     per_place = mesh.dim
     if space.moves:
         per_place *= 1 + SHAPE_TERMS
@@ -125,7 +119,7 @@ def _page(
         content["fields"][f] |= entry | {
             "modes": packed(sites.values(modes, layout, support), dtype),
             "spread": packed(np.abs(sites.values(space.band(layout.name).spread, layout))),
-            "loss": loss.tolist(),
+            "loss": np.hypot(loss, unconserved.get(layout.name, 0)).tolist(),
             "digits": 7 if each.bytes == 4 else 14,
         }
         if layout.name == MOTION:
@@ -147,3 +141,40 @@ def _page(
     for note in notes:
         warnings.warn(note, NirbWarning, stacklevel=3)
     return filled(predictor, title, content, [*data.record.notes, *notes])
+
+
+def _conservation(predictor: Predictor, name: str) -> Floats:
+    """The median change of a field by conservation, relative, in `l2` and `h1`.
+
+    Conservation needs the whole mesh, so the page leaves it out and counts this as an error.
+    """
+    from nirb_core.fem.products import field_products
+
+    layout, changes = predictor.fine_space.field(name).layout, []
+    products = field_products(predictor.fine_space.mesh, name, layout.location, layout.shape)
+    for solution in predictor.solutions(sobol(predictor.space, _SAMPLES // 4), []):
+        steps = slice(None, None, -1 - len(solution.space.times) // 8)
+        u, v = (s.values(name, steps) for s in (solution, attrs.evolve(solution, goals={})))
+        squares = [
+            [squared_norms(x.reshape(len(x), -1), G).max() for x in (u - v, u)]
+            for G in (products.mass, products.stiffness)
+        ]
+        changes.append([math.sqrt(max(a, 0) / b) if b > 0 else 0 for a, b in squares])
+    return np.asarray(np.median(changes, axis=0))
+
+
+def _cautions(
+    predictor: Predictor, samples: Floats, unconserved: Mapping[str, Floats]
+) -> list[str]:
+    notes = [
+        f"The page does not restore the integral of {name}, as the model does. That adds a "
+        f"relative error of {l2:.1e} in l2; the estimate has it."
+        for name, (l2, _) in unconserved.items()
+        if l2 > _NOTICED
+    ]
+    if share := len(predictor.data.estimator.uncovered(samples)) / len(samples):
+        notes.append(
+            f"About {share:.0%} of the parameters' range is far from all training runs. There the "
+            "error can far exceed its estimate."
+        )
+    return notes

@@ -40,7 +40,12 @@ function readingOf({ quantity, stencil, stepOf, box }, solution) {
     width = series.widths[step];
   const place = formatPlace(placeAtStep(solution, stencil, step), diagonal(box));
   const digits = digitsWithin(value, width, quantity.digits);
-  const text = `${quantity.name} at (${place}) = ${format(value, digits)} ± ${format(width, 2)} (95% band)`;
+  const [low, high] = [series.low[step], series.high[step]];
+  const cut = low > value - width || high < value + width;
+  const band = cut ? `, cut to ${format(low, digits)} to ${format(high, digits)}` : "";
+  const text =
+    `${quantity.name} at (${place}) = ${format(value, digits)} ± ${format(width, 2)}` +
+    ` (95% band${band})`;
   return { series, value, place, digits, text };
 }
 
