@@ -42,7 +42,8 @@ def system_of(system: System) -> dict[str, Any]:
 
 def formula_outputs(predictor: Predictor, room: float) -> tuple[list[dict[str, Any]], list[str]]:
     """The outputs that follow from the coordinates in `room` bytes; and notes on the others."""
-    named, entries, notes = predictor.named, [], []
+    named, notes = predictor.named, []
+    entries: list[dict[str, Any]] = []
     for name, learnt in named.learnt.items():
         expression = named.declared.definitions.get(name)
         try:

@@ -58,6 +58,7 @@ function nextProbe([dx, dy]) {
     scene: { view, quantity, stencil },
   } = shown();
   if (!spot) return centralProbe();
+  if (DIM === 1 && !dx) return state.probe;
   const siteOf = ({ sites, weights }) => sites[weights.indexOf(Math.max(...weights))];
   for (let k = 6; k < Math.max(box[2], box[3]); k += 2) {
     for (const aside of [0, 3, -3]) {
