@@ -14,6 +14,7 @@ from nirb_core.fem.transfer import transfer
 from nirb_core.method.neighbourhoods.lift import lift, shepard, with_slopes
 from nirb_core.method.neighbourhoods.singles import Singles
 from nirb_core.method.neighbourhoods.stencils import Stencils, positions, stencils
+from nirb_core.method.neighbourhoods.stored_lift import lift_state
 
 _L2 = 0.05  # the norm is |u|₁² + 0.05 ‖u / H‖², for coarse cells of size H
 _ITERATIONS = 12
@@ -80,6 +81,7 @@ class Grids:
         if kinds * len(used) <= min(len(points) / 2, _SLOPES / training.components):
             S = with_slopes(near, points, S)
             closest = sparse.kron(closest, np.eye(kinds, 1, dtype=np.float32), "csr")
+        state |= lift_state(near, blend, S)
         gram = S.T.tocsr() @ (energy @ S)
         closest.eliminate_zeros()
         return cls(near, blend, S, energy, gram, closest, sparse.vstack(defects), edges)

@@ -12,6 +12,7 @@ from nirb_core.method.neighbourhoods.stencils import SKEW, Stencils
 
 _NODES, _MOST = 5, 32  # coarse nodes a patch, and the most patches: each costs a regression
 _MODES = 32
+_FEW_MODES = 12  # a mesh that has room for fewer is large: 85,000 values in 3-D
 _NONZEROS = 16_000_000  # of all the modes: 128 MB as a sparse matrix
 
 
@@ -53,7 +54,7 @@ class Patches:
         self.energy, self.components = energy, components
         affordable = max(_NONZEROS // max(windows.nnz * components, 1), 8)
         self.count = min(_MODES, snapshots, affordable)
-        self.roomy = affordable >= _MODES
+        self.roomy, self.large = affordable >= _MODES, affordable < _FEW_MODES
         self.modes: list[Singles] = []
         self.duals: list[Singles] = []
 
@@ -98,8 +99,14 @@ class Patches:
         c = self.components
         columns = [(c * i[:, None] + np.arange(c)).ravel().astype(np.int32) for i in self.nodes]
         starts = np.cumsum([0, *np.repeat([len(i) for i in columns], self.count)])
+        values = np.concatenate([modes.T.ravel() for modes in self.modes])
+        if self.large:
+            # Modes hold a correction, so 8 binary digits suffice. Zeros take no room in a file.
+            bits = values.view(np.uint32)
+            bits += 0x8000
+            bits &= 0xFFFF0000
         layout = (
-            np.concatenate([modes.T.ravel() for modes in self.modes]),
+            values,
             np.concatenate([np.tile(i, self.count) for i in columns]),
             starts.astype(sparse.get_index_dtype(maxval=starts[-1])),
         )

@@ -56,6 +56,8 @@ def _average(runs: "_Runs") -> tuple[list["_Member"], Floats]:
     # Where the runs pass through the same places, the filter may only add noise.
     members = [runs.member(0, regression.ROUGH), runs.member(None, regression.ROUGH)]
     filtered, plain = _errors(products := runs.products(members), np.eye(2))
+    if members[0].large:  # the modes of two would outgrow the fine runs
+        return [members[int(plain < filtered)]], np.ones(1)
     if plain < _RIVAL * filtered and members[0].roomy:
         members.append(runs.member(None, regression.SMOOTH))
     if filtered < _RIVAL * plain and members[0].roomy and len(runs.values[0]) <= _FEW_NODES:
@@ -97,6 +99,7 @@ class _Member:
     filtered: list[Singles]
     patches: Singles
     roomy: bool  # whether the fine mesh is small enough for further fits to be cheap
+    large: bool
 
 
 class _Runs:
@@ -195,7 +198,8 @@ class _Runs:
         learnt, held_out = regression.fit(x, self.settings, targets, chosen, self.folds, shape)
         del targets
         held_out = held_out.reshape(*chosen.shape, -1)
-        return _Member(state | learnt, patches.functions(), filtered, held_out, patches.roomy)
+        modes = patches.functions()
+        return _Member(state | learnt, modes, filtered, held_out, patches.roomy, patches.large)
 
     def _inputs(self, state: _State) -> Iterator[filter.Inputs]:
         return (filter.Inputs(state, *run) for run in zip(self.values, self.settings, strict=True))

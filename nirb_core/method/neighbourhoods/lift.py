@@ -14,6 +14,7 @@ from nirb_core.method.neighbourhoods.stencils import Stencils
 _REACH = {1: 3.0, 2: 2.3, 3: 1.5}  # in cells: 7, 21 and 19 samples about a node
 _LEBESGUE = 3.0  # weights whose sizes add up to more than this extrapolate
 _FAINT = 0.04  # where a lifted function is smaller, its square is left out
+BLOCK = 2**15  # fine points that are lifted together; each has 500 temporary values in 3-D
 _PULLS = np.array([1.0, 0.75, 0.5, 0.25, 0.0])
 
 
@@ -48,15 +49,30 @@ def lift(stencils: Stencils, points: Floats, blend: Matrix) -> tuple[Matrix, Sin
         The lift `(points, nodes)`; weights `(nodes, samples, members)` that sample the spline on
         the same grid about each node; and `(nodes,)`, how much of that grid is off the mesh.
     """
-    (n, k), dim, blend = stencils.members.shape, stencils.dim, sparse.csc_array(blend)
+    dim = stencils.dim
     grid = np.array(list(itertools.product(range(-3, 4), repeat=dim)), float)
     grid = grid[np.linalg.norm(grid, axis=1) <= _REACH[dim]]
+    S, samples, outside = _lift(stencils, points[:BLOCK], blend[:BLOCK], grid)
+    parts = (slice(start, start + BLOCK) for start in range(BLOCK, len(points), BLOCK))
+    rest = [_lift(stencils, points[part], blend[part], grid[:0])[0] for part in parts]
+    return sparse.vstack([S, *rest], format="csr") if rest else S, samples, outside
+
+
+def lift_alone(stencils: Stencils, points: Floats, blend: Matrix) -> Matrix:
+    """The first result of `lift`, for one block of points."""
+    return _lift(stencils, points, blend, np.empty((0, stencils.dim)))[0]
+
+
+def _lift(
+    stencils: Stencils, points: Floats, blend: Matrix, grid: Floats
+) -> tuple[Matrix, Singles, Floats]:
+    (n, k), dim, blend = stencils.members.shape, stencils.dim, sparse.csc_array(blend)
     probes = np.zeros((len(_PULLS) * len(grid), points.shape[1]))
     probes[:, :dim] = np.concatenate([pull * grid for pull in _PULLS])
     samples, outside = np.zeros((n, len(grid), k), np.float32), np.zeros(n)
     values = np.zeros((blend.nnz, k), np.float32)
-    for i, count in enumerate(stencils.counts):
-        own = slice(*blend.indptr[i : i + 2])
+    for i in np.flatnonzero(np.diff(blend.indptr) + len(grid)):
+        own, count = slice(*blend.indptr[i : i + 2]), stencils.counts[i]
         x, y = (
             (p - stencils.points[i]) @ stencils.frames[i]
             for p in (stencils.points[stencils.members[i, :count]], points[blend.indices[own]])
@@ -67,7 +83,7 @@ def lift(stencils: Stencils, points: Floats, blend: Matrix) -> tuple[Matrix, Sin
         tries = weights[: len(probes)].reshape(len(_PULLS), len(grid), count)
         first = (np.abs(tries).sum(axis=2) <= _LEBESGUE).argmax(axis=0)
         samples[i, :, :count] = tries[first, np.arange(len(grid))]
-        outside[i] = 1 - _PULLS[first].mean()
+        outside[i] = 1 - _PULLS[first].mean() if len(grid) else 0
     # The product adds up the few splines that meet at each point.
     columns = np.repeat(stencils.members.astype(np.int32), np.diff(blend.indptr), axis=0)
     pairs = np.arange(blend.nnz + 1, dtype=sparse.get_index_dtype(maxval=values.size))

@@ -14,6 +14,7 @@ from nirb_core.fem.transfer import transfer
 from nirb_core.method.neighbourhoods.lift import lift, shepard
 from nirb_core.method.neighbourhoods.singles import Singles
 from nirb_core.method.neighbourhoods.stencils import positions, stencils
+from nirb_core.method.neighbourhoods.stored_lift import lift_state
 from nirb_core.method.network import ensemble, features, knots, patches
 from nirb_core.method.network.perceptron import WIDTH
 
@@ -76,7 +77,8 @@ class Samples:
         products = inner_products(first.mesh, source)
         near = stencils(x, products, first.mesh.cell_dim)
         linear = transfer(first.mesh, source, training.mesh, target)
-        S, samples, outside = lift(near, points, shepard(near, points, linear))
+        S, samples, outside = lift(near, points, blend := shepard(near, points, linear))
+        self.state |= lift_state(near, blend, S)
         used, sizes = products.mass.diagonal() > 0, np.linalg.slogdet(near.frames)[1] / x.shape[1]
         low, extent = x[used].min(axis=0), np.ptp(x[used], axis=0)
         place = 3 * (x - low - extent / 2) / (np.maximum(extent, 1e-3 * extent.max()) + 1e-300)

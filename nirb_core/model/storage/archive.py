@@ -18,11 +18,14 @@ from nirb_core.files.text import check_file
 FORMAT = "nirb-model"
 FORMAT_VERSION = 3  # `migrations` opens the earlier ones
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_CHUNK = 2**16  # values that are compressed together
 
 Arrays = Mapping[str, NDArray[Any]]
 
 
-def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) -> None:
+def write_archive(
+    path: Path, description: Mapping[str, Any], arrays: Arrays, compressed: bool = False
+) -> None:
     """Arrays get a CRC-32 in the description: HDF5's own checksum doubles the time to read."""
     from nirb_core.files.atomic import replacing
     from nirb_core.files.hdf5 import new_hdf5
@@ -37,7 +40,14 @@ def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) ->
             "description", data=np.frombuffer(text.encode(), np.uint8), fletcher32=True
         )
         for name, array in arrays.items():
-            file.create_dataset(name, data=np.atleast_1d(array))
+            filters = {}
+            if compressed and array.size > _CHUNK:
+                chunk = (*[1] * (array.ndim - 1), min(array.shape[-1], _CHUNK))
+                if array.shape[-1] < _CHUNK / 4:
+                    rows = max(_CHUNK * len(array) // array.size, 1)
+                    chunk = (rows, *array.shape[1:])
+                filters = {"chunks": chunk, "shuffle": True, "compression": 1}  # quickest gzip
+            file.create_dataset(name, data=np.atleast_1d(array), **filters)
 
 
 def read_archive(path: Path) -> tuple[int, dict[str, Any], Arrays]:

@@ -10,12 +10,20 @@ from nirb_core.data.trajectory import increasing_times
 from nirb_core.data.vectors import Vectors, size_of
 from nirb_core.model.data import ModelData
 from nirb_core.model.storage.archive import FORMAT_VERSION, damaged, read_archive, write_archive
+from nirb_core.model.storage.lifts import with_lifts, without_lifts
 from nirb_core.model.storage.tree import packed, unpacked
+
+_SMALL = 32e6  # bytes; below this, the time to open a model counts for more than its size
 
 
 def write_model(path: Path, data: ModelData) -> None:
-    tree, arrays = packed(_needed(data))
-    write_archive(path, {"model": tree}, arrays)
+    """A model that would rival its fine runs in size is made compact. It is then slower to open."""
+    tree, arrays = packed(data := _needed(data))
+    values = sum(math.prod(layout.shape) for layout in data.grids.layouts)
+    runs = 8 * len(data.design) * len(data.grids.times) * values
+    if compact := sum(array.nbytes for array in arrays.values()) > max(_SMALL, 0.9 * runs):
+        tree, arrays = packed(without_lifts(data))
+    write_archive(path, {"model": tree, "compact": compact}, arrays, compact)
 
 
 def _needed(data: ModelData) -> ModelData:
@@ -34,7 +42,10 @@ def read_model(path: Path) -> ModelData:
             data = migrated(version, description, dict(arrays))
         else:
             data = unpacked(description["model"], arrays)
+        del arrays  # a sparse matrix has copied its own
         _check(data)
+        if description.get("compact"):
+            data = with_lifts(data)
     except (
         InputError,
         LookupError,
