@@ -1,6 +1,6 @@
 """A model's outputs as a function on arrays, with its Jacobian."""
 
-import functools
+import itertools
 import math
 import operator
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from nirb_core.data.checks import is_number
 from nirb_core.data.errors import InputError
 from nirb_core.data.kinds import Choice
 from nirb_core.data.parameters import Point, checked_point, reals, show
-from nirb_core.method.regressions.gaussian_process import GaussianProcess
+from nirb_core.method.regressions.folded import FoldedMap
 from nirb_core.method.regressions.parameter_map import ParameterMap
 from nirb_core.model.named import warn_of_gaps
 from nirb_core.model.outputs import Outputs
@@ -30,11 +30,10 @@ from nirb_core.running.runner import Runner
 
 STEP = 1e-3  # of a range, for differences: well above the rounding of values in a solver's files
 _SINGLE_STEP = 3e-2  # the cube root of the rounding of a method that works in single precision
-_ROWS = 16  # points evaluated together: their kernel's powers stay in the cache
+_ROWS = 16  # points whose coordinates are built together
 _BATCH = 256  # points whose named outputs are kriged together
 _BATCH_VALUES = 2_000_000  # coordinates that wait for that: 16 MB
 _TINY_STEP = 1e-6  # of the coordinates, along their derivative
-_ROUND_OFF = 1e-14  # of the largest singular value
 
 
 def difference_step(predictor: Predictor) -> float:
@@ -76,7 +75,9 @@ class Function:
             names = dict.fromkeys(name for (name,) in fields)
             self._folded = [_Folded(maps[name], outputs, name) for name in names]
         alone = len(self._folded) == 1 and all(output.linear for output in outputs.outputs)
-        self._linear = self._folded[0] if alone else None
+        self._linear = self._folded[0].linear if alone else None
+        shape = len(self.times), len(self.outputs)
+        self._shapes = {1: shape, 2: (1, *shape)}
 
     def __call__(self, X: ArrayLike | Point) -> Floats:
         """The outputs `(n, times, outputs)`; `(times, outputs)` for one row.
@@ -89,13 +90,12 @@ class Function:
             SolverError: If a coarse run fails.
         """
         # An optimiser's call, for which the general way's few lines would cost as much again.
-        if self._linear and isinstance(X, list | tuple):
+        if self._linear and type(X) is not np.ndarray and isinstance(X, list | tuple):
             X = frozen(X, "X")
         if self._linear and type(X) is np.ndarray and X.dtype.kind == "f":
             d = len(self._low)
             if X.shape in ((d,), (1, d)) and self._within(row := X.ravel().tolist()):
-                y = self._linear.linear([row])
-                return y if X.ndim == 2 else y[0]
+                return self._linear.one(row, self._shapes[X.ndim])
         return self._each(X, _Folded.values, self._solved, ())
 
     def jacobian(self, X: ArrayLike | Point) -> Floats:
@@ -122,20 +122,27 @@ class Function:
             names = ", ".join(self.parameters)
             raise InputError(f"X must have shape (n, {d}) or ({d},), for {names}; not {X.shape}")
         rows = X.reshape(-1, d)
-        result = np.empty((len(rows), len(self.times), len(self.outputs), *more))
+        shape = len(rows), len(self.times), len(self.outputs), *more
         if len(rows) and not self._folded:
             result = solve(self._predictor.checked(self._points(rows)))
-        elif len(rows):
-            ends = rows if len(rows) < 2 else np.array([rows.min(axis=0), rows.max(axis=0)])
-            if not all(map(self._within, ends.tolist())):
-                self._predictor.checked(self._points(rows))  # warns, or refuses NaN
-        for part in self._folded:
-            for n in range(0, len(rows), _ROWS):
-                fill(part, rows[n : n + _ROWS], result[n : n + _ROWS])
+        else:
+            self._check(rows)
+            if self._linear and not more:
+                result = self._linear.many(rows).reshape(shape)
+            else:
+                result = np.empty(shape)
+                for part, n in itertools.product(self._folded, range(0, len(rows), _ROWS)):
+                    fill(part, rows[n : n + _ROWS], result[n : n + _ROWS])
         if not np.isfinite(result).all():
             for c, name in enumerate(self.outputs):
                 warn_of_gaps(name, result[:, :, c], self._points(rows))
         return result if X.ndim == 2 else result[0]
+
+    def _check(self, rows: Floats) -> None:
+        """Warn of rows outside the range, and refuse NaN."""
+        ends = rows.tolist() if len(rows) < 2 else [[*map(end, rows.T)] for end in (np.min, np.max)]
+        if not all(map(self._within, ends)):
+            self._predictor.checked(self._points(rows))
 
     def _within(self, row: list[float]) -> bool:
         return all(map(operator.le, self._low, row)) and all(map(operator.le, row, self._high))
@@ -233,7 +240,6 @@ class _Folded:
         own = [(output, place) for output, place in places if output.root.names("field") == [field]]
         self._space, self._process, self._times = space, process, len(outputs.times)
         self._field = field
-        self._kernel = _Kernel(process)
         self._others = [(output, place) for output, place in own if not output.linear]
         self._columns: Any = [c for output, place in own if output.linear for c in place]
         if len(self._columns) == ends[-1]:
@@ -248,27 +254,21 @@ class _Folded:
             identity = np.eye(regression.core.shape[2])
             functionals = np.hstack([self._read(output, identity) for output in linear])
             G = self._map.folded(functionals).reshape(len(G), -1)
-        self._factors = [np.asfortranarray(each) for each in _shortest(regression.dual, G)]
-        self._offset = regression.offset @ G
-
-    def linear(self, rows: list[list[float]]) -> Floats:
-        """The linear outputs `(rows, times, columns)`."""
-        y: Floats = functools.reduce(np.dot, self._factors, self._kernel(rows)) + self._offset
-        return y.reshape(len(rows), self._times, -1)
+        self.linear = FoldedMap(process, regression.dual, regression.offset, G)
 
     def values(self, rows: Floats, out: Floats) -> None:
         """Fill this field's columns of `out` `(rows, times, outputs)`."""
-        out[:, :, self._columns] = self.linear(rows.tolist())
+        out[:, :, self._columns] = self.linear.many(rows).reshape(len(rows), self._times, -1)
         if not self._others:
             return
-        alpha = np.concatenate(self._map.at(self._kernel(rows.tolist())))
+        alpha = np.concatenate(self._map.at(self.linear.kernel(rows)))
         for output, place in self._others:
             out[:, :, place] = self._read(output, alpha).reshape(len(rows), self._times, -1)
 
     def slopes(self, rows: Floats, out: Floats) -> None:
         """Fill this field's columns of `out` `(rows, times, outputs, parameters)`."""
         for x, dk, J in zip(rows, self._process.gradient(rows).mT, out, strict=True):
-            y = functools.reduce(np.dot, self._factors, dk)
+            y = self.linear.changes(dk)
             J[:, self._columns] = y.T.reshape(self._times, -1, len(x))
             if not self._others:
                 continue
@@ -289,47 +289,3 @@ class _Folded:
     def _read(self, output: Expression, alpha: Floats) -> Floats:
         """From coordinates `(rows, size)` to `(rows, columns)`."""
         return evaluate(output, Predicted(self._space, {self._field: alpha}, stacked=True)).values
-
-
-def _shortest(dual: Floats, G: Floats) -> list[Floats]:
-    """The product `dual @ G` as one factor, or as two of its rank, whichever is quicker to use."""
-    _, sigma, Vt = np.linalg.svd(G, full_matrices=False)
-    V, (runs, width) = Vt[sigma > _ROUND_OFF * sigma[:1]], (len(dual), G.shape[1])
-    return [dual @ G] if runs * width <= len(V) * (runs + width) else [dual @ (G @ V.T), V]
-
-
-class _Kernel:
-    """`GaussianProcess.kernel`, arranged for a single row, whose cost is in NumPy's calls.
-
-    One product gives all squared distances. Another gives −r, and the real factors of P, which
-    are each linear in r², r and 1.
-    """
-
-    def __init__(self, p: GaussianProcess) -> None:
-        middle = p.centres.mean(axis=0)  # distances from there lose the fewest digits
-        maps = [p.shift, p.unit, p.power, p.stretch / p.power, middle]
-        self._maps, c = np.column_stack(maps).tolist(), (p.centres - middle).T
-        # A little above its round-off, so that no square comes out negative at a centre.
-        squares = np.square(c).sum(axis=0) * (1 + 1e-15 * (len(c) + 2))
-        self._centres = np.array([*-2 * c, squares, np.ones(c.shape[1])])
-        roots = np.roots(p.matern)
-        pairs = [[1, -2 * x.real, abs(x) ** 2] if x.imag else [0, 1, -x.real] for x in roots]
-        factors = [row for row, x in zip(pairs, roots, strict=True) if x.imag >= 0]
-        self._factors = np.array([[0, -1, 0], *factors], dtype=float)
-        self._factors[1] *= p.matern[0]
-
-    def __call__(self, rows: list[list[float]]) -> Floats:
-        lifted = []
-        for row in rows:
-            z = [
-                size * math.expm1(power * math.log(max((x - shift) / unit, 1e-6))) - middle
-                for x, (shift, unit, power, size, middle) in zip(row, self._maps, strict=True)
-            ]
-            lifted.append([*z, 1.0, math.hypot(*z) ** 2])
-        powers = np.empty((3, len(rows), self._centres.shape[1]))
-        np.sqrt(np.dot(lifted, self._centres, powers[0]), powers[1])
-        powers[2] = 1
-        factors = np.dot(self._factors, powers.reshape(3, -1))
-        np.exp(first := factors[0], first)
-        k: Floats = np.multiply.reduce(factors).reshape(len(rows), -1)
-        return k
