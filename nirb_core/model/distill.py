@@ -49,6 +49,7 @@ MOST_RUNS = 4096  # the cost grows with the cube of their number
 _PILOT = 64  # predictions from which the time histories, and any new modes, are taken
 _BANDED = 32  # left-out predictions that shape a band
 _MOST_MODES = 128  # in place of local functions; features that need more do not distil
+_MODE_VALUES = 13_000_000  # of all those modes, 100 MB; finding them takes four times the room
 _MOST_DIRECTIONS = 192  # each costs every output time; the weaker ones cannot be interpolated
 _COMPRESSION = 0.1  # of the teacher's error, which compression may add
 _THINNING = 1.3  # by which fewer centres may raise the left-out error, which overstates their cost
@@ -298,10 +299,12 @@ class _Student:
         old, tried = self.field, max(len(pilot) // 8, 1)
         products = field_products(mesh, self.name, old.layout.location, old.layout.shape)
         runs = (old.expand(alpha).reshape(len(alpha), -1) for alpha in pilot[tried:])
-        frame = compress(runs, products, accuracy, _MOST_MODES)
-        strongest = np.linalg.svd(np.vstack(frame.spatial), full_matrices=False)[2][:_MOST_MODES]
+        most = int(np.clip(_MODE_VALUES // products.mass.shape[0], _MOST_MODES // 4, _MOST_MODES))
+        frame = compress(runs, products, accuracy, most)
+        strongest = np.linalg.svd(np.vstack(frame.spatial), full_matrices=False)[2][:most]
         V = rotated(strongest, frame.stiffness)
-        Phi = V @ frame.vectors
+        Phi, stiffness = V @ frame.vectors, V @ frame.stiffness @ V.T
+        del frame
         MPhi = products.mass @ Phi.T
         self._change = np.vstack([old.basis.modes @ MPhi, applied(old.functions, MPhi)])
         beyond = []
@@ -315,7 +318,7 @@ class _Student:
         self.field = ReducedField(
             old.layout,
             Basis(seal(Phi)),
-            V @ frame.stiffness @ V.T,
+            stiffness,
             MPhi.reshape(old.layout.shape[0], -1, len(Phi)).sum(axis=0).T,
             old.volume,
             old.band,

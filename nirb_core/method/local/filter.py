@@ -54,22 +54,22 @@ class Inputs:
                 defect = mean @ defect
         self.defects = np.concatenate(spread, axis=2)
 
-    def raw(self, nodes: Indices) -> Singles:
+    def raw(self, nodes: Indices | slice) -> Singles:
         """`(knots, features, nodes)`: samples of the spline, and defects, at each lag."""
         state, (_, steps, channels) = self.state, self.values.shape
         near = self.values.take(state["members"][nodes], axis=0)
-        samples = state["samples"][nodes] @ near.reshape(len(nodes), -1, steps * channels)
-        samples = samples.reshape(len(nodes), -1, steps, channels).transpose(2, 3, 1, 0)
+        samples = state["samples"][nodes] @ near.reshape(len(near), -1, steps * channels)
+        samples = samples.reshape(len(near), -1, steps, channels).transpose(2, 3, 1, 0)
         defects = (self.defects[nodes] * state["defect_scales"]).transpose(1, 2, 0)
-        features = np.concatenate([samples.reshape(steps, -1, len(nodes)), defects], axis=1)
+        features = np.concatenate([samples.reshape(steps, -1, len(near)), defects], axis=1)
         lagged = state["lags"].reshape(-1, steps) @ features.reshape(steps, -1)
-        return np.asarray(lagged.reshape(len(state["lags"]), -1, len(nodes)))
+        return np.asarray(lagged.reshape(len(state["lags"]), -1, len(near)))
 
-    def gates(self, x: Singles, nodes: Indices) -> Singles:
+    def gates(self, x: Singles, nodes: Indices | slice) -> Singles:
         """`(knots, gates, nodes)`, from the components `x` `(knots, any, nodes)`."""
         weights, geometry = self.state["gates"], self.state["geometry"][nodes].T
         d, e = self.settings.shape[1], self.settings.shape[1] + len(geometry)
-        inputs = np.empty((len(x), weights.shape[1], len(nodes)), np.float32)
+        inputs = np.empty((len(x), weights.shape[1], x.shape[2]), np.float32)
         inputs[:, :d], inputs[:, d:e] = self.settings[:, :, None], geometry
         inputs[:, e:] = x[:, : weights.shape[1] - e]
         gates = weights @ inputs
@@ -79,10 +79,10 @@ class Inputs:
         gates /= np.sqrt(roots, out=roots)
         return np.asarray(gates)
 
-    def chunks(self, nodes: Indices, width: int) -> Iterator[Indices]:
+    def chunks(self, count: int, width: int) -> Iterator[slice]:
         """Pieces whose arrays of `width` numbers a node and knot stay in the cache."""
         size = max(48, _CHUNK // (width * max(len(self.state["lags"]), self.values.shape[1])))
-        return (nodes[start : start + size] for start in range(0, len(nodes), size))
+        return (slice(start, start + size) for start in range(0, count, size))
 
 
 def correct(inputs: Inputs, weights: Singles) -> Singles:
@@ -93,7 +93,7 @@ def correct(inputs: Inputs, weights: Singles) -> Singles:
     first = np.vstack([axes[:, :gated].T, (axes @ linear).T])
     second = np.ascontiguousarray(bilinear.reshape(gates, gated, outputs).T).reshape(-1, gates)
     parts = []
-    for nodes in inputs.chunks(np.arange(len(inputs.values)), max(len(axes), len(second))):
+    for nodes in inputs.chunks(len(inputs.values), max(len(axes), len(second))):
         x = first @ inputs.raw(nodes)
         mixed = (second @ inputs.gates(x, nodes)).reshape(len(x), outputs, gated, -1)
         parts.append(x[:, gated:] + np.einsum("toan,tan->ton", mixed, x[:, :gated]) + bias.T)
@@ -166,7 +166,7 @@ def normal_equations(
     ends = np.stack([i[edge], j[edge]])
     nodes, where = np.unique(ends, return_inverse=True)
     xs, gs = [], []
-    for part in inputs.chunks(nodes, len(axes)):
+    for part in (nodes[some] for some in inputs.chunks(len(nodes), len(axes))):
         xs.append(axes.T @ inputs.raw(part))
         gs.append(inputs.gates(xs[-1], part))
     x, g = (np.concatenate(a, axis=2)[steps, :, where.reshape(ends.shape)] for a in (xs, gs))

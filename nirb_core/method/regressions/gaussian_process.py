@@ -7,9 +7,10 @@ transforms, the length scales, the order and the noise are the likeliest ones. L
 such transforms, and would add a second to the start of every prediction.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -25,6 +26,7 @@ _LEAST_NOISE = -13  # log10 of a variance for each run; less would make the kern
 _SMOOTHING = 0.02  # solvers are deterministic: noise may explain no more of their variation
 _MOST_RATIO = 64  # of the two ends of a range that is moved off 0
 _MOST_MARGIN = 3  # a power that puts the end of a range further from the runs would lose it
+_FEW_CENTRES = 48
 _MOST_TO_SEARCH = 192  # runs; the cost of a trial grows with the cube
 _MOST_TO_REFINE = 512  # runs for which each parameter's scale is then adjusted on all of them
 
@@ -48,6 +50,8 @@ class GaussianProcess:
 
     def kernel(self, parameters: Floats) -> Floats:
         """k `(count, runs)` at `parameters` `(count, d)`."""
+        if len(parameters) == 1 and len(self.centres) <= _FEW_CENTRES:
+            return self._kernel_of_row(parameters[0].tolist())
         r = np.sqrt(np.square(self._z(parameters)[:, None] - self.centres).sum(axis=2))
         return np.asarray(np.polyval(self.matern, r) * np.exp(-r))
 
@@ -70,7 +74,7 @@ class GaussianProcess:
         if not self.factor.size:  # dropped, where the runs are so many that it hardly varies
             return np.ones(len(kernel))
         z = (kernel - self.prior[:-2]) @ self.factor
-        variance = 1 - 2 * kernel.mean(axis=1) + self.prior[-2] - np.vecdot(z, z)
+        variance = 1 - 2 * (kernel.sum(axis=1) / kernel.shape[1]) + self.prior[-2] - np.vecdot(z, z)
         return np.asarray(np.sqrt(np.maximum(variance, 0) + self.prior[-1]))
 
     def held_out(self, values: Floats, groups: Indices | None = None) -> tuple[Floats, Floats]:
@@ -94,6 +98,26 @@ class GaussianProcess:
         """The same kernel on other runs."""
         moved = attrs.evolve(self, centres=self._z(parameters))
         return _factorised(moved, parameters, self.prior[-1] / len(self.centres))[0]
+
+    def _kernel_of_row(self, row: list[float]) -> Floats:
+        """In Python's own floats, which for so few values cost less than NumPy's calls."""
+        axes, centres, matern = self._lists
+        z = [
+            size * math.expm1(power * math.log(min(max((x - shift) / unit, 1e-6), 1e99))) / power
+            for x, (shift, unit, power, size) in zip(row, axes, strict=True)
+        ]
+        k = []
+        for centre in centres:
+            r, P = math.dist(z, centre), 0.0
+            for c in matern:
+                P = P * r + c
+            k.append(P * math.exp(-r))
+        return np.array([k])
+
+    @functools.cached_property
+    def _lists(self) -> tuple[Any, Any, Any]:
+        axes = np.column_stack([self.shift, self.unit, self.power, self.stretch])
+        return axes.tolist(), self.centres.tolist(), self.matern.tolist()
 
     def _scaled(self, parameters: Floats) -> Floats:
         return np.maximum((parameters - self.shift) / self.unit, 1e-6)

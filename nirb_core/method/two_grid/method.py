@@ -20,6 +20,7 @@ from nirb_core.method.distances import separations
 from nirb_core.method.metric import folds
 from nirb_core.method.states import checked_state, prefixed, under
 from nirb_core.method.two_grid.coefficients import Modes
+from nirb_core.method.two_grid.one_run import OneRun
 from nirb_core.method.two_grid.rectifiers.differences import correct, samples
 from nirb_core.method.two_grid.rectifiers.kernel import fit_kernel, regress, regress_held_out
 from nirb_core.method.two_grid.rectifiers.windowed import Windowed
@@ -42,6 +43,17 @@ class _Fitted:
     rectifier: State | None
     scale: Floats
     least: Floats
+    _last: list[OneRun] = attrs.field(factory=list, init=False)
+
+    def one_run(self, inputs: Inputs) -> OneRun | None:
+        """The quicker form, where it applies. It is kept while the coarse times stay the same."""
+        usual = self.rectifier is None and len(self.projectors) == len(inputs.fields)
+        if len(inputs) > 1 or not usual or any(V is not None for V in self.modes.steps):
+            return None
+        last = self._last[:]
+        if not last or last[0].weights is not inputs.weights[0]:
+            self._last[:] = last = [OneRun(self.kernel, inputs.weights[0])]
+        return last[0]
 
     def spread(self, alpha: Floats, regressed: Floats, variance: Floats) -> Floats:
         """`(runs, fields, 2)` of the predictions `alpha`, given the regression's own."""
@@ -123,6 +135,9 @@ class TwoGrid:
     def predict(self, fitted: _Fitted, inputs: Inputs, /) -> tuple[Any, Any]:
         # Step 5: the coarse run's coefficients at the fine times. Step 6: rectify them.
         modes, kernel, mu = fitted.modes, fitted.kernel, inputs.parameters
+        if one_run := fitted.one_run(inputs):
+            alpha, variance = one_run(_projected(fitted.projectors, inputs, 0), mu)
+            return _by_field(inputs, modes, alpha, fitted.spread(alpha, alpha, variance))
         A = modes.confine(_plain(fitted.projectors, inputs))
         weights, variance = regress(kernel, A, separations(kernel, mu))
         own = fitted.rectifier
@@ -174,12 +189,13 @@ def _plain(projectors: Sequence[Floats], inputs: Inputs) -> Floats:
     if own := projectors[len(inputs.fields) :]:
         N = sum(P.shape[1] for P in projectors[: len(inputs.fields)])
         return np.pad(coarse_coefficients(own, inputs), [(0, 0), (0, 0), (N, 0)])
-    each = []
-    for run, weights in zip(inputs.coarse, inputs.weights, strict=True):
-        fields = zip(inputs.fields, projectors, strict=True)
-        alpha = [run[name].reshape(len(run.times), -1) @ P for name, P in fields]
-        each.append(weights @ np.concatenate(alpha, axis=1))
-    return np.asarray(each[0][None] if len(each) == 1 else each)
+    return np.array([W @ _projected(projectors, inputs, k) for k, W in enumerate(inputs.weights)])
+
+
+def _projected(projectors: Sequence[Floats], inputs: Inputs, k: int) -> Floats:
+    """Those of run `k` at its own times."""
+    run, fields = inputs.coarse[k], zip(inputs.fields, projectors, strict=True)
+    return np.concatenate([run[name].reshape(len(run.times), -1).dot(P) for name, P in fields], 1)
 
 
 def _by_field(inputs: Inputs, modes: Modes, alpha: Floats, spread: Floats) -> tuple[Any, Any]:

@@ -222,8 +222,11 @@ def _search(problem: Problem, window: float | None, delta: float | None) -> Fit:
 
 def regress(state: State, coarse: Floats, apart: Floats) -> tuple[Floats, Floats]:
     """The weights and the variance `(knots, count)` of runs with the `separations` `apart`."""
-    L, count = state["factor"], len(coarse)
-    x = (coarse.take(state["knots"], axis=1) @ state["features"]).swapaxes(0, 1)
+    return regress_at_knots(state, coarse.take(state["knots"], axis=1), apart)
+
+
+def regress_at_knots(state: State, coarse: Floats, apart: Floats) -> tuple[Floats, Floats]:
+    L, count, x = state["factor"], len(coarse), (coarse @ state["features"]).swapaxes(0, 1)
     k = (state["window"] @ (x @ state["samples"]).reshape(len(L), -1)).reshape(len(L), count, -1)
     k *= (np.exp(-apart @ state["locality"])[:, :, None] * state["copies"]).reshape(count, -1)
     z = k @ L
