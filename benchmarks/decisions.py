@@ -1,5 +1,6 @@
 """The distilled Brusselator: its accuracy and speed beside other surrogates, and its posteriors."""
 
+import contextlib
 import functools
 import os
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import tempfile
 import timeit
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from pages import STORE, fill, table
@@ -14,6 +16,7 @@ from peers import PEERS, PROBE, kriging, rivals
 from problems import FINE, PAPER_POINT, SPACE, UNSEEN, medians, model
 
 import nirb_core as nirb
+from nirb_core.method.regressions import folded
 from nirb_core.protocols.recipes import as_component
 from nirb_core.running.runner import Runner
 
@@ -27,7 +30,7 @@ def main():
     fast = two_grid.distill(1024, store=STORE, jobs=2)
     with Runner(STORE) as runner:
         runs = runner.run(as_component("fine", FINE), UNSEEN, "fine runs")
-        fill("benchmarks.md", "distilled", beside_peers(two_grid, fast))
+        fill("benchmarks.md", "distilled", f"{beside_peers(two_grid, fast)}\n\n{batches(fast)}")
         fill("benchmarks.md", "distilled-bands", bands(two_grid, fast, runs))
         fill("benchmarks.md", "posteriors", posteriors(fast, runs))
     fill("benchmarks.md", "start-up", start_up(fast))
@@ -60,6 +63,23 @@ def beside_peers(two_grid, fast):
         "Fine solve / probe",
     ]
     return table(header, rows)
+
+
+def batches(fast):
+    X, probe = SPACE.encode(nirb.sobol(SPACE, 10_000, seed=2)), "u1@{},{}".format(*PROBE)
+
+    def work(f, compiled, points, calls):
+        with contextlib.nullcontext() if compiled else mock.patch.object(folded, "_loops", bool):
+            for _ in range(calls):
+                f(points)
+
+    every, last = fast.function(probe), fast.function(probe, "last")
+    cases = [(every, X[0], 10_000), (every, X, 1), (last, X, 1)]
+    works = [functools.partial(work, f, c, *rest) for c in (True, False) for f, *rest in cases]
+    solve, *seconds = medians(lambda: FINE.solve(PAPER_POINT), *works, rounds=7)
+    rows = zip(["With Numba", "NumPy alone"], np.reshape(seconds, (2, -1)) / len(X), strict=True)
+    rows = [[name, *(f"{solve / s:,.0f}" for s in each)] for name, each in rows]
+    return table(["Fine solve / probe", "One point", "10,000 points", "At the last time"], rows)
 
 
 def bands(two_grid, fast, runs):

@@ -19,7 +19,11 @@ SPACE = nirb.ParameterSpace({"speed": (0.2, 0.6), "rate": (0.5, 2)})
 CASES = [
     (46, 16, 20, 1, "auto", "train"),
     (100, 16, 20, 1, "auto", "train"),
+    (100, 16, 20, 1, "auto", "validate"),
+    (100, 16, 20, 1, "auto", "report"),
     (59, 8, 11, 1, "basis", "train"),
+    (59, 8, 11, 1, "coarse", "train"),
+    (59, 8, 11, 1, "network", "train"),
     (59, 8, 11, 1, "parameters", "train"),
     (59, 8, 11, 1, "local", "train"),
     (59, 8, 11, 1, "local", "distill"),
@@ -69,9 +73,14 @@ def _measure(folder, nodes, runs, steps, fields, method, work):
     """The time leaves out the solves: a first training has stored them."""
     fine, coarse = Wave(int(nodes), int(steps), int(fields)), Wave(8, int(steps), int(fields), 0.1)
     path, points = Path(folder, "model.nirb"), nirb.sobol(SPACE, int(runs))
-    if work == "distill":
+    if work != "train":  # on the model of the case before
         model, start = nirb.load(path, coarse=coarse), time.process_time()
-        model = model.distill(128)
+        if work == "validate":
+            nirb.validate(model, fine, nirb.sobol(SPACE, 2, seed=3), store=folder)
+        elif work == "report":
+            nirb.report(model, path.with_suffix(".html"))
+        else:
+            model = model.distill(128)
     else:
         from nirb_core.protocols.recipes import as_component
         from nirb_core.running.runner import Runner
@@ -81,7 +90,7 @@ def _measure(folder, nodes, runs, steps, fields, method, work):
         start, methods = time.process_time(), method.split(",") if "," in method else method
         model = nirb.train(fine, coarse, points, method=methods, store=folder)
     seconds = time.process_time() - start
-    model.save(path := path.with_stem("fast") if work == "distill" else path)
+    model.save(path := path.with_stem("fast") if work != "train" else path)
     chosen = " + ".join(sorted({m for used in model.verdict.methods.values() for m in used}))
     return chosen, seconds, peak_bytes(), path.stat().st_size
 
