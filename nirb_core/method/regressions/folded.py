@@ -52,7 +52,7 @@ class FoldedMap:
     def one(self, row: list[float], shape: tuple[int, ...]) -> Floats:
         """y at one point, in this `shape`."""
         if self._all and (loops := _loops()):
-            y = np.empty(self.width)
+            y: Floats = np.empty(self.width)
             loops.point(np.array(row), *self._all, y)
             return y.reshape(shape)
         z = [
@@ -61,7 +61,8 @@ class FoldedMap:
         ]
         y = self._kernel(np.array([[*z, 1.0, math.hypot(*z) ** 2]])).dot(self._W)
         y += self._w
-        return (y.dot(self._V) if self._two else y).reshape(shape)
+        y = y.dot(self._V) if self._two else y
+        return y.reshape(shape)
 
     def many(self, rows: Floats) -> Floats:
         """y `(rows, width)`."""
