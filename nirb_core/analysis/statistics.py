@@ -5,8 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from nirb_core.alignment.motion import MOTION, displaced
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
+from nirb_core.data.mesh import with_points
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.files.result import Streamed
 from nirb_core.model.fields import FineSpace, ReducedField
@@ -23,6 +25,7 @@ def statistics(predictions: Iterable[Prediction]) -> Trajectory:
     Args:
         predictions: Those of one model, equally weighted; a generator will do. If the mesh moves
             with the parameters, each value is followed as it moves, and shown on the model's mesh.
+            If it moves in time, the result has the mean motion.
     """
     moments = Moments()
     for prediction in predictions:
@@ -32,7 +35,8 @@ def statistics(predictions: Iterable[Prediction]) -> Trajectory:
         {name: [series[n] for n in range(len(result.times))] for name, series in group.items()}
         for group in (result.point_data, result.cell_data)
     ]
-    return Trajectory(result.mesh, result.times, *data)
+    motion = result.motion and [result.motion[n] for n in range(len(result.times))]
+    return Trajectory(result.mesh, result.times, *data, motion=motion)
 
 
 class Moments:
@@ -60,7 +64,13 @@ class Moments:
         if (space := self._space) is None:
             raise InputError("statistics need at least one prediction")
         result = Streamed(space.mesh, space.times)
+        if motion := self._sums.get(MOTION):
+            dim = space.field(MOTION).layout.components
+            result.move(dim, lambda steps: displaced(space.mesh, motion.mean(steps)))
+            result.mesh = with_points(space.mesh, displaced(space.mesh, motion.mean(slice(1)))[0])
         for name, sums in self._sums.items():
+            if name == MOTION:
+                continue
             layout = space.field(name).layout
             sums.absorb()
             result.add(f"{name}_mean", layout.location, layout.shape, sums.mean)

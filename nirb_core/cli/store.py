@@ -20,11 +20,12 @@ _LEVELS = ("fine", "coarse")
 @click.option("--level", type=click.Choice(_LEVELS), help="Only a study's runs of this level.")
 @common.as_json
 def store(place: Path, clear: bool, solver: str | None, level: str | None, as_json: bool) -> None:
-    """Show or clear the stored runs: a study's, or all in a folder."""
+    """Show or clear the stored runs and fits: a study's, or all in a folder."""
     from nirb_core.data.errors import InputError, unknown
     from nirb_core.data.parameters import show
     from nirb_core.running.store.folder import RunStore
     from nirb_core.study.study import STORE
+    from nirb_core.training.workspace import stored_fits
 
     if not place.exists():
         raise InputError(f"{place} does not exist")
@@ -44,10 +45,15 @@ def store(place: Path, clear: bool, solver: str | None, level: str | None, as_js
     if solver and solver not in (solvers := {e.solver for e in entries}):
         raise InputError(f"{folder}: {unknown('solver', solver, solvers)}")
     entries = [e for e in entries if solver in (None, e.solver)]
+    # A fit does not name its runs, so it is deleted with any of them.
+    fits = stored_fits(runs.folder) if entries or not held else []
+    size = sum(path.stat().st_size for path in fits) / 1e6
+    of_fits = f"{len(fits)} fits of methods, {size:,.1f} MB" * bool(fits)
     if clear:
-        runs.remove(entries)
-        figures = {"store": folder, "deleted": len(entries), "others": n_others}
-        common.emit(as_json, figures, f"Deleted {len(entries)} runs", others)
+        runs.remove(entries, fits)
+        figures = {"store": folder, "deleted": len(entries), "others": n_others, "fits": len(fits)}
+        deleted = " and ".join(filter(None, [f"Deleted {len(entries)} runs", of_fits]))
+        common.emit(as_json, figures, deleted, others)
         return
     rows = [
         [
@@ -60,8 +66,8 @@ def store(place: Path, clear: bool, solver: str | None, level: str | None, as_js
         for e in entries
     ]
     total = f"{len(entries)} runs, {sum(e.bytes for e in entries) / 1e6:,.1f} MB, in {folder}"
-    figures = {"store": folder, "runs": entries, "others": n_others}
-    common.emit(as_json, figures, common.aligned(rows), total, others)
+    figures = {"store": folder, "runs": entries, "others": n_others, "fits": len(fits)}
+    common.emit(as_json, figures, common.aligned(rows), total, of_fits, others)
 
 
 def _of_study(
@@ -74,7 +80,8 @@ def _of_study(
     from nirb_core.study.read import component_of
 
     document, own = Document.read(study), set()
-    for solver in (component_of(document, kind) for kind in _LEVELS if level in (None, kind)):
+    levels = [level] if level else _LEVELS[: 1 + ("coarse" in document.tables)]
+    for solver in (component_of(document, kind) for kind in levels):
         solver_store = SolverStore(solver, solver_key(solver), runs, lambda: runs)
         own |= {path for e in entries for path in solver_store.paths(e.mu)}
     return [e for e in entries if e.damaged or e.path in own]

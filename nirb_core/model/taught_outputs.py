@@ -1,6 +1,7 @@
 """Named outputs of a distilled model: it learns its teacher's, and inherits their intervals."""
 
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import attrs
@@ -8,6 +9,8 @@ import numpy as np
 
 from nirb_core.data.designs import chebyshev_points
 from nirb_core.data.errors import InputError, NirbWarning
+from nirb_core.data.parameters import Point
+from nirb_core.data.trajectory import Trajectory
 from nirb_core.model.predictor import Predictor
 from nirb_core.outputs.learning import unit_rows
 from nirb_core.outputs.learnt import Samples
@@ -23,8 +26,8 @@ def with_taught_outputs(
     student: Predictor, teacher: Predictor, count: int, runner: "Runner"
 ) -> Predictor:
     """From the first of the `count` coarse runs that have taught the fields."""
-    old, named, space = teacher.data.outputs, teacher.named, teacher.space
-    if not old or student is teacher:
+    space = teacher.space
+    if not teacher.data.outputs or student is teacher:
         return student
     points = chebyshev_points(space, count, seed=0)[:_LESSONS]
     points = list(teacher.data.design) if space.loads else points
@@ -34,6 +37,20 @@ def with_taught_outputs(
             teacher.components.coarse.solver(), points, "coarse runs", same_mesh=False
         )
         points = list(runs.points)
+    return taught_outputs(student, teacher, points, runs)
+
+
+def taught_outputs(
+    student: Predictor,
+    teacher: Predictor,
+    points: Sequence[Point],
+    runs: Sequence[Trajectory] | None,
+) -> Predictor:
+    """From the first of the `points`, and the coarse `runs` there."""
+    old, named, space = teacher.data.outputs, teacher.named, teacher.space
+    if not old:
+        return student
+    points = points[:_LESSONS]
     blank = student.with_outputs({}, named.definitions)
     samples = {name: Samples() for name in old if named.route(name)}
     margins: dict[str, list[Values]] = {name: [] for name in samples}
@@ -54,5 +71,5 @@ def with_taught_outputs(
             new = each.learnt(name, old[name].text, X, margins[name])
             learnt[name] = attrs.evolve(new, inherited=(errors.median, errors.worst))
         except InputError as error:
-            warnings.warn(f"{error}. The distilled model lacks it", NirbWarning, stacklevel=4)
+            warnings.warn(f"{error}. The distilled model lacks it", NirbWarning, stacklevel=5)
     return student.with_outputs(learnt, {name: named.definitions[name] for name in learnt})

@@ -185,7 +185,8 @@ def _on_more_runs(curve: Mapping[int, Errors]) -> list[str]:
     (runs, error), now = forecast(curve), curve[max(curve)].h1
     seen = ", ".join(f"{errors.h1:.1e} with {count}" for count, errors in curve.items())
     gain = f"lower it to about {error:.1e}" if error < 0.85 * now else "gain little"
-    return [f"Median h1 error by fine runs: {seen}. {runs - max(curve)} more would likely {gain}."]
+    more = f"{runs - max(curve)} more would likely {gain}"
+    return [f"Median h1 error of a run left out, by fine runs: {seen}. {more}."]
 
 
 def _on_the_runs(record: Record, points: Sequence[Point], coarse: Errors | None) -> Iterator[str]:

@@ -81,7 +81,8 @@ def _sites(text: str, node: Node, source: Source, step: int) -> Sites:
         return source.geometry(step).sites(node.op, node.value, location)
     except InputError as error:
         if node.op == "at":
-            raise Outside(str(error)) from error
+            when = f"at t = {source.times[step]:g}, " if source.moves else ""
+            raise Outside(f"{when}{error}") from error
         refuse(text, node.place, str(error))
 
 

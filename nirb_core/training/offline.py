@@ -1,6 +1,7 @@
 """The offline stage, from finished runs to a model."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 
 import attrs
@@ -9,8 +10,9 @@ from nirb_core.alignment.horizon import early_end_notes
 from nirb_core.alignment.time_transfer import TimeTransfer, warn_of_overrun
 from nirb_core.alignment.times import ends_anywhere
 from nirb_core.data.designs import Design
+from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.fitting import Mapped
-from nirb_core.data.parameters import ParameterSpace
+from nirb_core.data.parameters import ParameterSpace, show
 from nirb_core.model.coarse import CoarseSource
 from nirb_core.model.data import Baseline, ModelData
 from nirb_core.model.distill import taught
@@ -18,6 +20,7 @@ from nirb_core.model.export import export_of
 from nirb_core.model.model import Model
 from nirb_core.model.patches import fit_patches
 from nirb_core.model.predictor import Components, Predictor
+from nirb_core.model.taught_outputs import taught_outputs
 from nirb_core.running.runs import Runs
 from nirb_core.training.align import align
 from nirb_core.training.chosen import Chosen
@@ -59,6 +62,9 @@ def offline(
             if teacher is predictor:
                 return Model(student.with_teacher(teacher))
             predictor = min(student, predictor, key=lambda each: each.data.verdict.median.h1)
+    elif pairs.extra and space.loads:
+        message = f"{len(pairs.extra)} coarse runs have no fine one. With loads, they are not used"
+        warnings.warn(message, NirbWarning, stacklevel=3)
     return Model(predictor)
 
 
@@ -66,7 +72,15 @@ def _student(teacher: Predictor, coarse: Sequence[Runs]) -> Predictor:
     """The regression of the improved coarse runs of an archive, which needs none itself."""
     places = [(runs, k) for runs in coarse for k in range(len(runs))]
     points = [runs.points[k] for runs, k in places]
-    return taught(teacher, points, Mapped(lambda place: place[0][place[1]], places))
+    each = Mapped(lambda place: place[0][place[1]], places)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NirbWarning)  # `taught` gives them
+        for mu, run in zip(points, each, strict=True):
+            try:
+                teacher.aligned(run, mu)
+            except InputError as error:
+                raise InputError(f"at {show(mu)}, which has no fine run: {error}") from error
+    return taught_outputs(taught(teacher, points, each), teacher, points, each)
 
 
 def _learn(

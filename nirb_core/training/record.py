@@ -64,7 +64,7 @@ def take_record(
             decay[f] = np.linalg.svd(np.concatenate(p.coefficients), compute_uv=False)
             best = on_steps(p.basis, p.coefficients[: len(sizes)])
             projection[:, :, f] = [cv.squares(j, alpha, None) for j, alpha in enumerate(best)]
-    coarse_h1 = None
+    coarse_h1, norm = None, next(iter(selection.fields.values())).norm
     if rough is not None:
         coarse_h1 = np.median(np.sqrt(rough / peaks_of(sizes))[..., 1].max(axis=1), axis=0)
         notes = [*notes, *_on_the_norm(selection, errors, coarse_h1)]
@@ -83,7 +83,7 @@ def take_record(
         sample=sample,
         sample_at=(k, n),
         seconds=np.array([np.median(pairs.fine.seconds), coarse_seconds, 0]),
-        reason=_reason(chosen, competitors, len(held_out), rough is not None),
+        reason=_reason(chosen, competitors, len(held_out), rough is not None, norm),
         notes=tuple(notes),
         costs={name: s for name, s in selection.seconds.items() if s >= 0},
         basis_limits=all(field.functions is None for field in chosen.fields),
@@ -141,7 +141,7 @@ def _on_the_norm(selection: Selection, errors: Floats, coarse_h1: Floats) -> lis
     return [note] * bool(sharp)
 
 
-def _reason(chosen: Chosen, competitors: int, runs: int, coarse: bool) -> str:
+def _reason(chosen: Chosen, competitors: int, runs: int, coarse: bool, norm: str) -> str:
     if competitors == 1:
         named = chosen.entries[0].named or coarse
         how = "named" if named else "the only one for these runs"
@@ -150,14 +150,15 @@ def _reason(chosen: Chosen, competitors: int, runs: int, coarse: bool) -> str:
         return "The runs are too few to choose a method from."
     if coarse and not chosen.needs_solver:
         return (
-            "The coarse run adds nothing to what the parameters tell, so the model needs no solver."
+            f"The coarse run adds nothing in {norm}, or too little to pay for its solve, so the "
+            "model needs no solver."
         )
     if all(_is_empty(each.state) for each in chosen.methods):
         return "No method gains on the coarse run, so the model gives that run as it is."
     return (
-        "Each field has the method with the least leave-one-out error in the geometric mean; the "
-        "medians shown can rank otherwise. One that costs more online must win by 10 to 30%, and a "
-        "mix by 5% more."
+        f"Each field has the method with the least leave-one-out {norm} error in the geometric "
+        "mean; the medians shown can rank otherwise. One that costs more online must win by 10 to "
+        "30%, and a mix by 5% more."
     )
 
 

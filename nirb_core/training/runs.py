@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -14,7 +14,7 @@ from nirb_core.alignment.time_transfer import TimeTransfer
 from nirb_core.data.arrays import Floats, seal
 from nirb_core.data.errors import SolverError, call_plugin
 from nirb_core.data.fitting import FineField, Inputs, Mapped, Projection, TrainingRuns, bounds_of
-from nirb_core.data.mesh import extent
+from nirb_core.data.mesh import extent, mesh_arrays
 from nirb_core.data.parameters import ParameterSpace
 from nirb_core.method.bases.projection import checked_basis, project
 from nirb_core.method.blocks import blocks
@@ -32,12 +32,13 @@ _IN_MEMORY = 2**24  # values of one level: 130 MB
 _T = TypeVar("_T")
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Training:
     """The `runs`; and the squared norms `(runs, times, fields, 2)` of the fine ones, and of their
     differences from the coarse ones. `projections` has those that some method has asked for.
 
     `every` has the fine runs that lack a coarse one too, after the others, and no coarse runs.
+    `builder` describes the builder of the bases.
     """
 
     runs: TrainingRuns
@@ -45,13 +46,34 @@ class Training:
     coarse_errors: Floats | None
     projections: dict[str, Projection]
     every: TrainingRuns
+    builder: str = ""
 
-    @property
     def mark(self) -> bytes:
-        """A digest of the runs: no change to one leaves all of these as they are."""
-        runs, errors = self.every, () if self.coarse_errors is None else [self.coarse_errors]
-        arrays = self.sizes, *errors, runs.inputs.parameters, runs.inputs.times, runs.bounds
-        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+        """A digest of all that a method is given. The first call reads every run."""
+        return self._digest
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        digest = hashlib.sha256(self.builder.encode())
+        for key, array in self._arrays():
+            digest.update(repr((key, array.shape)).encode())
+            digest.update(np.ascontiguousarray(array))
+        return digest.digest()
+
+    def _arrays(self) -> Iterator[tuple[object, Any]]:
+        runs, inputs = self.every, self.runs.inputs
+        yield from enumerate([runs.inputs.parameters, inputs.times, runs.bounds, self.sizes])
+        yield from mesh_arrays(runs.mesh).items()
+        for name, field in runs.fields.items():
+            yield from (((name, field.location), run) for run in field.runs)
+            if field.transfer is not None:  # a matrix or an operator, so it shows by its effect
+                yield name, field.transfer @ np.cos(np.arange(field.transfer.shape[1]))[:, None]
+        for loads in runs.inputs.loads:
+            yield from ((name, np.array([s.times, s.values])) for name, s in loads.items())
+        for run, weights in zip(inputs.coarse, inputs.weights, strict=True):
+            yield from mesh_arrays(run.mesh).items()
+            yield from ((each, run[each[0]]) for each in run.fields.items())
+            yield from enumerate([run.times, weights @ np.cos(np.arange(len(run.times)))])
 
 
 def snapshots(runs: Runs, name: str) -> Sequence[Floats]:
@@ -124,7 +146,9 @@ def training_of(
     paired = len(coarse) or len(inputs)
     every = attrs.evolve(runs, inputs=attrs.evolve(inputs, coarse=(), weights=()))
     compared = errors[:paired] if grids.transferred else None
-    return Training(subset(runs, range(paired)), sizes[:paired], compared, projections, every)
+    return Training(
+        subset(runs, range(paired)), sizes[:paired], compared, projections, every, repr(builder)
+    )
 
 
 def _compare_levels(

@@ -10,7 +10,7 @@ from nirb_core.alignment.time_rules import any_times, one_span
 from nirb_core.alignment.times import ends_anywhere
 from nirb_core.data.checks import is_number
 from nirb_core.data.designs import Design
-from nirb_core.data.errors import NirbWarning
+from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.parameters import Point
 from nirb_core.method.selection import FEWEST_RUNS
 from nirb_core.running.recorded import TOLERANCE
@@ -33,14 +33,19 @@ def solve_design(runner: Runner, setup: Setup, design: Design, skip_failed: bool
     paired = [mu for mu in design if mu not in only_fine + only_coarse]
     if only_fine and len(paired) < FEWEST_RUNS and _needs_no_coarse_run(setup):
         message = (
-            f"only {len(paired)} fine runs have a coarse run at the same parameters, too few to "
-            "learn from: the model is made from the fine runs alone"
+            f"{f'only {len(paired)}' if paired else 'no'} fine runs have a coarse run at the same "
+            "parameters, too few to learn from: the model is made from the fine runs alone"
         )
         warnings.warn(message, NirbWarning, stacklevel=4)
         return solve_pairs(
             runner, attrs.evolve(setup, coarse=None), paired + only_fine, skip_failed
         )
-    pairs = solve_pairs(runner, setup, paired or design, skip_failed)
+    if not paired:
+        raise InputError(
+            "no fine run has a coarse run at the same parameters, and the methods that are named "
+            'need such pairs: add some, or let "auto" choose'
+        )
+    pairs = solve_pairs(runner, setup, paired, skip_failed)
     if only_fine:
         rule = any_times if ends_anywhere(setup.time) else one_span
         points = [*pairs.fine.points, *only_fine]

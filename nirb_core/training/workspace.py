@@ -1,11 +1,11 @@
 """Where slow fits run, and where they are kept, so that a training that is killed resumes."""
 
+import functools
 import hashlib
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,9 @@ import attrs
 
 from nirb_core.data.errors import NirbError
 from nirb_core.data.fitting import Fit, TrainingRuns
-from nirb_core.model.storage.archive import FORMAT_VERSION, read_archive, write_archive
+from nirb_core.model.storage.archive import read_archive, write_archive
 from nirb_core.model.storage.tree import packed, unpacked
+from nirb_core.running.inputs import digest
 from nirb_core.running.store.keys import code_mark
 from nirb_core.training.methods import Entry
 
@@ -38,13 +39,15 @@ class Workspace:
         with ThreadPoolExecutor(self.jobs) as pool:
             yield from pool.map(work, items)
 
-    def kept(self, entry: Entry, runs: TrainingRuns, mark: bytes, fit: Callable[[], Fit]) -> Fit:
+    def kept(
+        self, entry: Entry, runs: TrainingRuns, mark: Callable[[], bytes], fit: Callable[[], Fit]
+    ) -> Fit:
         """The last fit of these fields, if it was of runs with the same `mark`; else `fit()`."""
         if self.store is None or not entry.reach or (recipe := entry.given.recipe) is None:
             return fit()
         name = _digest(entry.name, list(runs.wanted))
-        code = code_mark(entry.given), metadata.version("nirb-core"), FORMAT_VERSION
-        key = _digest(mark, recipe.options, code, {f: runs.to_beat.get(f) for f in runs.wanted})
+        code = code_mark(entry.given), _own_code()
+        key = _digest(mark(), recipe.options, code, {f: runs.to_beat.get(f) for f in runs.wanted})
         path = self.store / FITS / f"{name}.h5"
         with suppress(NirbError, LookupError, TypeError, ValueError):  # absent, or damaged
             _, about, arrays = read_archive(path)
@@ -58,6 +61,17 @@ class Workspace:
                 path.parent.mkdir(exist_ok=True)
                 write_archive(path, {"key": key, "fit": tree}, arrays)
         return found
+
+
+def stored_fits(store: Path) -> list[Path]:
+    """The files that hold fits. Others in their folder are not nirb's."""
+    return sorted((store / FITS).glob("[0-9a-f]" * 32 + ".h5"))
+
+
+@functools.cache
+def _own_code() -> str:
+    """A digest of nirb's source: a method can change while the version number does not."""
+    return _digest(*map(digest, sorted(Path(__file__).parents[1].rglob("*.py"))))
 
 
 def _digest(*parts: object) -> str:

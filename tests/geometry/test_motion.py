@@ -55,6 +55,22 @@ def test_integrals_are_over_the_domain_of_their_time(model):
 def test_a_probe_that_the_domain_has_not_reached_is_refused(model):
     with pytest.raises(nirb.InputError, match="at t = 0"):
         model.predict(MU).probe("u", [1.3, 0.5])
+    with pytest.raises(nirb.InputError, match="at t = 0, the point"):
+        model.function("u@1.3,0.5")(np.array([*MU.values()]))
+
+
+def test_fixed_sensors_give_the_parameters_also_where_the_domain_arrives_late(model):
+    x, t = np.array([0.3, 0.9, 0.6, 1.2]), np.array([0.25, 0.5, 1, 0.93])
+    sensors = {"time": t, "x": x, "y": 0.3, "value": exact(MU, x, 0.3, t)}
+    fit = nirb.calibrate(model, sensors, fixed={"speed": MU["speed"]}, starts=1)
+    assert fit.mu["rate"] == pytest.approx(MU["rate"], rel=0.01) and fit.rms < 3e-3
+
+
+def test_statistics_are_shown_on_the_mean_mesh_of_each_step(model):
+    points = [MU, {"speed": 0.3, "rate": 1.5}]
+    result, runs = nirb.statistics(model.predict_many(points)), [*map(FINE, points)]
+    assert list(result.fields) == ["u_mean", "u_variance"]
+    np.testing.assert_allclose(result.motion, (runs[0].motion + runs[1].motion) / 2, atol=2e-3)
 
 
 def test_it_is_saved_written_and_validated(model, tmp_path):

@@ -63,6 +63,32 @@ def test_a_fine_run_without_a_partner_is_used(method):
         assert len(model.bases["u"]) > len(fewer.bases["u"])
 
 
+def test_extra_coarse_runs_teach_an_output_of_the_solvers_own_table():
+    def drag(mu):
+        return 3 + np.cos(6 * mu["a"]) * mu["b"]
+
+    def tabled(solver, factor):
+        def change(run, mu):
+            series = {"drag": (run.times, factor * drag(mu) * run.times)}
+            return nirb.Trajectory(run.mesh, run.times, run.point_data, series=series)
+
+        return waves.changed(solver, change)
+
+    fine = [*map(tabled(FINE, 1), POINTS[:6]), *[None] * 34]
+    options = {"outputs": {"drag": "last(series('drag'))"}, "method": "basis"}
+    model = nirb.fit(fine, map(tabled(COARSE, 1.1), POINTS), POINTS, **options)
+    found = [model.predict(mu).outputs["drag"].value for mu in UNSEEN]
+    assert found == pytest.approx([*map(drag, UNSEEN)], rel=0.01)
+
+
+def test_runs_that_cannot_serve_are_refused_with_the_cause():
+    with pytest.raises(nirb.InputError, match="no fine run has a coarse run at the same"):
+        nirb.fit(runs(FINE, range(4)), runs(COARSE, range(4, 8)), POINTS, method="basis")
+    coarse = [*runs(COARSE, range(6))[:-1], waves.Waves(5, 6, end=0.5).solve(POINTS[-1])]
+    with pytest.raises(nirb.InputError, match=f"at a={POINTS[-1]['a']:g}.*no fine run.*ends at"):
+        nirb.fit(runs(FINE, range(6)), coarse, POINTS, method="basis")
+
+
 def test_too_few_pairs_leave_the_fine_runs_alone():
     with pytest.warns(nirb.NirbWarning, match="only 1 fine runs have a coarse run"):
         model = nirb.fit(runs(FINE, range(8)), runs(COARSE, range(7, 12)), POINTS)

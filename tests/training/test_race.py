@@ -1,13 +1,16 @@
 """Methods are tried on a small budget first, and a slow fit is not done twice."""
 
+import json
 import logging
 
 import numpy as np
 import pulses
 import pytest
+from click.testing import CliRunner
 from waves import COARSE, FINE, POINTS, with_fields
 
 import nirb_core as nirb
+from nirb_core.cli.main import main
 
 
 class Mean:
@@ -56,6 +59,31 @@ def test_a_finished_fit_is_taken_from_the_store_until_a_run_changes(tmp_path, ca
     again, reused = train(pulses.POINTS[:4], jobs=2)
     assert reused == 0 and again == pytest.approx(first, abs=1e-5)
     assert train(pulses.POINTS[1:5])[1] == 0
+
+
+def test_a_stored_fit_is_not_taken_for_other_runs_of_equal_norms(tmp_path):
+    def predicted(sign, store):
+        fine, coarse = (
+            with_fields(solver, u=lambda u, _: sign * (1 + u))
+            for solver in (pulses.FINE, pulses.COARSE)
+        )
+        runs = (map(solver, pulses.POINTS[:5]) for solver in (fine, coarse))
+        model = nirb.fit(*runs, pulses.POINTS[:5], method="local", store=store)
+        return model.predict(mu, coarse_result=coarse(mu)).trajectory()["u"]
+
+    mu = pulses.POINTS[0]
+    predicted(1, tmp_path)
+    np.testing.assert_allclose(predicted(-1, tmp_path), predicted(-1, None), atol=1e-6)
+
+
+def test_the_command_store_shows_and_clears_the_fits(tmp_path):
+    def store(*options):
+        return json.loads(CliRunner().invoke(main, ["store", str(tmp_path), *options]).stdout)
+
+    nirb.train(pulses.FINE, pulses.COARSE, pulses.POINTS[:4], method="local", store=tmp_path)
+    (notes := tmp_path / "fits" / "notes.h5").write_text("mine")
+    assert store("--json")["fits"] == store("--json", "--clear")["fits"] == 1
+    assert list(notes.parent.iterdir()) == [notes]
 
 
 def test_progress_is_written_to_a_log_file_as_lines(capsys):

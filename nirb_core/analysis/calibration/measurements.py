@@ -7,12 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
+from nirb_core.alignment.motion import MOTION, displaced
 from nirb_core.data.arrays import Floats, Indices, Matrix, frozen
 from nirb_core.data.errors import InputError, unknown
+from nirb_core.data.mesh import with_points
 from nirb_core.data.parameters import show
 from nirb_core.files.tables.table import read_table
 from nirb_core.method.lagrange import centred_weights
-from nirb_core.model.fields import FineSpace
 from nirb_core.model.outputs import at_times, between
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
@@ -25,18 +26,46 @@ _TEXTS = ("field", "output")
 
 @attrs.frozen(eq=False)
 class Group:
-    """The measurements `rows` of one field: where they are, and their `weights` in time."""
+    """The measurements `rows` of one field: places, times, and `weights` in time."""
 
     field: str
     rows: Indices
     points: Floats
     components: Indices
+    times: Floats
     weights: Matrix
 
-    def functionals(self, space: FineSpace) -> Floats:
+    def functionals(self, at: Solution) -> Floats:
         """Each row's value for each of the field's coordinates, `(rows, size)`."""
+        if at.space.moves_in_time:
+            return self._on_moving_mesh(at)
         places, index = np.unique(self.points, axis=0, return_inverse=True)
-        return space.modes_at(self.field, places)[:, index.ravel(), self.components].T
+        return at.space.modes_at(self.field, places)[:, index.ravel(), self.components].T
+
+    def _on_moving_mesh(self, at: Solution) -> Floats:
+        """A sensor stays where it is, and is sought in the mesh of its own time."""
+        from nirb_core.fem.transfer import Sampler
+
+        space, field, times = at.space, at.space.field(self.field), np.unique(self.times)
+        F = np.empty((len(self.rows), field.size))
+        for t, alpha in zip(times, at_times(space, times) @ at.coordinates[MOTION], strict=True):
+            (points,) = displaced(space.mesh, space.field(MOTION).expand(alpha[None]))
+            sampler = Sampler(with_points(space.mesh, points), field.layout.location)
+            rows = np.flatnonzero(self.times == t)
+            try:
+                values = field.sample(*sampler.stencils(self.points[rows]))
+            except InputError as error:
+                raise InputError(f"at {show(at.mu)} and t = {t:g}: {error}") from error
+            F[rows] = values[:, np.arange(len(rows)), self.components[rows]].T
+        return F
+
+    def probed(self, solution: Solution) -> Floats:
+        """The rows' values of a field that is not linear in its coordinates, on a mesh at rest."""
+        from scipy import sparse
+
+        places, index = np.unique(self.points, axis=0, return_inverse=True)
+        series = solution.probe(self.field, places)[:, index.ravel(), self.components]
+        return np.asarray(sparse.csr_array(self.weights).multiply(series.T).sum(axis=1))
 
 
 @attrs.frozen(eq=False)
@@ -52,15 +81,17 @@ class Measurements:
     has_sigma: bool
     groups: list[Group]
     outputs: Mapping[str, Indices]
-    _functionals: dict[FineSpace, list[Floats]] = attrs.field(factory=dict, init=False)
+    _functionals: dict[object, list[Floats]] = attrs.field(factory=dict, init=False)
 
-    def of(self, coordinates: Mapping[str, Floats], space: FineSpace) -> Floats:
-        """What the instruments would have shown of these fields; 0 for a named output."""
-        if space not in self._functionals:
+    def of(self, coordinates: Mapping[str, Floats], at: Solution) -> Floats:
+        """What the instruments would show of these fields, on the mesh of the solution `at`; 0 for
+        a named output.
+        """
+        if (key := at if at.space.moves_in_time else at.space) not in self._functionals:
             self._functionals.clear()  # a mesh that moves is another space at each point
-            self._functionals[space] = [group.functionals(space) for group in self.groups]
+            self._functionals[key] = [group.functionals(at) for group in self.groups]
         values = np.zeros(len(self.values))
-        for group, F in zip(self.groups, self._functionals[space], strict=True):
+        for group, F in zip(self.groups, self._functionals[key], strict=True):
             values[group.rows] = np.vecdot(group.weights @ coordinates[group.field], F)
         return values
 
@@ -69,11 +100,14 @@ class Measurements:
         times, index = np.unique(self.times, return_inverse=True)
         quintic = centred_weights(solution.space.times, times, levels=6)
         groups = [attrs.evolve(g, weights=quintic[index[g.rows]] - g.weights) for g in self.groups]
-        return attrs.evolve(self, groups=groups).of(solution.coordinates, solution.space)
+        return attrs.evolve(self, groups=groups).of(solution.coordinates, solution)
 
     def misfit(self, solution: Solution) -> Floats:
         """The predicted minus the measured values, in units of `scales`."""
-        values = self.of(solution.coordinates, solution.space)
+        values = self.of(solution.coordinates, solution)
+        for group in (group for group in self.groups if group.field in solution.constraints):
+            own = values[group.rows] if solution.space.moves_in_time else group.probed(solution)
+            values[group.rows] = solution.clip(group.field, own)
         for name, rows in self.outputs.items():
             values[rows] = self.output(name, solution).value
             if not np.isfinite(values[rows]).all():
@@ -95,7 +129,7 @@ def read_measurements(
     space, learnt = predictor.fine_space, predictor.data.outputs
     needed = {"value", *"xyz"[: space.mesh.dim]}
     needed |= {"time"} if len(space.times) > 1 else set()
-    needed |= {"field"} if len(space.fields) > 1 else set()
+    needed |= {"field"} if len(space.fields.keys() - {MOTION}) > 1 else set()
     of_fields, needed = needed - {"value"}, {"value"} if learnt else needed
     if isinstance(source, str | PathLike):
         texts = ["field", "output"][: 1 + bool(learnt)]
@@ -137,7 +171,8 @@ def _locate(
     if len(space.times) > 1 and "time" in columns:
         times = np.where(np.isnan(columns["time"]), times, columns["time"])
     points = np.column_stack([columns.get(axis, np.zeros(count)) for axis in "xyz"])
-    only = next(iter(space.fields)) if len(space.fields) == 1 else ""
+    known = [name for name in space.fields if name != MOTION]
+    only = known[0] if len(known) == 1 else ""
     fields = np.asarray(columns.get("field", [only] * count), dtype=str)
     names = np.asarray(columns.get("output", [""] * count), dtype=str)
     named = (names != "") | (np.isin(fields, list(learnt)) & ~np.isin(fields, list(space.fields)))
@@ -175,9 +210,10 @@ def _locate(
         c = np.nan_to_num(c) if len(choices) == 1 else c  # a scalar's cell may be empty
         if not np.isin(c, choices).all():
             raise InputError(f"the component of {name!r} must be one of {choices}")
-        if not space.moves:
+        if not (space.moves or space.moves_in_time):
             space.sampling(name, points[rows])  # refuses a point outside the mesh
-        return Group(name, rows, points[rows], c.astype(int), at_times(space, times[rows]))
+        t = times[rows]
+        return Group(name, rows, points[rows], c.astype(int), t, at_times(space, t))
 
     def checked(name: str, rows: Indices) -> Group:
         try:

@@ -53,7 +53,7 @@ def whiteners(
     count = int(np.clip(_MOST_VALUES / (_PIECES * len(data.values)), 1, _RUNS))
     names = {group.field for group in data.groups} or predictor.data.names[:1]
     patterns, weights = predictor.error_patterns(at, names, count)
-    misses = np.column_stack([data.of(miss, at.space) for miss in patterns])
+    misses = np.column_stack([data.of(miss, at) for miss in patterns])
     signs = np.random.default_rng(0).choice([-1, 1], (len(data.outputs), len(patterns)))
     for (name, rows), sign in zip(data.outputs.items(), signs, strict=True):
         value, low, high = data.output(name, at)  # a series errs to one side for long stretches

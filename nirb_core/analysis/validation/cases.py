@@ -1,7 +1,7 @@
 """What a validation finds."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -13,6 +13,7 @@ from nirb_core.outputs.learnt import OutputErrors
 
 Found: TypeAlias = Mapping[str, Errors]  # by the names of `COLUMNS`
 COLUMNS = ("coarse", "plain", "rectified", "estimate", "projection", "parameters")
+_BASELINES = ("plain", "projection", "parameters")
 
 
 @attrs.frozen(repr=False)
@@ -21,53 +22,65 @@ class Case:
 
     Attributes:
         coarse: Of the coarse run.
+        plain: Of NIRB without rectification.
         rectified: Of the model, whatever its method.
+        projection: Of the fine run's own projection on the global modes.
         estimate: The model's estimate of `rectified`.
+        parameters: Of the fine runs interpolated over the parameters; None for file format 1.
         outputs: For each named output, the `predicted` and the `true` one, and the `error`.
 
     `coarse` and `plain` are None where no coarse solver may be run. A model whose methods use no
-    basis gets `plain`, `projection` and `parameters` when one is first read. That takes the
-    training runs and these again: from the store, if `validate` had one, and else from the solvers.
+    basis gets `plain`, `projection` and `parameters` when one is first read, copied or compared.
+    That takes the training runs and these again: from the store, if `validate` had one, and else
+    from the solvers. Printing shows what is known.
     """
 
     mu: Point
-    _found: Found
-    _more: Callable[[], Found] | None = attrs.field(default=None, eq=False)
+    coarse: Errors | None
+    plain: Errors | None
+    rectified: Errors
+    projection: Errors
+    estimate: Errors
+    parameters: Errors | None
     outputs: Mapping[str, Compared] = attrs.field(factory=dict, eq=False)
 
-    coarse = property(lambda self: self._found.get("coarse"))
-    rectified = property(lambda self: self._found["rectified"])
-    estimate = property(lambda self: self._found["estimate"])
+    if not TYPE_CHECKING:  # a type checker would let any attribute pass
 
-    @property
-    def plain(self) -> Errors | None:
-        """Of NIRB without rectification."""
-        return self._all().get("plain")
-
-    @property
-    def projection(self) -> Errors | None:
-        """Of the fine run's own projection on the global modes."""
-        return self._all().get("projection")
-
-    @property
-    def parameters(self) -> Errors | None:
-        """Of the fine runs interpolated over the parameters; None for a model of file format 1."""
-        return self._all().get("parameters")
-
-    def _all(self) -> Found:
-        return self._found if self._more is None else self._more()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Case, (self.mu, self._found, None, self.outputs)
+        def __getattribute__(self, name):
+            value = object.__getattribute__(self, name)
+            if not isinstance(value, _Deferred):
+                return value
+            found = value.find()
+            for key in _BASELINES:
+                object.__setattr__(self, key, found.get(key))
+            return found.get(name)
 
     def __repr__(self) -> str:
-        errors = ", ".join(f"{key}={error!r}" for key, error in self._found.items())
+        errors = ", ".join(f"{key}={error!r}" for key, error in found_in(self).items())
         return f"Case({show(self.mu)}; {errors})"
+
+
+@attrs.frozen
+class _Deferred:
+    find: Callable[[], Found]
+
+
+def case_of(
+    mu: Point,
+    found: Found,
+    outputs: Mapping[str, Compared],
+    more: Callable[[], Found] | None = None,
+) -> Case:
+    """`more` gives the errors of the baselines, when one is first read."""
+    errors: dict[str, Any] = {key: found.get(key) for key in COLUMNS}
+    errors |= dict.fromkeys(_BASELINES, _Deferred(more)) if more else {}
+    return Case(mu, **errors, outputs=outputs)
 
 
 def found_in(case: Case) -> Found:
     """The errors that are known without further solves."""
-    return case._found
+    held = {key: object.__getattribute__(case, key) for key in COLUMNS}
+    return {key: value for key, value in held.items() if not isinstance(value, _Deferred | None)}
 
 
 @attrs.frozen(repr=False)
@@ -92,7 +105,8 @@ class Validation:
         return summary([case.outputs for case in self.cases])
 
     def __str__(self) -> str:
-        known = [column for column in COLUMNS if column in found_in(self.cases[0])]
+        found = [found_in(case) for case in self.cases]
+        known = [column for column in COLUMNS if all(column in each for each in found)]
         errors = np.array([[getattr(case, column) for column in known] for case in self.cases])
         rows = [(show(case.mu), row) for case, row in zip(self.cases, errors, strict=True)]
         if len(rows) > 1:

@@ -12,7 +12,7 @@ import numpy as np
 from nirb_core.alignment.motion import MOTION
 from nirb_core.alignment.time_rules import any_times, early_end_advice, one_span
 from nirb_core.analysis.validation.baselines import Baselines
-from nirb_core.analysis.validation.cases import Case, Found, Validation, found_in
+from nirb_core.analysis.validation.cases import Case, Found, Validation, case_of, found_in
 from nirb_core.analysis.validation.outputs import compared
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import listed
@@ -52,10 +52,10 @@ def validate(
         points: Where to compare: parameters that training has not seen.
         store: As for `train`, as are `jobs`, `executor`, `skip_failed` and `progress`.
     """
+    predictor = predictor_of(model)
     with showing(progress), Runner(store, jobs, executor) as runner:
         solver, design = as_component("fine", fine), listed(points, model.space)
         found = validate_with(runner, model, solver, design, skip_failed)
-    predictor = predictor_of(model)
     if predictor.data.baselines.keys() >= set(predictor.data.names):
         return found
 
@@ -70,7 +70,9 @@ def validate(
     def more(mu: Point) -> Found:
         return next(found_in(case) for case in again() if case.mu == mu)
 
-    each = (attrs.evolve(case, more=functools.partial(more, case.mu)) for case in found.cases)
+    each = (
+        case_of(c.mu, found_in(c), c.outputs, functools.partial(more, c.mu)) for c in found.cases
+    )
     return Validation(tuple(each))
 
 
@@ -129,7 +131,7 @@ def measure(
         given |= others.at(mu, fine, alignment.fine, aligned) if others else {}
         errors = true.of(mu, fine, coarse, given) | {"estimate": solution.errors}
         found = {key: Errors(*e[:2].tolist()) for key, e in errors.items()}
-        cases.append(Case(mu, found, outputs=compared(predictor, solution, fine)))
+        cases.append(case_of(mu, found, compared(predictor, solution, fine)))
     return cases
 
 

@@ -71,11 +71,11 @@ class RunStore:
                     )
         return sorted(found, key=lambda e: (e.solver, e.values, _order(e.mu)))
 
-    def remove(self, entries: Iterable[Entry]) -> None:
-        """Delete these runs, and whatever killed trainings have left."""
+    def remove(self, entries: Iterable[Entry], files: Iterable[Path] = ()) -> None:
+        """Delete these runs and other `files`, and whatever killed trainings have left."""
         try:
-            for entry in entries:
-                entry.path.unlink(missing_ok=True)
+            for path in [*(entry.path for entry in entries), *files]:
+                path.unlink(missing_ok=True)
         except OSError as error:
             raise NirbError(f"cannot remove {error.filename}: {error.strerror}") from error
         self._sweep(_TEMPORARY)
