@@ -35,7 +35,7 @@ def statistics(predictions: Iterable[Prediction]) -> Trajectory:
         {name: [series[n] for n in range(len(result.times))] for name, series in group.items()}
         for group in (result.point_data, result.cell_data)
     ]
-    motion = result.motion and [result.motion[n] for n in range(len(result.times))]
+    motion = [result.motion[n] for n in range(len(result.times))] if result.motion else None
     return Trajectory(result.mesh, result.times, *data, motion=motion)
 
 

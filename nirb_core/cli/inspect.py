@@ -89,14 +89,21 @@ def _describe_model(path: Path) -> tuple[dict[str, Any], str]:
     model_data = read_model(path)
     origin, verdict = model_data.origin, model_data.verdict
     options = {kind: recipe.options for kind, recipe in origin.recipes.items()}
+    components = {
+        kind: {"use": use, **options.get(kind, {})} for kind, use in origin.labels.items()
+    }
+    # Scripts for earlier releases read these two keys.
+    last = components.get(f"method {model_data.methods[-1].name}", {"use": None})
+    components = {"rectifier": {"use": None}, **components, "method": last}
     figures: dict[str, Any] = {
         "parameters": model_data.design.space.ranges,
         "points": model_data.design.points,
         "mesh": _mesh(model_data.grids.mesh),
         "coarse_mesh": model_data.grids.coarse_mesh and _mesh(model_data.grids.coarse_mesh),
         "times": model_data.grids.times,
-        "modes": {field.layout.name: field.count for field in model_data.fields},
-        "components": {k: {"use": use, **options.get(k, {})} for k, use in origin.labels.items()},
+        "modes": {field.layout.name: len(field.basis) for field in model_data.fields},
+        "functions": {field.layout.name: field.count for field in model_data.fields},
+        "components": components,
         "files": list({**origin.files, **model_data.alignment.files}),
         "versions": origin.versions,
         "study": origin.study,

@@ -60,9 +60,12 @@ def train(study: Path, output: Path | None, as_json: bool, **options: Any) -> No
     common.check_output(output, ".nirb", file.document.path)
     model = Study(file).train(**options)
     model.save(output)
-    modes = {field.layout.name: field.count for field in predictor_of(model).data.fields}
-    sizes = ", ".join(f"{count} for {name}" for name, count in modes.items())
-    figures = {"model": output, "runs": len(model.points), "modes": modes, "verdict": model.verdict}
+    fields = {field.layout.name: field for field in predictor_of(model).data.fields}
+    modes = {name: len(field.basis) for name, field in fields.items()}
+    functions = {name: field.count for name, field in fields.items()}
+    sizes = ", ".join(f"{count} for {name}" for name, count in functions.items())
+    figures = {"model": output, "runs": len(model.points), "modes": modes, "functions": functions}
+    figures["verdict"] = model.verdict
     summary = f"{common.wrote(output)} ({len(model.points)} runs; modes: {sizes})"
     common.emit(as_json, figures, summary, str(model.verdict))
 

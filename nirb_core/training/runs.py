@@ -57,7 +57,7 @@ class Training:
         digest = hashlib.sha256(self.builder.encode())
         for key, array in self._arrays():
             digest.update(repr((key, array.shape)).encode())
-            digest.update(np.ascontiguousarray(array))
+            digest.update(np.ascontiguousarray(array).data)
         return digest.digest()
 
     def _arrays(self) -> Iterator[tuple[object, Any]]:

@@ -1,13 +1,16 @@
-"""A `Case` is a plain value, also where some of its errors are computed on first use."""
+"""What earlier releases gave is still given for a model that has no global basis."""
 
+import json
 import pickle
 
 import attrs
 import numpy as np
 import pulses
 import pytest
+from click.testing import CliRunner
 
 import nirb_core as nirb
+from nirb_core.cli.main import main
 
 NAMES = ["mu", "coarse", "plain", "rectified", "projection", "estimate", "parameters"]
 
@@ -38,3 +41,10 @@ def test_a_copy_has_every_error_and_printing_solves_nothing(model, copied):
     modes, exact = np.vstack([pulses.FINE.solve(p)["u"] for p in model.points]), fine(mu)["u"]
     best = np.linalg.lstsq(modes.T, exact.T)[0].T @ modes
     assert copy.projection.h1 == pytest.approx(pulses.h1(best, exact), rel=0.05)
+
+
+def test_inspect_keeps_the_keys_of_earlier_releases(model, tmp_path):
+    model.save(path := tmp_path / "m.nirb")
+    held = json.loads(CliRunner().invoke(main, ["inspect", str(path), "--json"]).stdout)
+    assert held["modes"] == {"u": 0} and held["functions"]["u"] > 100
+    assert [held["components"][key]["use"] for key in ("method", "rectifier")] == ["local", None]

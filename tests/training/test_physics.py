@@ -217,3 +217,18 @@ def test_a_study_declares_them(tmp_path):
     with pytest.warns(nirb.NirbWarning, match="beyond its bounds"):
         model = nirb.read_study(tmp_path).train()
     assert model.predict({"mu": 3}).trajectory()["u"].min() == 1e-3
+
+
+@pytest.mark.parametrize("conserve", [False, True])
+def test_calibration_reads_the_field_that_keeps_its_bounds(conserve):
+    def solve(mu):
+        x = np.linspace(0, 1, 41)
+        u = 0.5 + 0.5 * np.tanh(40 * (x - mu["at"]))
+        return nirb.Trajectory(nirb.Mesh.grid(x), [0], {"u": u[None]})
+
+    physics = {"u": {"bounds": (0, 1), "conserve": conserve}}
+    model = nirb.train(solve, None, nirb.grid({"at": (0.3, 0.7)}, 6), physics=physics)
+    x = np.linspace(0.2, 0.8, 13)
+    values = model.predict({"at": 0.43}).probe("u", x[:, None])[0]
+    fit = nirb.calibrate(model, {"x": x, "value": values}, starts=1)
+    assert fit.mu["at"] == pytest.approx(0.43, abs=1e-5) and fit.rms < 1e-4

@@ -142,7 +142,7 @@ def _row(name: str, model: Model, found: Validation, fine: Any, seconds: float) 
     row: dict[str, Any] = {"variant": name, "runs": len(model.points)}
     row["modes"] = max(field.count for field in data.fields)
     errors: dict[str, Any] = {"median": found.median, "worst": found.worst}
-    errors |= {"coarse": np.median(rough, axis=0) if all(rough) else None, "fine": fine}
+    errors |= {"coarse": np.median(np.array(rough), axis=0) if all(rough) else None, "fine": fine}
     for label, pair in errors.items():
         row[f"{label} l2"], row[f"{label} h1"] = (None, None) if pair is None else map(float, pair)
     return row | {"training s": seconds, "prediction s": float(data.record.seconds[1:].sum())}
