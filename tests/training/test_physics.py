@@ -227,7 +227,7 @@ def test_calibration_reads_the_field_that_keeps_its_bounds(conserve):
         return nirb.Trajectory(nirb.Mesh.grid(x), [0], {"u": u[None]})
 
     physics = {"u": {"bounds": (0, 1), "conserve": conserve}}
-    model = nirb.train(solve, None, nirb.grid({"at": (0.3, 0.7)}, 6), physics=physics)
+    model = nirb.train(solve, None, nirb.sobol({"at": (0.3, 0.7)}, 6), physics=physics)
     x = np.linspace(0.2, 0.8, 13)
     values = model.predict({"at": 0.43}).probe("u", x[:, None])[0]
     fit = nirb.calibrate(model, {"x": x, "value": values}, starts=1)
