@@ -134,6 +134,13 @@ class Named:
             if self.route(name) is None:
                 cause = "its Python function is needed: give it again, as load(…, outputs={…})"
             raise InputError(f"the output {name!r}: {cause}")
+        if any(departures := [2 * each.departure for each in solutions]):  # two deviations
+            own, usual = (
+                np.abs(np.nan_to_num(y, posinf=0, neginf=0)).max(axis=1)
+                for y in (interval.value, learnt.table.fine)
+            )
+            more = (departures * np.maximum(own, np.median(usual)))[:, None]
+            interval = Interval(interval.value, interval.low - more, interval.high + more)
         if self._constraints:
             interval = Interval(*map(self._limits_of(name).clip, interval))
         return times[0], interval

@@ -216,6 +216,7 @@ class Predictor:
             usual = _LEEWAY * errors
             errors = data.estimator.errors(inputs.parameters, spreads, novelty, found.departures)
             causes = [(k, c) for k, c in found.causes if runs[k].given or any(errors[k] > usual[k])]
+        failed = {k for k, _ in causes}
         if self.interpolates:
             far = data.estimator.uncovered(inputs.parameters)
             causes += [(k, _UNCOVERED) for k in far if errors[k].min() < _PLAINLY_POOR]
@@ -230,6 +231,8 @@ class Predictor:
             growth = 1 + GROWTH * sum(self.space.excess(mu).values())
             own = {name: alpha[k] for name, alpha in coordinates.items()}
             solutions.append(Solution(mu, own, growth * errors[k], self.space_at(mu), self.export))
+        for k in failed:
+            solutions[k] = attrs.evolve(solutions[k], departure=float(errors[k, ::2].max()))
         for k in range(len(points)) if data.constraints else ():
             solutions[k] = constrained(self, solutions[k], runs[k] if runs else None)
         if data.outputs:

@@ -38,6 +38,7 @@ class Solution:
     Every output is linear in the coordinates, through `space`. `errors` holds the estimate in the
     columns of `with_total`, and `export` writes the fine solver's own files, if it has such.
     `named` gives the model's named outputs, and `guides` has the coarse run's values of them.
+    If the coarse run has failed its check, `departure` is the largest estimate of any field.
 
     A field with one of the `constraints` is not linear: `values` clips it, and gives it its
     integrals `(times, components)` in `goals`, if it is conserved.
@@ -52,6 +53,7 @@ class Solution:
     guides: Mapping[str, "Values | None"] = attrs.field(factory=dict, kw_only=True)
     constraints: Mapping[str, Constraint] = attrs.field(factory=dict, kw_only=True)
     goals: Mapping[str, Floats] = attrs.field(factory=dict, kw_only=True)
+    departure: float = attrs.field(default=0, kw_only=True)
 
     @property
     def estimate(self) -> Errors:

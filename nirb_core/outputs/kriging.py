@@ -31,12 +31,14 @@ class Prior(NamedTuple):
         settings: `(kernels, 2 d + 2)`, as `correlations` takes them.
         precisions: Q `(kernels, runs, runs)`, the inverse covariance with the mean taken out.
         log_determinants: Of the covariances, likewise.
+        roots: W `(kernels, runs − 1, runs)`, with Q = WᵀW. A variance by Q would lose its digits.
     """
 
     X: Floats
     settings: Floats
     precisions: Floats
     log_determinants: Floats
+    roots: Floats
 
 
 def correlations(settings: Floats, A: Floats, B: Floats) -> Floats:
@@ -74,7 +76,7 @@ def prepared(X: Floats, settings: Floats) -> Prior:
     V = np.linalg.qr(np.ones((len(X), 1)), mode="complete")[0][:, 1:]
     L = np.linalg.cholesky(V.T @ K @ V)
     W = np.linalg.solve(L, V.T[None])
-    return Prior(X, settings, W.mT @ W, 2 * np.log(np.diagonal(L, 0, 1, 2)).sum(axis=1))
+    return Prior(X, settings, W.mT @ W, 2 * np.log(np.diagonal(L, 0, 1, 2)).sum(axis=1), W)
 
 
 class _Fit(NamedTuple):
@@ -132,7 +134,7 @@ class Kriging:
 
         It is the deviation of Z there, divided by that which is typical of a run left out.
         """
-        own = 1 / np.diagonal(self._solved[0], 0, 1, 2)[:, :, None]
+        own = 1 / np.square(self._solved[0]).sum(axis=1)[:, :, None]
         logs = np.log(own if X is None else self._covariances(X)[1])
         return np.exp(np.tensordot(self.weights, logs - np.log(own).mean(1, keepdims=True), 1) / 2)
 
@@ -143,17 +145,18 @@ class Kriging:
 
     def _covariances(self, X: Floats) -> tuple[Floats, Floats]:
         """Z's with the runs `(kernels, count, runs)`, centred; and its variance given them."""
-        (Q, means, _), k = self._solved, correlations(self.settings, X, self.X)
+        (W, means, _), k = self._solved, correlations(self.settings, X, self.X)
         centred = k - means[:, None]
         variance = 1 - 2 * k.mean(axis=2) + means.mean(axis=1, keepdims=True)
-        variance = (variance - np.vecdot(centred @ Q, centred)).clip(min=0)
+        variance = (variance - np.square(centred @ W.mT).sum(axis=2)).clip(min=0)
         return centred, (variance + self.settings[:, -1:])[:, :, None]
 
     @functools.cached_property
     def _solved(self) -> tuple[Floats, Floats, _Fit]:
-        Q = prepared(self.X, self.settings).precisions
+        prior = prepared(self.X, self.settings)
         means = correlations(self.settings, self.X, self.X).mean(axis=1)
-        return Q, means + self.settings[:, -1:] / len(self.X), _fit(Q, self.Y, self.G)
+        means += self.settings[:, -1:] / len(self.X)
+        return prior.roots, means, _fit(prior.precisions, self.Y, self.G)
 
 
 def _freedom(Y: Floats, G: Floats | None) -> int:

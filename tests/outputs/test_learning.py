@@ -86,3 +86,10 @@ def test_a_constant_and_a_table_of_many_runs():
     Y = park(X)[0]
     value = predicted(fit_routes(Table(X[:100], Y[:100], {})), X[100:], {}.get, np.inf).value
     assert abs(value - Y[100:]).max() < 0.02
+
+
+def test_the_deviation_of_a_smooth_output_is_not_round_off():
+    X = np.random.default_rng(0).random((96, 2))
+    kriging = fit_kriging(X, np.sin(X @ [[1.0], [0.5]]), None)[0]
+    distance = kriging.distance(0.5 + np.linspace(0, 1e-3, 20)[:, None] * [1, 1])
+    assert distance.max() < 1.05 * distance.min()

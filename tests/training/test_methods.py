@@ -178,6 +178,14 @@ def test_a_coarse_run_in_other_units_or_of_other_parameters_is_noticed():
             assert model.predict(mu, coarse_result=run).estimate.h1 > 0.1
 
 
+def test_a_coarse_run_that_fails_its_check_widens_the_outputs_intervals():
+    model = nirb.train(FINE, COARSE, POINTS, method="basis", outputs={"mean": "last(mean(u))"})
+    sound = model.predict(UNSEEN).outputs["mean"]
+    with pytest.warns(nirb.NirbWarning, match="coarse"):
+        wrong = model.predict(UNSEEN, coarse_result=COARSE.solve({"a": 1.9, "b": 0.2}))
+    assert wrong.outputs["mean"].low < sound.value < wrong.outputs["mean"].high
+
+
 def test_a_run_that_blew_up_is_named_and_stops_no_training():
     bad = pulses.POINTS[2]
     fine = waves.with_fields(pulses.FINE, u=lambda u, mu: u * (1e26 if mu == bad else 1))
