@@ -127,7 +127,7 @@ def optimum_of(
     with track("fine checks", runs) as advance:
         while True:
             mu = search.best("safe")
-            if fine is None:
+            if fine is None or fine.precomputed:  # runs made elsewhere cannot be solved anew
                 return search.unchecked(mu)
             if search.violation(mu, "safe") > 0:  # the intervals may be all that is in the way
                 mu = search.best("value")

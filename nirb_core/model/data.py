@@ -138,4 +138,9 @@ class ModelData:
             for name in self.names
         }
         errors = {name: each.errors() for name, each in self.outputs.items()}
-        return attrs.evolve(judge(self.record, self.design, weights), outputs=errors)
+        verdict = judge(self.record, self.design, weights)
+        reason = verdict.reason
+        if self.teacher:
+            error = self.teacher.verdict.median.h1
+            reason += f"\nWhen it is given a coarse result, its median h1 error is {error:.1e}."
+        return attrs.evolve(verdict, outputs=errors, reason=reason)

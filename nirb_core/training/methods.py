@@ -69,11 +69,15 @@ def entries_of(
         raise InputError(f'name at least one method, or "{AUTO}"')
     options, folder = dict(options or {}), folder or Path.cwd()
     entries: dict[str, Entry] = {}
+    names = set[str]()
     for item in items:
         auto = isinstance(item, str) and item == AUTO
         for each in builtin_names() if auto else [item]:
             if isinstance(each, str):
-                each = _created(each, options.pop(each, {}), folder)
+                if each in names and each in entries and entries[each].named:
+                    continue  # named twice
+                names.add(each)
+                each = _created(each, options.get(each, {}), folder)
             given = as_component("method", each)
             name = _name(given)
             if name in entries and auto:
@@ -82,7 +86,7 @@ def entries_of(
                 name += "'"
             component = attrs.evolve(given, value=as_method(given.value, rectifier))
             entries[name] = _checked(Entry(name, given, component, not auto))
-    for name in options:
+    for name in sorted(options.keys() - names):
         raise InputError(f"there are options for the method {name!r}, which does not compete")
     return list(entries.values())
 

@@ -34,7 +34,8 @@ def solve_design(runner: Runner, setup: Setup, design: Design, skip_failed: bool
     if only_fine and len(paired) < FEWEST_RUNS and _needs_no_coarse_run(setup):
         message = (
             f"{f'only {len(paired)}' if paired else 'no'} fine runs have a coarse run at the same "
-            "parameters, too few to learn from: the model is made from the fine runs alone"
+            f"parameters (within {TOLERANCE:g}, relatively), too few to learn from: the model is "
+            "made from the fine runs alone"
         )
         warnings.warn(message, NirbWarning, stacklevel=4)
         return solve_pairs(

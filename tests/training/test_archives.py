@@ -43,11 +43,32 @@ def test_fine_runs_alone_need_no_coarse_ones(tmp_path):
     assert case.coarse is None and case.rectified.h1 < 0.02
 
 
+def test_the_estimate_from_a_single_fine_run_grows_away_from_it():
+    model = nirb.fit(runs(FINE, [0]), None, POINTS)
+    (case,) = nirb.validate(model, FINE, [{"a": 1.9, "b": 0.2}]).cases
+    assert 1 / 3 < case.estimate.h1 / case.rectified.h1 < 3
+
+
+def test_an_optimum_of_runs_made_elsewhere_is_predicted(tmp_path):
+    rows = ["a,b,path"]
+    for k, mu in enumerate(POINTS[:8]):
+        nirb.write_result(tmp_path / f"{k}.npz", FINE.solve(mu))
+        rows.append(f"{mu['a']},{mu['b']},{k}.npz")
+    (tmp_path / "fine.csv").write_text("\n".join(rows))
+    (tmp_path / "study.toml").write_text(
+        '[parameters]\na = [1, 2]\nb = [0.1, 1]\n[fine]\nuse = "files"\ntable = "fine.csv"'
+    )
+    study = nirb.read_study(tmp_path / "study.toml")
+    best = nirb.optimize(study.train(), minimize="last(mean(u))", fine=study.fine)
+    assert not best.solved and best.mu["a"] > 1.8
+
+
 def test_extra_coarse_runs_improve_the_model_that_needs_no_solver(tmp_path):
     fine, coarse = runs(FINE, range(6)), runs(COARSE, range(40))
     nirb.fit(fine, coarse, POINTS).save(tmp_path / "m.nirb")
     model, alone = nirb.load(tmp_path / "m.nirb"), error(nirb.fit(fine, None, POINTS))
     assert error(model) < alone / 3 and error(model, given=True) < alone / 3
+    assert "When it is given a coarse result" in model.verdict.reason
     assert error(nirb.fit(fine, coarse, POINTS, method="parameters")) < alone / 3
 
 

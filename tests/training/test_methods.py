@@ -12,6 +12,7 @@ from waves import COARSE, FINE, POINTS, UNSEEN, with_fields
 
 import nirb_core as nirb
 from nirb_core.cli.main import main
+from nirb_core.training.methods import entries_of
 
 METHODS = ["basis", "parameters", "local"]
 
@@ -243,3 +244,9 @@ def test_the_estimate_of_a_very_smooth_problem_is_not_lowered_by_its_kernel():
         cases = nirb.validate(model, solve, nirb.sobol(space, 16, seed=7)).cases
         ratios += [case.rectified.l2 / case.estimate.l2 for case in cases]
     assert 1 / 2 < np.median(ratios) < 2
+
+
+@pytest.mark.parametrize("use", [["auto", "local"], ["local", "auto"], ["local", "local"]])
+def test_a_method_that_is_listed_twice_competes_once_with_its_options(use):
+    entries = entries_of(use, None, {"local": {"folds": 4}})
+    assert [e.given.value.folds for e in entries if e.name.startswith("local")] == [4]

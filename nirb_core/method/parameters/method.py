@@ -49,6 +49,8 @@ class Interpolation:
             bases[name], held_out[name] = projection.basis, alpha
             spread[name] = deviation / np.maximum(_sizes(alpha), state[name]["least"])
             expected[name] = deviation[:, None] * _likeliest_scale(fitted.process, B, K)
+        if len(mu) == 1:  # no kernel can be fitted, so the distance is the only spread
+            return Fit(state, bases, held_out)
         return Fit(state, bases, held_out, spread, expected)
 
     def prepare(self, state: Mapping[str, State]) -> _Fitted:
@@ -59,7 +61,8 @@ class Interpolation:
         for name, (each, least) in fitted.items():
             kernel = each.process.kernel(inputs.parameters)
             coordinates[name] = alpha = each.at(kernel)
-            spread[name] = each.process.deviation(kernel) / np.maximum(_sizes(alpha), least)
+            if len(each.process.centres) > 1:
+                spread[name] = each.process.deviation(kernel) / np.maximum(_sizes(alpha), least)
         return coordinates, spread
 
     def parameter_maps(self, fitted: _Fitted) -> dict[str, ParameterMap]:
