@@ -40,6 +40,8 @@ def _notebook():
 def on_page_markdown(markdown, **_):
     markdown = re.sub(r"<!-- (::: .*?) -->", r"\1", markdown, flags=re.DOTALL)
     markdown = re.sub(r"^`make docs` fills .*", "", markdown, flags=re.MULTILINE)  # for a git host
+    # In a table, a git host needs the bars in code escaped, and MkDocs would show the backslashes.
+    markdown = re.sub(r"`[^`\n]*\\\|[^`\n]*`", lambda m: m[0].replace(r"\|", "|"), markdown)
     markdown = re.sub(r"<!-- made from the code: (\w+) -->", lambda m: REFERENCE[m[1]](), markdown)
     return FENCE.sub(_block, markdown).replace("notebook.ipynb)", "notebook.md)")
 
