@@ -61,8 +61,7 @@ class FoldedMap:
         ]
         y = self._kernel(np.array([[*z, 1.0, math.hypot(*z) ** 2]])).dot(self._W)
         y += self._w
-        y = y.dot(self._V) if self._two else y
-        return y.reshape(shape)
+        return np.asarray(y.dot(self._V) if self._two else y).reshape(shape)
 
     def many(self, rows: Floats) -> Floats:
         """y `(rows, width)`."""
