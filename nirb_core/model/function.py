@@ -136,7 +136,7 @@ class Function:
         if not np.isfinite(result).all():
             for c, name in enumerate(self.outputs):
                 warn_of_gaps(name, result[:, :, c], self._points(rows))
-        return result if X.ndim == 2 else result[0]
+        return np.asarray(result if X.ndim == 2 else result[0])
 
     def _check(self, rows: Floats) -> None:
         """Warn of rows outside the range, and refuse NaN."""

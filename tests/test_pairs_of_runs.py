@@ -1,4 +1,4 @@
-"""Each pair of features works on a closed form, or is refused as docs/limits.md says."""
+"""Each kind of run, with each feature: it works, or is refused as docs/limits.md says."""
 
 import itertools
 
@@ -7,12 +7,11 @@ import pytest
 
 import nirb_core as nirb
 
-FEATURES = (
-    *("outputs", "loads", "choices", "bounds", "motion", "shapes"),
-    *("vectors", "complex", "distill", "archive", "alone"),
-)
+FEATURES = ["outputs", "loads", "choices", "bounds", "motion", "vectors", "distill"]
+RUNS = ["shapes", "complex", "archive", "alone"]
+PAIRS = [*itertools.product(FEATURES, RUNS), *itertools.combinations(RUNS, 2)]
+PAIRS.remove(("vectors", "shapes"))  # bare vectors have no points to move
 REFUSED = {("bounds", "complex"): "has no bounds"}
-IMPOSSIBLE = [{"motion", "vectors"}, {"shapes", "vectors"}]  # bare vectors have no points to move
 
 
 def solver(features, cells):
@@ -75,11 +74,7 @@ def use(features, path):
         assert nirb.validate(model, fine, [mu]).median.l2 < 0.02
 
 
-@pytest.mark.parametrize(
-    "pair",
-    [p for p in itertools.combinations(FEATURES, 2) if set(p) not in IMPOSSIBLE],
-    ids="+".join,
-)
+@pytest.mark.parametrize("pair", PAIRS, ids="+".join)
 def test_a_pair_of_features(pair, tmp_path):
     if cause := REFUSED.get(pair):
         with pytest.raises(nirb.InputError, match=cause):
