@@ -74,9 +74,9 @@ def main(names):
 def score(name):
     points, fine, coarse, n = _solved(name) if name in PROBLEMS else _recorded(name)
     solvers = _replay(points, fine), _replay(points, coarse)
-    start = time.perf_counter()
+    start = time.process_time()
     model = nirb.train(*solvers, points[:n])
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     basis = nirb.train(*solvers, points[:n], method="basis")
     predictions = [model.predict(mu) for mu in points[n:]]
     runs = [prediction.trajectory() for prediction in predictions]
