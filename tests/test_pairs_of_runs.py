@@ -79,5 +79,8 @@ def test_a_pair_of_features(pair, tmp_path):
     if cause := REFUSED.get(pair):
         with pytest.raises(nirb.InputError, match=cause):
             use(set(pair), tmp_path / "m.nirb")
+    elif pair == ("loads", "archive"):
+        with pytest.warns(nirb.NirbWarning, match="With loads, they are not used"):
+            use(set(pair), tmp_path / "m.nirb")
     else:
         use(set(pair), tmp_path / "m.nirb")

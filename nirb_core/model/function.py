@@ -251,8 +251,9 @@ class _Folded:
             self._map = attrs.evolve(regression, core=temporal @ regression.core, temporal=None)
         G = np.empty((len(regression.offset), 0))
         if linear := [output for output, _ in own if output.linear]:
-            identity = np.eye(regression.core.shape[2])
-            functionals = np.hstack([self._read(output, identity) for output in linear])
+            size = regression.core.shape[2]
+            identity = np.eye(size or 1, size)  # a field that is zero has no coordinate
+            functionals = np.hstack([self._read(output, identity) for output in linear])[:size]
             G = self._map.folded(functionals).reshape(len(G), -1)
         self.linear = FoldedMap(process, regression.dual, regression.offset, G)
 

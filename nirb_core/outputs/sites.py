@@ -50,8 +50,8 @@ class Reader:
         """The same from the values at `columns`."""
         if self.matrix is None:
             return u
-        rows = self.matrix @ u.swapaxes(0, 1).reshape(u.shape[1], -1)
-        return np.asarray(rows.reshape(-1, len(u), u.shape[2]).swapaxes(0, 1))
+        rows = self.matrix @ u.swapaxes(0, 1).reshape(u.shape[1], len(u) * u.shape[2])
+        return np.asarray(rows.reshape(len(rows), len(u), u.shape[2]).swapaxes(0, 1))
 
 
 @attrs.define(eq=False)

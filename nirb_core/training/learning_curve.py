@@ -1,12 +1,13 @@
 """The error against the number of fine runs: the chosen methods, fitted again on fewer."""
 
+import warnings
 from typing import Any
 
 import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
-from nirb_core.data.errors import NirbError, call_plugin
+from nirb_core.data.errors import NirbError, NirbWarning, call_plugin
 from nirb_core.data.fitting import TrainingRuns
 from nirb_core.method.distances import unit_cube
 from nirb_core.method.fits import checked_fit
@@ -71,7 +72,10 @@ def _refit(
     wanted = [n for n in fields if any(each.name == entry.name for each, _ in selection.chosen(n))]
     fewer = attrs.evolve(subset(runs, kept), wanted=wanted)
     fit = checked_fit(call_plugin(method, "fit", fewer), fewer, method)
-    new = call_plugin(method, "predict", prepared(method, fit.state), runs.inputs.take(others))[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NirbWarning)  # they are about a model that is not kept
+        state = prepared(method, fit.state)
+        new = call_plugin(method, "predict", state, runs.inputs.take(others))[0]
     places = np.argsort(kept + others)
     return {
         name: {

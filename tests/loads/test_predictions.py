@@ -230,3 +230,20 @@ def test_vectors_with_a_cheap_model_of_another_kind_are_distilled_and_stepped():
 def test_a_model_with_loads_has_a_report(tmp_path):
     nirb.report(trained("convolution"), tmp_path / "report.html")
     assert "convolution" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("method", ["convolution", "state-space"])
+def test_the_estimate_holds_for_a_solver_that_does_not_save_time_zero(method):
+    def late(solver):
+        def solve(mu):
+            run = solver.solve(mu)
+            return nirb.Trajectory(run.mesh, run.times[1:], {"T": run["T"][1:]})
+
+        return solve
+
+    coarse = late(COARSE) if method == "convolution" else None
+    prediction = nirb.train(late(FINE), coarse, nirb.sobol(SPACE, 6), method=method).predict(
+        waves()
+    )
+    error = h1_error(prediction.trajectory()["T"], FINE.solve(waves())["T"][1:])
+    assert error / 3 < prediction.estimate.h1 < 3 * error

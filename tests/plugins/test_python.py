@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,8 @@ def test_the_numpy_solver_keeps_its_axes_and_gives_a_model(tmp_path):
 
 @pytest.mark.parametrize(("library", "volume"), [("fipy", 1), ("pde", 2)])
 def test_other_libraries_give_the_exact_decay_and_a_model(tmp_path, monkeypatch, library, volume):
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")  # compiling takes longer than all the runs
+    if "numba" not in sys.modules:  # once imported, it cannot be switched off
+        monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")  # compiling takes longer than all the runs
     if not os.environ.get("CI"):
         pytest.importorskip(library)
     heat = study(tmp_path, FILES[f"with_{library}.py"])

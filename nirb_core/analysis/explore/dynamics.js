@@ -204,9 +204,10 @@ function driven(point, mu) {
       sizes,
     ),
     beyond = outside(point);
+  const saved = rows.slice(Math.max(0, Math.ceil(times[0] / step - 0.01)));
   const deviation =
     penalties.reduce((total, [factor]) => total * factor, 1) *
-    Math.sqrt(most((y) => dot(y.subarray(L), y.subarray(L))) + 1e-12);
+    Math.sqrt(most((y) => dot(y.subarray(L), y.subarray(L)), saved) + 1e-12);
   const even =
     times.length === rows.length && times.every((t, n) => Math.abs(t - n * step) <= 1e-5 * t);
   const coordinates = Array.from(times, (t, n) => {

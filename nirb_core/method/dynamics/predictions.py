@@ -69,7 +69,9 @@ class Decoder:
         states, leverage = self.readout.apply(parameters, drivers, loads)
         runs = zip(inputs.loads, loads, sizes_of(states, self.fields.values()), strict=True)
         penalty = np.array([self.coverage.penalty(self.units, *run) for run in runs])
-        return self.split(inputs.times, states, penalty * _deviation(leverage))
+        # Before the solver's first saved time nothing was fitted, and nothing is returned.
+        first = int(np.ceil(inputs.times[0] / self.units.step - 0.01))
+        return self.split(inputs.times, states, penalty * _deviation(leverage[:, max(first, 0) :]))
 
     def split(
         self, times: Floats, states: Floats, deviation: Floats

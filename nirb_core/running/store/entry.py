@@ -191,9 +191,9 @@ def _check_meta(entry: Summary, file: IO[bytes], infos: dict[str, zipfile.ZipInf
     described = {"meta", *entry.checksums} == infos.keys() and isinstance(meta["solver"], str)
     if not (described and all(isinstance(number, int | float) for number in numbers)):
         raise ValueError("its description is malformed")
-    said = meta.get("warnings", [])
-    if not (isinstance(said, list) and all(isinstance(message, str) for message in said)):
-        raise ValueError("its warnings are malformed")
+    for texts in meta.get("warnings", []), meta["complex"]:
+        if not (isinstance(texts, list) and all(isinstance(text, str) for text in texts)):
+            raise ValueError("its description is malformed")
     for field in entry.fields:
         shape, dtype, _ = _header(file, infos[field.key])
         if dtype.kind == "c":
