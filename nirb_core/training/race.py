@@ -17,8 +17,9 @@ from nirb_core.training.subsets import at_steps
 _STEPS = 3
 _LOSSES = 2  # the fields of one problem are much alike, so the race ends after so many
 # Times the best error, up to which a pilot passes. A method that states its `reach` is slow, and
-# must already draw level. Of any other nothing is known, and few steps may do it an injustice.
-_LEVEL, _LEEWAY = 1.0, 3.0
+# must come close: on the hard problems, `local` halves the error after pilots of up to 1.2, and
+# loses after those of 2.8 or more. Of any other method nothing is known.
+_CLOSE, _LEEWAY = 1.75, 3.0
 
 
 def may_win(
@@ -45,6 +46,6 @@ def may_win(
         scale = np.sqrt(peaks_of(cv.sizes) / peaks_of(cv.sizes[:, steps]))
         best = np.median((scale * mixed_errors(cv.products, cv.choice()))[:, steps].max(axis=1), 0)
         i = int(cv.norm == "h1")
-        if trial.best[i] <= (_LEVEL if entry.reach else _LEEWAY) * best[i]:
+        if trial.best[i] <= (_CLOSE if entry.reach else _LEEWAY) * best[i]:
             return True
     return False
