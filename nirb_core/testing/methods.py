@@ -207,13 +207,20 @@ def _held_out(fit: Fit) -> Floats:
 
 def _predict(given: Any, fit: Fit, inputs: Inputs) -> Floats:
     method = _as_method(given)
-    result = call(method.predict, attempt(prepared, method, fit.state), inputs)
+    state = attempt(prepared, method, fit.state)
+
+    def predict(_stored: object, inputs: Inputs) -> Any:
+        return method.predict(state, inputs)  # what `prepare` made may hold a cache
+
+    earlier = fresh(call(predict, fit.state, inputs))
+    result = call(predict, fit.state, inputs)
     pair = isinstance(result, tuple) and len(result) == 2
     require(pair and all(isinstance(each, Mapping) for each in result), _SHAPES, _PAIR)
     alpha, spread = (each.get("u") for each in result)
     shape = 1, *fit.held_out["u"].shape[1:]
     require(np.shape(alpha) == shape, _SHAPES, f"it predicted {np.shape(alpha)}, not {shape}")
     require_finite(alpha, "the predicted coordinates")
+    require_same(gap(earlier[0]["u"], alpha), "is repeatable", "two predictions from one state")
     both = (spread is None) == ("u" not in fit.spread)
     require(both, _SHAPES, "fit() and predict() must both give a spread, or neither")
     if spread is not None:

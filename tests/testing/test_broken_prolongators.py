@@ -7,7 +7,7 @@ import waves
 from scipy import sparse
 
 import nirb_core as nirb
-from nirb_core.testing import ConformanceError, check_prolongator
+from nirb_core.testing import ConformanceError, check_method, check_prolongator
 
 
 class Mean:
@@ -69,3 +69,29 @@ def test_a_slip_is_named_with_its_parameters(broken, invariant):
         check_prolongator(broken())
     assert caught.value.invariant == invariant
     assert ".parameters =" in str(caught.value)
+
+
+class Prepares:
+    """A method that predicts zero, but for `drift` times its earlier calls."""
+
+    needs = ()
+
+    def __init__(self, drift):
+        self.drift = drift
+
+    def fit(self, training):
+        zero = np.zeros((len(training.inputs), len(training.inputs.times), 1))
+        return nirb.Fit({}, {"u": np.ones((1, training.fields["u"].runs[0].shape[1]))}, {"u": zero})
+
+    def prepare(self, state):
+        return []
+
+    def predict(self, calls, inputs):
+        calls.append(len(inputs))
+        return {"u": np.full((len(inputs), len(inputs.times), 1), self.drift * len(calls[1:]))}, {}
+
+
+def test_a_prepared_state_may_change_if_the_predictions_do_not():
+    check_method(Prepares(0.0), examples=3)
+    with pytest.raises(ConformanceError, match="two predictions from one state"):
+        check_method(Prepares(1.0), examples=3)
