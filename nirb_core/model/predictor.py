@@ -47,7 +47,7 @@ if TYPE_CHECKING:
 _BATCH_VALUES = 2_000_000  # coordinates worked on together, which share one reading of the state
 # Outside the trained range the estimate grows by this many times itself for each width.
 GROWTH = 10
-_PLAINLY_POOR = 0.1  # an estimate above this is warning enough
+_PLAINLY_POOR = 0.5  # an estimate above this is warning enough
 _LEEWAY = 3  # an estimate is good to about this factor
 _CUT_SHORT = (
     "a coarse run still changes after the model's last time, {:g}, so the prediction ends before "
