@@ -5,8 +5,9 @@ For each field and norm, the relative error at μ is put at
     √( (c(μ) s(μ))² + f(μ)² ).
 
 s is the method's spread, and c the ratio of error to spread among the nearby runs when each was
-left out. f is the error at those runs when they are not left out. This is the cross-validation
-estimator of a kriging variance (Bachoc, 2013), with local weights and in logarithms.
+left out. f is the error at those runs when they are not left out; c s is the excess over that, so
+s counts only beyond its own value there. This is the cross-validation estimator of a kriging
+variance (Bachoc, 2013), with local weights and in logarithms.
 
 Where there is a coarse run, its novelty is a second spread, and the two estimates are averaged.
 """
@@ -20,11 +21,12 @@ from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.method.clusters import Coverage
 from nirb_core.method.distances import positions_of, separations, shepard_weights
 
-# The next four were chosen on the problems `TUNING` of benchmarks/drawn.py.
+# The next five were chosen on the problems `TUNING` of benchmarks/drawn.py.
 _CAUTION = 1.15  # an estimate that is too low does more harm than one that is too high
 _GLOBAL = 0.3  # the weight of all runs in c, beside that of the nearby ones
 _PRIOR = 0.25  # the weight in c of the error that a method expects of itself
 _NOVELTY = 0.4  # the weight of the estimate by novelty
+LEAST_EXCESS = 0.3  # of a spread, which counts even beside a training run
 _ROUND_OFF = 1e-7  # of kernel regressions, which lose half their digits
 _JUMP = 2  # a smooth error is smaller in l2 than in h1; one this much larger is a jump in the mean
 _MOST_TO_COVER = 128  # runs; so many leave no gap worth the time to look for one
@@ -44,6 +46,8 @@ class Estimator:
         expected: The left-out error that the methods expected; NaN where one of them does not say.
         novelty: That of its coarse run, `(runs, fields, 1)`, when it is left out.
         local: Whether nearby runs count most. Under loads, c depends on those far more than on μ.
+        fitted_spread: Its spread when it is not left out; None for 0.
+        fitted_novelty: Likewise.
     """
 
     cube: State
@@ -54,6 +58,8 @@ class Estimator:
     expected: Floats | None = None
     novelty: Floats | None = None
     local: bool = True
+    fitted_spread: Floats | None = None
+    fitted_novelty: Floats | None = None
 
     def errors(
         self,
@@ -71,10 +77,12 @@ class Estimator:
         table = self.table
         means = (near @ table.reshape(len(table), -1)).reshape(len(near), *table.shape[1:])
         factors = np.exp(means)
-        error = spread * factors[:, 0]
+        error = _excess(spread, factors[:, 3]) * factors[:, 0]
         if novelty is not None:
             # A run can be novel in ways that its features do not show, so this one lowers little.
-            second = np.maximum(novelty[..., None] * factors[:, 3], error / 2)
+            second = np.maximum(
+                _excess(novelty[..., None], factors[:, 5]) * factors[:, 4], error / 2
+            )
             error = error ** (1 - _NOVELTY) * second**_NOVELTY
         squares = error**2 + factors[:, 1] ** 2
         if more is not None:
@@ -90,8 +98,8 @@ class Estimator:
 
     @functools.cached_property
     def table(self) -> Floats:
-        """`(runs, 3 or 4, fields, 2)`, to interpolate: log c, log f, the shares, and log c for
-        the novelty.
+        """`(runs, 4 or 6, fields, 2)`, to interpolate: log c, log f, the shares, and the log of
+        the fitted spread; then the first and the last for the novelty.
         """
         floor = _filled(_with_jumps(self.fitted, _filled(self.left_out)))
         # Where the floor is all of the error, the error must still grow away from the runs.
@@ -103,9 +111,15 @@ class Estimator:
             weight = np.where(self.left_out > 2 * floor + _ROUND_OFF, _PRIOR, 1)
             scaled = excess ** (1 - weight) * self.expected**weight
             scaled = np.where(np.isnan(self.expected + excess), excess, scaled)
-        rows = [_log_scale(scaled, self.spread), np.log(floor + _TINY), self.shares]
+
+        def logs(spread: Floats, fitted: Floats | None) -> list[Floats]:
+            least = np.zeros_like(floor) + (0 if fitted is None else fitted)
+            return [_log_scale(scaled, _excess(spread, least)), np.log(least + _TINY)]
+
+        scale, least = logs(self.spread, self.fitted_spread)
+        rows = [scale, np.log(floor + _TINY), self.shares, least]
         if self.novelty is not None:
-            rows.append(_log_scale(scaled, self.novelty))
+            rows += logs(self.novelty, self.fitted_novelty)
         return np.stack(rows, axis=1)
 
     @functools.cached_property
@@ -124,6 +138,10 @@ def distance_spread(cube: State, parameters: Floats | None = None) -> Floats:
     else:
         squares = separations(cube, parameters).sum(axis=2)
     return np.asarray((1 / (squares + 1e-4) ** 2).sum(axis=1) ** -0.25)
+
+
+def _excess(spread: Floats, fitted: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.maximum(spread**2 - fitted**2, (LEAST_EXCESS * spread) ** 2)))
 
 
 def _log_scale(errors: Floats, spread: Floats) -> Floats:

@@ -55,7 +55,7 @@ class Chosen:
         self._parts = {name: self._parts_of(name) for name in selection.fields}
         self.methods = tuple(map(self._fitted, self.entries))
         self._errors = selection.errors()
-        squares, changes = self._in_sample()
+        squares, changes, least = self._in_sample()
         self.fields = tuple(
             self._field(f, layout, changes) for f, layout in enumerate(grids.layouts)
         )
@@ -76,7 +76,8 @@ class Chosen:
             (peaks + _TINY) / (peaks + _TINY).sum(axis=1, keepdims=True),
             np.stack(expected, axis=1),
             None if self._novelty is None else self._novelty[..., None],
-            local=not self._runs.inputs.loads,
+            not self._runs.inputs.loads,
+            *([] if self._runs.inputs.loads else least),
         )
 
     def held_out(self, k: int) -> dict[str, Floats]:
@@ -126,9 +127,10 @@ class Chosen:
         stacked = sparse.vstack(others, format="csc") if others[1:] else next(iter(others), None)
         return field.basis() if len(others) < len(chosen) else empty, stacked
 
-    def _in_sample(self) -> tuple[Floats, dict[str, list[Any]]]:
-        """The squared errors `(runs, times, fields, 2)` of the training runs' own predictions; and
-        for a field with sparse functions, how each changes when its run is left out.
+    def _in_sample(self) -> tuple[Floats, dict[str, list[Any]], tuple[Floats, Floats | None]]:
+        """The squared errors `(runs, times, fields, 2)` of the training runs' own predictions; for
+        a field with sparse functions, how each changes when its run is left out; and their spreads
+        and novelties.
         """
         methods = {entry.name: entry.component.value for entry in self.entries}
         mixture, inputs = Mixture(self.methods, methods, self._cube), self._runs.inputs
@@ -137,13 +139,16 @@ class Chosen:
         self._spaces = {name: self._functions(name) for name in self._parts}
         squares = np.empty_like(self._errors)
         changes: dict[str, list[Any]] = {n: [] for n, s in self._spaces.items() if s[1] is not None}
+        novelty = self.coarse_samples.check(inputs).novelty if self.coarse_samples else None
+        spreads = np.empty_like(squares[:, 0])
         for k in range(len(inputs)):
-            coordinates, held_out = mixture.predict(inputs.take([k]))[0], self.held_out(k)
+            own, held_out = None if novelty is None else novelty[[k]], self.held_out(k)
+            coordinates, spreads[[k]] = mixture.predict(inputs.take([k]), own)
             for f, (name, cv) in enumerate(self._selection.fields.items()):
                 squares[k, :, f] = cv.squares(k, coordinates[name][0], self._spaces[name][1])
                 if name in changes:
                     changes[name].append((coordinates[name][0] - held_out[name]).astype(np.float32))
-        return squares, changes
+        return squares, changes, (spreads, None if novelty is None else novelty[..., None])
 
     def _field(self, f: int, layout: FieldLayout, changes: Mapping[str, list[Any]]) -> ReducedField:
         name, c = layout.name, layout.components

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import nirb_core as nirb
+from nirb_heat_p1 import CoarseHeat, Heat
 
 TIMES = np.linspace(0, 1, 6)
 
@@ -157,6 +158,13 @@ def test_unstable_fine_runs_are_named_though_the_coarse_ones_are_rough():
     verdict = str(nirb.train(*solvers(u), points, method="basis").verdict)
     assert "nu=4." in verdict
     assert "refine their mesh" not in verdict
+
+
+def test_an_error_at_the_floor_of_the_basis_is_not_counted_twice():
+    fine, space = Heat(20, 0.05), nirb.ParameterSpace({"mu": (0.5, 9.5)}, log=["mu"])
+    model = nirb.train(fine, CoarseHeat(5, 0.2), nirb.grid({"mu": np.geomspace(0.5, 9.5, 10)}))
+    cases = nirb.validate(model, fine, nirb.sobol(space, 8, seed=3)).cases
+    assert 0.8 < np.median([case.estimate.h1 / case.rectified.h1 for case in cases]) < 2.2
 
 
 def test_drawn_problems_are_not_misjudged_in_silence():

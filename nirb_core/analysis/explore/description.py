@@ -8,6 +8,7 @@ from nirb_core.alignment.motion import MOTION
 from nirb_core.analysis.explore.dynamics import system_of
 from nirb_core.analysis.explore.packing import packed, packed_process
 from nirb_core.data.kinds import Choice, Integer, ends_of
+from nirb_core.method.estimate import LEAST_EXCESS
 from nirb_core.method.norms import of_fields
 from nirb_core.model.data import ModelData
 from nirb_core.model.fields import FieldLayout
@@ -23,6 +24,7 @@ def description_of(predictor: Predictor) -> dict[str, Any]:
         "cube": {key: packed(value, "<f8") for key, value in data.estimator.cube.items()},
         "local": bool(data.estimator.local),
         "growth": GROWTH,
+        "leastExcess": LEAST_EXCESS,
         "fields": [_field(predictor, f) for f in range(len(data.fields))],
     }
     if system := predictor.system:

@@ -71,18 +71,22 @@ function predict(point) {
   const fields = content.fields.map((field, f) => {
     const { steps, spreads } = found.fields[f],
       table = product(near, field.table);
+    const excess = (spread, i) => {
+      const squares = [field.gain[i] * spread, Math.exp(table[6 + i])].map((x) => x ** 2);
+      return Math.sqrt(Math.max(squares[0] - squares[1], content.leastExcess ** 2 * squares[0]));
+    };
     const errors = spreads.map(
       (spread, i) =>
         found.growth *
         Math.hypot(
           field.scale[i] *
-            Math.hypot(field.gain[i] * spread * Math.exp(table[i]), Math.exp(table[2 + i])),
+            Math.hypot(excess(spread, i) * Math.exp(table[i]), Math.exp(table[2 + i])),
           field.resampling[i],
           field.loss[i],
         ),
     );
     const [, size] = ends(steps.map((alpha) => Math.hypot(...alpha)));
-    return { ...field, steps, errors, size, shares: table.subarray(4) };
+    return { ...field, steps, errors, size, shares: table.subarray(4, 6) };
   });
   const errors = [0, 1].map((i) =>
     Math.sqrt(sum(fields.map((f) => f.shares[i] * f.errors[i] ** 2))),
