@@ -21,6 +21,7 @@ from nirb_core.outputs.series import Values
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _MOST_CONSTRAINTS = 100
+_ROUND_OFF = 1e-6  # of a series' size; solvers' files hold no more digits
 
 
 @attrs.frozen
@@ -73,13 +74,26 @@ class Problem:
             own = outputs[term.text]
             ends = term.sign * (np.array([own.value, own.low, own.high]) - term.bound)
             sides = {"value": ends[0], "safe": ends.max(axis=0), "hopeful": ends.min(axis=0)}
-            figures.append(np.max(sides[side if k else "value"]))
+            figures.append(np.max(np.ravel(sides[side if k else "value"])[_first(term, own) :]))
         return np.nan_to_num(figures, nan=np.inf, posinf=np.inf, neginf=-np.inf)
 
     def told(self, outputs: Mapping[str, Output]) -> str:
-        """The constrained outputs, in words."""
-        texts = dict.fromkeys(term.text for term in self.terms[1:] or self.terms)
-        return "; ".join(f"{text} = {outputs[text]}" for text in texts if text in outputs)
+        """The constrained outputs, in words; a series at its worst time."""
+        told = []
+        for term in (term for term in self.terms[1:] or self.terms if term.text in outputs):
+            if (own := outputs[term.text]).times is not None:
+                n = _first(term, own)
+                n += int(np.argmax((own.high if term.sign > 0 else -own.low)[n:]))
+                own = Output(*(x[n : n + 1] for x in (own.value, own.low, own.high, own.times)))
+            told.append(f"{term.text} = {own}")
+        return "; ".join(dict.fromkeys(told))
+
+
+def _first(term: Term, output: Output) -> int:
+    """The first step that counts. A series that starts on its bound is there but for round-off."""
+    distances = np.abs(np.ravel(output.value) - term.bound)
+    largest = distances[np.isfinite(distances)].max(initial=0)
+    return int(len(distances) > 1 and distances[0] <= _ROUND_OFF * largest)
 
 
 def _limits(text: object) -> list[Term]:
@@ -96,6 +110,9 @@ def _limits(text: object) -> list[Term]:
             terms.append(Term(large, -1, float(small)))
         else:
             terms.append(Term(f"({small}) - ({large})", 1))
+        if sign in "<>":  # an integer may not equal its bound
+            step = terms[-1].sign * max(1e-12 * abs(terms[-1].bound), 1e-100)
+            terms[-1] = attrs.evolve(terms[-1], bound=terms[-1].bound - step)
     return terms
 
 

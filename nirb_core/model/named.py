@@ -133,6 +133,8 @@ class Named:
             cause = "this run does not hold what it needs, and the parameters alone do not give it"
             if self.route(name) is None:
                 cause = "its Python function is needed: give it again, as load(…, outputs={…})"
+            elif "field" in learnt.routes and solutions:
+                self.of_field(solutions[0]).or_gap(name)  # its own error says more
             raise InputError(f"the output {name!r}: {cause}")
         if any(departures := [2 * each.departure for each in solutions]):  # two deviations
             own, usual = (
@@ -150,9 +152,19 @@ class Named:
         return output_of(times, *(each[0] for each in interval))
 
     def outputs(self, solution: Solution) -> dict[str, Output]:
-        found = {name: self.output(name, solution) for name in self.learnt}
-        for name, output in found.items():
-            warn_of_gaps(name, np.reshape(output.value, (1, -1)), [solution.mu])
+        """One that cannot be had is NaN, with a warning, so that it does not cost the others."""
+        found, errors = {}, []
+        for name in self.learnt:
+            try:
+                found[name] = self.output(name, solution)
+                warn_of_gaps(name, np.reshape(found[name].value, (1, -1)), [solution.mu])
+            except InputError as error:
+                found[name] = Output(np.nan, -np.inf, np.inf)
+                errors.append(error)
+        for error in errors:
+            if len(errors) == len(found):
+                raise error
+            warnings.warn(f"NaN is given for {error}", NirbWarning, stacklevel=5)
         return found
 
     def __reduce__(self) -> tuple[Any, ...]:

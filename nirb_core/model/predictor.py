@@ -233,6 +233,10 @@ class Predictor:
             solutions.append(Solution(mu, own, growth * errors[k], self.space_at(mu), self.export))
         for k in failed:
             solutions[k] = attrs.evolve(solutions[k], departure=float(errors[k, ::2].max()))
+        for k in range(len(points)) if self.space.loads and data.outputs else ():
+            # The outputs' own intervals are those of loads like the ones in training.
+            beyond = solutions[k].errors[2::2] - np.nan_to_num(data.estimator.left_out).max(0)[:, 0]
+            solutions[k] = attrs.evolve(solutions[k], departure=max(float(beyond.max()), 0))
         for k in range(len(points)) if data.constraints else ():
             solutions[k] = constrained(self, solutions[k], runs[k] if runs else None)
         if data.outputs:

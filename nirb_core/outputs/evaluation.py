@@ -150,7 +150,7 @@ class _Evaluation:
         if not np.isfinite(x).all():
             return np.full(node.components, np.nan)
         if not series.covers(x).all():
-            span = f"{times[0]:g} to {times[-1]:g}"
+            span = f"{times[0] + 0.0:g} to {times[-1]:g}"
             refuse(self._text, node.place, f"the time {x[0]:g} is outside the series, {span}")
         return np.asarray(series.at(x)[0])
 

@@ -24,6 +24,9 @@ FEWEST_RUNS = 4  # for kriging: with one left out, ρ and β leave one degree of
 # coarse run helps. At 1 the intervals of a plate and a channel held 88 to 97%, at 1/2 mostly all.
 _POWER = 0.75
 _LINEAR = 1e3  # a unit of so many times the largest value bends nothing
+_WORSE = 2  # times the left-out errors of y itself, from which its logarithm is not used
+_NEGLIGIBLE = 1e-4  # of an output's size: smaller errors count alike in the choice of a route
+_SINGULAR = 10  # times the errors of most times; more comes of a division by almost 0
 
 
 def unit_rows(space: ParameterSpace, points: Iterable[Point]) -> Floats:
@@ -68,7 +71,7 @@ class Table:
             {name: longer(G, guides.get(name)) for name, G in self.guides.items()},
             None if self.held_out is None else longer(self.held_out, guides.get("field")),
             self.end,
-            None if self.margins is None else longer(self.margins, 0 * fine),
+            None if self.margins is None else longer(self.margins, np.zeros_like(fine)),
         )
 
     def errors(self, values: Floats) -> Floats:
@@ -169,8 +172,7 @@ def fit_routes(table: Table) -> dict[str, Route]:
         left_out = table.held_out if name == "field" and table.held_out is not None else guide
         known = np.asarray(np.isfinite([table.fine, guide, left_out]).all(axis=(0, 2)))
         if table.X is not None and table.X.size and known.sum() >= FEWEST_RUNS:
-            trials = [_kriged(table, name, known, unit) for unit in _units(table.fine[known])]
-            route = min(trials, key=lambda trial: trial[0])[1]
+            route = _in_best_units(table, name, known)
             if not known.all():
                 rest = predicted(
                     {name: route, **routes}, table.X, {name: left_out}.get, table.end, 0.5
@@ -191,10 +193,29 @@ def fit_routes(table: Table) -> dict[str, Route]:
     return dict(sorted(routes.items(), key=lambda item: _score(table, item[1].held_out)))
 
 
-def _units(Y: Floats) -> list[Floats]:
-    largest = np.abs(Y).max() or 1.0
-    small = np.maximum(np.quantile(np.abs(Y), 0.1, axis=0) / 3, 1e-9 * largest)
-    return [np.full(Y.shape[1], _LINEAR * largest), small]
+def _in_best_units(table: Table, name: str, known: np.typing.NDArray[np.bool_]) -> Route:
+    """In y, or in its logarithm where that gives narrower intervals.
+
+    A time at which some runs are still 0 has no logarithm: kriging would overshoot at the step,
+    and sinh would multiply that many times.
+    """
+    Y = np.abs(table.fine[known])
+    largest = Y.max() or 1.0
+    linear, small = np.full(Y.shape[1], _LINEAR * largest), np.quantile(Y, 0.1, axis=0) / 3
+    plain, usable = _kriged(table, name, known, linear), Y.min(axis=0) > 1e-9 * largest
+
+    def misses(route: Route) -> Floats:
+        return np.asarray(np.abs(route.held_out - table.fine)[known].max(axis=0))
+
+    while usable.any():
+        width, route = _kriged(table, name, known, np.where(usable, small, linear))
+        if width >= plain[0]:
+            break
+        worse = usable & (misses(route) > _WORSE * misses(plain[1]) + _NEGLIGIBLE * largest)
+        if not worse.any():
+            return route
+        usable &= ~worse
+    return plain[1]
 
 
 def _kriged(
@@ -212,6 +233,8 @@ def _kriged(
     if corrects := name == "field":
         kriging = attrs.evolve(kriging, Y=Z - scaled(table.guides[name]))
         others, s = scaled(table.held_out) + kriging.held_out(), kriging.distance() ** _POWER
+    else:  # without the only run that differs at some time, kriging sees no variance there
+        s = np.where(s > 1e-4 * (typical := np.median(s, axis=0)), s, typical)
     # A few runs that agree by chance must not narrow the kriging's own interval.
     factor = np.sqrt(np.mean(((others - Z) / s) ** 2, axis=0)).clip(min=0 if corrects else 1)
     held_out, slope = np.full(table.fine.shape, np.nan), unit * np.cosh(Z)
@@ -225,7 +248,8 @@ def _kriged(
 def _plain(table: Table, held_out: Floats) -> Route:
     """The guide as it is, with one width for all times: a run may last any time."""
     unit = np.abs(table.fine[np.isfinite(table.fine)]).max(initial=0) * 1e9 or 1.0
-    factor = np.sqrt(np.mean(table.errors(held_out) ** 2, axis=0)).max()
+    errors = np.sqrt(np.mean(table.errors(held_out) ** 2, axis=0))
+    factor = min(errors.max(), _SINGULAR * np.quantile(errors, 0.9) or np.inf)
     inherited = 0 if table.margins is None else _deviation(table.margins).max()
     return Route(held_out, *np.array([[unit], [factor / unit], [inherited / unit]]))
 
@@ -238,6 +262,7 @@ def _deviation(margins: Floats) -> Floats:
 
 
 def _score(table: Table, values: Floats) -> float:
-    """Every time counts alike, however small the output is then."""
+    """Every time counts alike, though the output may be small then."""
     errors = np.sqrt(np.mean(table.errors(values) ** 2, axis=0))
-    return float(np.log(errors + 1e-6 * errors.max() + 1e-300).mean())
+    size = np.abs(table.fine[np.isfinite(table.fine)]).max(initial=0)
+    return float(np.log(errors + _NEGLIGIBLE * size + 1e-300).mean())

@@ -29,6 +29,11 @@ _NOT_KEPT = (
     "\nThe run at {} was stored by an earlier release, which kept no regions and no tables. To "
     "solve it again, remove it with `nirb store --clear`."
 )
+_POOR, _GAIN = 1e-3, 3  # below this error, or this gain, a coarse solve is not worth suggesting
+_FORGONE = (
+    "The output {} errs by {:.1e}, and would err by {:.1e} with a coarse run. No field needs one; "
+    'to keep it, name a method that does, such as "basis".'
+)
 
 
 def check_outputs(runner: Runner, setup: Setup, points: Sequence[Point]) -> None:
@@ -98,10 +103,9 @@ def with_outputs(
         warnings.simplefilter("ignore", NirbWarning)  # training has given them
         for k, mu in enumerate(points):
             fine = Measured.of(outputs, pairs.fine.as_solved(k), mu, space, geometry)
-            coarse = pairs.coarse[k] if pairs.coarse and predictor.needs_solver else None
-            (solution,) = predictor.solutions(
-                [mu], [predictor.aligned(coarse, mu)] if coarse else []
-            )
+            coarse = pairs.coarse[k] if pairs.coarse else None
+            runs = [predictor.aligned(coarse, mu)] if coarse and predictor.needs_solver else []
+            (solution,) = predictor.solutions([mu], runs)
             goals = left_out_goals(predictor.data.integrals, k)
             left_out = attrs.evolve(solution, coordinates=held_out(k), goals=goals)
             guides = named.of_coarse(coarse, mu) if coarse else {}
@@ -115,7 +119,16 @@ def with_outputs(
             geometry = fine.source.geometry(0)
             advance()
     X, learnt = None if space.loads else unit_rows(space, points), {}
+    notes = list(predictor.data.record.notes)
     for name, definition in outputs.items():
-        learnt[name] = samples[name].learnt(name, definition, X)
+        each = samples[name]
+        own = each if predictor.needs_solver else attrs.evolve(each, coarse=[None] * len(points))
+        learnt[name] = own.learnt(name, definition, X)
         warn_of_gaps(name, learnt[name].table.fine, points)
-    return predictor.with_outputs(learnt, outputs)
+        if own is not each and (error := learnt[name].errors().median) > _POOR:
+            guided = each.learnt(name, definition, X).errors().median
+            notes += [_FORGONE.format(name, error, guided)] * (_GAIN * guided < error)
+    predictor = predictor.with_outputs(learnt, outputs)
+    record = attrs.evolve(predictor.data.record, notes=tuple(notes))
+    predictor.data = attrs.evolve(predictor.data, record=record)
+    return predictor

@@ -59,7 +59,8 @@ def with_physics(
                 f"{survey.largest.max():.6g}, beyond its bounds. The predictions keep the bounds."
             )
             warnings.warn(notes[-1], NirbWarning, stacklevel=4)
-        elif (wider := survey.kept(declared)) != declared:
+        # With [physics], a model under loads could not be stepped.
+        elif not predictor.space.loads and (wider := survey.kept(declared)) != declared:
             kept[name] = wider
         if declared.conserve:
             integrals[name] = survey.integrals

@@ -28,6 +28,9 @@ def read(tmp_path, text, name="power", encoding="utf-8"):
         "time,power\n13:59:50,1.5\n14:00:00,2\n14:01:00,0\n",
         "2024-12-31 23:59:50,1.5\n2025-01-01 00:00:00,2\n2025-01-01 00:01:00,0\n",
         "timestamp,power\n2024-12-31T23:59:50Z,1.5\n2025-01-01T00:00:00Z,2\n2025-01-01T00:01:00Z,0",
+        "date,time,power\n2024-12-31,23:59:50,1.5\n2025-01-01,0:00:00,2\n2025-01-01,0:01:00,0\n",
+        "time,power\n0:00:00,1.5\n0:00:10,2\n0:01:10,0\n" + ",\n" * 6,
+        "time,power\n[s],[kW]\n0,1.5\n10,2\n70,0\n",
         "clock,time,power\n13:59:50,0,1.5\n14:00:00,10,2\n14:01:00,70,0\n",
     ],
 )
@@ -56,6 +59,7 @@ def test_a_time_that_comes_twice_is_a_jump(tmp_path):
         ("t,power\n0,1\n1,\n2,3\n", "line 3: column 'power' is empty"),
         ("t,power\n0,1\n1,nan\n", "line 3.* not a finite number"),
         ("t,power\n0:00:00,1\n5,2\n0:00:09,2\n", "line 3: '5' is not a time like the others"),
+        ("day,t,power\n01/02/2024,1:00:00,1\n02/02/2024,2:00:00,2\n", "write it as 2024-12-31"),
         ("", "is empty"),
     ],
 )
@@ -68,6 +72,10 @@ def test_a_file_that_is_no_load_is_refused_with_its_line(tmp_path, text, cause):
     ("text", "cause"),
     [
         ("time (min),power\n0,1\n1,2\n", "read as they stand, not from min"),
+        ("time,power\n[min],[kW]\n0,1\n1,2\n", "not from min"),
+        ("Time in h,power\n0,1\n1,2\n", "not from h"),
+        ("time (µs),power\n0,1\n1,2\n", "not from µs"),
+        ("duration,power\n10,5\n20,0\n", "not as how long it lasts"),
         ("time,power\n1700000000,1\n1700000001,2\n", "starts at t = 1.7e.09"),
     ],
 )

@@ -178,7 +178,14 @@ def calibrate(
 
     def fitted(levels: Point) -> Floats:
         base.update(levels)
-        return minima(residuals, step, len(ranges), min(starts, 2), seed, lambda: None)[0].residuals
+        known = len(failures)
+        try:
+            fits = minima(residuals, step, len(ranges), min(starts, 2), seed, lambda: None)
+        except NirbError:  # if no level has a result, the fit at the first one says why
+            return np.full(len(data.values), np.nan)
+        finally:
+            del failures[known:]
+        return fits[0].residuals
 
     samples, step, tied = None, difference_step(predictor), list[str]()
     if kinds:

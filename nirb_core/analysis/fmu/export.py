@@ -15,7 +15,7 @@ from nirb_core.analysis.fmu.variables import variables_of
 from nirb_core.data.errors import InputError
 from nirb_core.files.atomic import check_writable, replacing
 from nirb_core.model.model import Model, predictor_of
-from nirb_core.model.stepping.twin import Twin, require_loads
+from nirb_core.model.stepping.twin import Twin, require_steppable
 
 _SOURCES = ("twin.c", "dynamics.h", "tensors.h")
 _MOST_NUMBERS = 4_000_000  # in the outputs' matrices: 90 MB of C, which takes a minute to compile
@@ -40,7 +40,7 @@ def export_fmu(
             Windows and macOS if the `fmu` extra is installed, and else `cc` for this machine.
     """
     path = Path(path)
-    require_loads(predictor_of(model))
+    require_steppable(predictor_of(model))
     if path.suffix.lower() != ".fmu":
         raise InputError(f"cannot write {path}: the name must end in .fmu")
     if predictor_of(model).fine_space.moves:

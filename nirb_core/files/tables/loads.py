@@ -4,6 +4,7 @@ import contextlib
 import re
 import warnings
 from datetime import datetime
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 
@@ -14,11 +15,14 @@ from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.signal import Signal
 from nirb_core.files.tables.decimals import decimal_marks, is_number, parse_number
 from nirb_core.files.tables.header import MAX_TITLE_LINES, find_columns, find_header, split_rows
-from nirb_core.files.tables.table import MAX_TABLE_BYTES, read_table
+from nirb_core.files.tables.table import MAX_TABLE_BYTES, Table, read_table
 from nirb_core.files.text import read_text
 
 _TIME_NAMES = ("time", "t", "time_s", "t_s", "times", "seconds", "timestamp", "zeit", "temps")
-_OTHER_UNIT = re.compile(r"(?:[\[({_/] ?|^)(ms|min|minutes?|h|hrs?|hours?|d|days?) ?[\])}]?$", re.I)
+_UNITS = r"([mµμun]s|[mµμun]sec|milliseconds?|mins?|minutes?|h|hrs?|hours?|d|days?)"
+_OTHER_UNIT = re.compile(rf"(?:[\[({{_/ ]|^){_UNITS} ?[\])}}]?$", re.I)
+_UNIT_CELL = re.compile(rf'(?:^|[,;|\t])[\s"\[({{]*{_UNITS}[\s"\])}}]*(?:$|[,;|\t])', re.I)
+_DAY = re.compile(r"\d{1,4}[-./]\d\d?[-./]\d{1,4}")
 _CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _COMMENT = re.compile(r"#(?!N/?[AV]$|[A-Z/0]+[!?]$)")  # #DIV/0! is a spreadsheet's error
 _DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:.*")
@@ -40,15 +44,20 @@ def read_signal(path: str | PathLike[str], name: str | None = None) -> Signal:
         raise InputError(f"{path} is empty: a load needs a column of times and one of values")
     if columns := _named_columns(path, lines, name):
         time, value = columns
-        if unit := _OTHER_UNIT.search(time):
-            _warn(f"{path}: the times in {time!r} are read as they stand, not from {unit[1]}")
-        clock = any(_CLOCK.search(line) or _DATE.search(line) for line in lines[-5:])
+        last = islice((line for line in reversed(lines) if line.strip(' \t,;|"')), 5)
+        clock = any(_CLOCK.search(line) or _DATE.search(line) for line in last)
         numbers, texts = ([value], [time]) if clock else ([time, value], [])
         table = read_table(path, numbers=numbers, texts=texts)
         rows, x = table.lines, table.numbers[value]
         if clock and all(map(is_number, table.texts[time])):  # the clock is in another column
             clock, table = False, read_table(path, numbers=[time, value])
-        t = _seconds(path, rows, table.texts[time]) if clock else table.numbers[time]
+        t = _seconds(path, rows, _dated(table, time)) if clock else table.numbers[time]
+        above = lines[rows[0] - 2][:1000]  # a row of units, or the header
+        unit = _OTHER_UNIT.search(time) or (time not in above and _UNIT_CELL.search(above))
+        if unit and not clock:
+            _warn(f"{path}: the times in {time!r} are read as they stand, not from {unit[1]}")
+        if re.match(r"duration|interval|dt\b", time, re.I) and t[0] > 0:
+            _warn(f"{path}: {time!r} is read as the time of each value, not as how long it lasts")
     else:
         rows, t, x = _two_columns(path, lines)
     return Signal(_with_jumps(path, rows, t), x)
@@ -142,6 +151,20 @@ def _two_columns(path: Path, lines: list[str]) -> tuple[list[int], Floats, Float
     clock = not is_number(times[0])
     t = _seconds(path, list(rows), times) if clock else np.array([number(n, 0) for n in rows])
     return list(rows), t, np.array([number(n, 1) for n in rows])
+
+
+def _dated(table: Table, time: str) -> list[str]:
+    """The cells of the column `time`, each with its day if another column holds several days."""
+    cells = table.texts[time]
+    for name, days in table.labels.items() if _CLOCK.fullmatch(cells[0]) else ():
+        if len(set(days)) > 1 and _DAY.fullmatch(days[0]):
+            if not _DATE.fullmatch(f"{days[0]} 00:"):
+                raise InputError(
+                    f"{table.path}: the day {days[0]!r} in the column {name!r} can be read in "
+                    "several ways: write it as 2024-12-31"
+                )
+            return [f"{day} {cell:0>8}" for day, cell in zip(days, cells, strict=True)]
+    return cells
 
 
 def _seconds(path: Path, rows: list[int], cells: list[str]) -> Floats:

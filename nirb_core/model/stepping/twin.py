@@ -22,11 +22,16 @@ from nirb_core.outputs.named import Declared
 FARTHEST = 1e6  # half-widths of its range, beyond which a load is a mistake and is refused
 
 
-def require_loads(predictor: Predictor) -> None:
+def require_steppable(predictor: Predictor) -> None:
     if not predictor.space.loads:
         raise InputError(
             "only a model with loads can be stepped or exported, and this one's parameters are "
             "all constant. Train with a SignalRange; in a study, with signal = { duration = … }"
+        )
+    if not is_linear(predictor.fine_space) or predictor.data.constraints:
+        raise InputError(
+            "this model cannot be stepped: its fields must be real and linear in their "
+            "coordinates, which a domain that moves in time and [physics] rule out"
         )
 
 
@@ -44,12 +49,7 @@ class Twin:
 
     @classmethod
     def of(cls, predictor: Predictor) -> "Twin":
-        require_loads(predictor)
-        if not is_linear(predictor.fine_space) or predictor.data.constraints:
-            raise InputError(
-                "this model cannot be stepped: its fields must be real and linear in their "
-                "coordinates, which a domain that moves in time and [physics] rule out"
-            )
+        require_steppable(predictor)
         if predictor.system is None:
             raise InputError(
                 "this model cannot be stepped as it is: use model.distill().stepper(…)"
