@@ -8,8 +8,9 @@ import numpy as np
 from nirb_core.alignment.motion import MOTION, displaced
 from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError
-from nirb_core.data.mesh import with_points
+from nirb_core.data.mesh import has_geometry, with_points
 from nirb_core.data.trajectory import Trajectory
+from nirb_core.data.vectors import Vectors
 from nirb_core.files.result import Streamed
 from nirb_core.model.fields import FineSpace, ReducedField
 from nirb_core.model.prediction import Prediction, solution_of
@@ -63,7 +64,8 @@ class Moments:
     def result(self) -> Streamed:
         if (space := self._space) is None:
             raise InputError("statistics need at least one prediction")
-        result = Streamed(space.mesh, space.times)
+        # The matrices of `Vectors` may be those of fields, whose names the result lacks.
+        result = Streamed(space.mesh if has_geometry(space.mesh) else Vectors(), space.times)
         if motion := self._sums.get(MOTION):
             dim = space.field(MOTION).layout.components
             result.move(dim, lambda steps: displaced(space.mesh, motion.mean(steps)))

@@ -107,10 +107,14 @@ def _variants(
         setups[name] = setup = attrs.evolve(file.setup, fine=first.setup.fine)
         prefix = f"{name}, " * (len(files) > 1)
         for method in methods:
-            entries = entries_of(method, setup.rectifier.value)
+            own = [each for each in setup.methods if each.name == method]  # with its options
+            entries = [attrs.evolve(each, named=True) for each in own]
+            entries = entries or entries_of(method, setup.rectifier.value)
             setups[prefix + method] = attrs.evolve(setup, methods=entries)
         for label in rectifiers:
-            rectifier = component("rectifier", label)
+            rectifier = setup.rectifier
+            if rectifier.label != label:
+                rectifier = component("rectifier", label)
             entries = [each for each in entries_of("auto", rectifier.value) if each.takes_rectifier]
             setups[prefix + label] = attrs.evolve(setup, methods=entries, rectifier=rectifier)
     return setups

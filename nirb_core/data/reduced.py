@@ -38,6 +38,11 @@ class Basis:
             values: A field `(times, n[, components])`. A complex one counts as two components.
             products: Its inner products, or those of one component.
         """
+        if not isinstance(products, InnerProducts):
+            raise InputError(
+                "products must be nirb.inner_products(mesh), or nirb.InnerProducts(mass, "
+                f"stiffness); not {type(products).__name__}"
+            )
         u, n = frozen(values, "the values", or_complex=True), products.mass.shape[0]
         size = u[0].size * (1 + np.iscomplexobj(u)) if u.ndim > 1 and len(u) else 0
         if size != self.modes.shape[1] or size % n:

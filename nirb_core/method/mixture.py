@@ -59,9 +59,11 @@ class Mixture:
         shape, coordinates = (len(inputs), len(inputs.times)), dict[str, Floats]()
         spreads = np.zeros((len(inputs), len(inputs.fields), 2))
         for fitted, method, state in self._each:
-            own, spread = call_plugin(method, "predict", state, inputs)
+            own, spread = predicted(method, state, inputs)
             for name, part in fitted.parts.items():
-                alpha = np.asarray(own.get(name), float)
+                if np.iscomplexobj(alpha := own.get(name, ())):
+                    raise NirbError(f"{method!r} returned complex coordinates; they must be real")
+                alpha = np.asarray(alpha, float)
                 if alpha.shape != (expected := (*shape, part.stop - part.start)):
                     raise NirbError(f"{method!r} returned the shape {alpha.shape}, not {expected}")
                 if part.weight == 1 and expected[2] == self._sizes[name]:
@@ -74,6 +76,8 @@ class Mixture:
                     s = novelty[:, f]
                 elif s is None:
                     s = distance_spread(self._cube, inputs.parameters)
+                elif np.min(s) < 0:
+                    raise NirbError(f"{method!r} returned a negative spread")
                 spreads[:, f] += part.gain * np.reshape(s, (shape[0], -1))
                 if not math.isfinite(alpha.sum() + spreads.sum()):
                     raise InputError(
@@ -86,6 +90,19 @@ class Mixture:
         """What an optional member of the only method gives for its state; else None."""
         (_, method, state), *others = self._each
         return None if others or not hasattr(method, member) else call_plugin(method, member, state)
+
+
+def predicted(
+    method: Method, state: Any, inputs: Inputs
+) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
+    """The coordinates and the spreads, by field."""
+    result = call_plugin(method, "predict", state, inputs)
+    if not (isinstance(result, tuple) and [isinstance(x, Mapping) for x in result] == [True] * 2):
+        raise NirbError(
+            f"{method!r} must return two mappings by field from predict(): the coordinates and "
+            "the spreads. The second may be empty"
+        )
+    return result
 
 
 def prepared(method: Method, state: Mapping[str, Any]) -> Any:

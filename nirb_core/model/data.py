@@ -129,7 +129,8 @@ class ModelData:
 
     @property
     def needs_solver(self) -> bool:
-        return any("coarse" in method.needs for method in self.methods)
+        for_outputs = any("coarse" in each.routes for each in self.outputs.values())
+        return for_outputs or any("coarse" in method.needs for method in self.methods)
 
     @property
     def verdict(self) -> Verdict:

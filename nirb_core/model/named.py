@@ -161,10 +161,10 @@ class Named:
             except InputError as error:
                 found[name] = Output(np.nan, -np.inf, np.inf)
                 errors.append(error)
-        for error in errors:
+        for cause in errors:
             if len(errors) == len(found):
-                raise error
-            warnings.warn(f"NaN is given for {error}", NirbWarning, stacklevel=5)
+                raise cause
+            warnings.warn(f"NaN is given for {cause}", NirbWarning, stacklevel=5)
         return found
 
     def __reduce__(self) -> tuple[Any, ...]:

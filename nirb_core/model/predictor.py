@@ -24,6 +24,7 @@ from nirb_core.data.parameters import Point, checked_point, show
 from nirb_core.data.trajectory import Trajectory
 from nirb_core.method.distances import separations, unit_cube
 from nirb_core.method.mixture import Mixture
+from nirb_core.method.norms import of_fields
 from nirb_core.method.regressions.parameter_map import ParameterMap
 from nirb_core.model.coarse import CoarseSource
 from nirb_core.model.conservation import constrained
@@ -47,7 +48,6 @@ if TYPE_CHECKING:
 _BATCH_VALUES = 2_000_000  # coordinates worked on together, which share one reading of the state
 # Outside the trained range the estimate grows by this many times itself for each width.
 GROWTH = 10
-_PLAINLY_POOR = 0.5  # an estimate above this is warning enough
 _LEEWAY = 3  # an estimate is good to about this factor
 _CUT_SHORT = (
     "a coarse run still changes after the model's last time, {:g}, so the prediction ends before "
@@ -125,7 +125,7 @@ class Predictor:
         """The same fields with these named outputs. A model file holds no Python function."""
         other = copy.copy(self)
         other.data, other._definitions = attrs.evolve(self.data, outputs=learnt), definitions
-        other._lasting = {}
+        other._lasting, other.needs_solver = {}, other.data.needs_solver
         vars(other).pop("named", None)
         return other
 
@@ -218,8 +218,7 @@ class Predictor:
             causes = [(k, c) for k, c in found.causes if runs[k].given or any(errors[k] > usual[k])]
         failed = {k for k, _ in causes}
         if self.interpolates:
-            far = data.estimator.uncovered(inputs.parameters)
-            causes += [(k, _UNCOVERED) for k in far if errors[k].min() < _PLAINLY_POOR]
+            causes += [(k, _UNCOVERED) for k in data.estimator.uncovered(inputs.parameters)]
         if causes:
             self._warn(points, causes)
         errors = data.alignment.physical(errors)
@@ -234,8 +233,10 @@ class Predictor:
         for k in failed:
             solutions[k] = attrs.evolve(solutions[k], departure=float(errors[k, ::2].max()))
         for k in range(len(points)) if self.space.loads and data.outputs else ():
-            # The outputs' own intervals are those of loads like the ones in training.
-            beyond = solutions[k].errors[2::2] - np.nan_to_num(data.estimator.left_out).max(0)[:, 0]
+            # The outputs' own intervals are those of loads like the ones in training. The error of
+            # a point's value lies between those in the two norms.
+            tried = np.nan_to_num(data.estimator.left_out).prod(axis=2).max(axis=0)
+            beyond = np.sqrt(of_fields(solutions[k].errors).prod(axis=1)) - np.sqrt(tried)
             solutions[k] = attrs.evolve(solutions[k], departure=max(float(beyond.max()), 0))
         for k in range(len(points)) if data.constraints else ():
             solutions[k] = constrained(self, solutions[k], runs[k] if runs else None)

@@ -27,7 +27,7 @@ def with_taught_outputs(
 ) -> Predictor:
     """From the first of the `count` coarse runs that have taught the fields."""
     space = teacher.space
-    if not teacher.data.outputs or student is teacher:
+    if not teacher.data.outputs or (student is teacher and not teacher.needs_solver):
         return student
     points = chebyshev_points(space, count, seed=0)[:_LESSONS]
     points = list(teacher.data.design) if space.loads else points

@@ -94,6 +94,14 @@ class Learnt:
         gaps = np.count_nonzero(~np.isfinite(self.table.fine).all(axis=1))
         return OutputErrors(median, worst, route, int(gaps))
 
+    def without_coarse(self, name: str) -> "Learnt":
+        """For a model that makes no coarse run. `name` is the output's."""
+        guides = {route: G for route, G in self.table.guides.items() if route != "coarse"}
+        routes = {route: each for route, each in self.routes.items() if route != "coarse"}
+        if not routes:
+            raise _unlearnable(name)
+        return attrs.evolve(self, table=attrs.evolve(self.table, guides=guides), routes=routes)
+
     def with_run(self, x: Floats, fine: Values, guides: Mapping[str, Values | None]) -> "Learnt":
         """Learnt again, with a fine run at the unit row `x` as well."""
         known = {name: rows([g], self.times)[0] for name, g in guides.items() if g is not None}
@@ -149,9 +157,13 @@ class Samples:
         widths = rows(margins, times) if margins else None
         whole = Table(X, rows(self.fine, times), guides, held_out, max(self.ends), widths)
         if not (routes := fit_routes(whole)):
-            cause = "neither a coarse run nor the predicted fields give it"
-            raise InputError(f"the output {name!r} cannot be learnt from these runs: {cause}")
+            raise _unlearnable(name)
         return Learnt(definition if isinstance(definition, str) else None, times, whole, routes)
+
+
+def _unlearnable(name: str) -> InputError:
+    cause = "neither a coarse run nor the predicted fields give it"
+    return InputError(f"the output {name!r} cannot be learnt from these runs: {cause}")
 
 
 def rows(each: Sequence[Values], times: Floats | None) -> Floats:

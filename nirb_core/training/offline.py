@@ -139,5 +139,8 @@ def _learn(
     data = with_gap_factor(predictor(data))
     data = with_resampling(predictor(data), solved, chosen.held_out)
     data = with_physics(predictor(data), setup.physics, training.runs, solved, chosen.held_out)
-    learnt = with_outputs(predictor(data), setup.outputs, solved, chosen.held_out)
+    may_solve = any("coarse" in entry.needs for entry in entries) and not (
+        setup.coarse and setup.coarse.precomputed
+    )
+    learnt = with_outputs(predictor(data), setup.outputs, solved, chosen.held_out, may_solve)
     return with_online_seconds(learnt, solved)

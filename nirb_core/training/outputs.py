@@ -1,5 +1,6 @@
 """Named outputs in training: a check before the fine runs, and their tables after."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 
@@ -15,7 +16,7 @@ from nirb_core.model.predictor import Predictor
 from nirb_core.outputs.evaluation import Outside
 from nirb_core.outputs.expression import Absent
 from nirb_core.outputs.learning import unit_rows
-from nirb_core.outputs.learnt import Samples
+from nirb_core.outputs.learnt import Learnt, Samples
 from nirb_core.outputs.named import Declared, Definition, Measured, checked_definitions
 from nirb_core.outputs.sites import Geometry
 from nirb_core.outputs.source import scope_of
@@ -29,11 +30,13 @@ _NOT_KEPT = (
     "\nThe run at {} was stored by an earlier release, which kept no regions and no tables. To "
     "solve it again, remove it with `nirb store --clear`."
 )
-_POOR, _GAIN = 1e-3, 3  # below this error, or this gain, a coarse solve is not worth suggesting
-_FORGONE = (
-    "The output {} errs by {:.1e}, and would err by {:.1e} with a coarse run. No field needs one; "
-    'to keep it, name a method that does, such as "basis".'
+# A coarse solve for each prediction is worth it for an output that errs by more, and gains more.
+_POOR, _GAIN = 1e-3, 2
+_KEPT = (
+    "No field needs the coarse run, but {} {} far less with it, so the model keeps its solver. "
+    "Distil the model to do without."
 )
+_FORGONE = 'With a coarse run, {} would err far less. To keep one, let "basis" compete too.'
 
 
 def check_outputs(runner: Runner, setup: Setup, points: Sequence[Point]) -> None:
@@ -91,8 +94,12 @@ def with_outputs(
     outputs: Mapping[str, Definition],
     pairs: Pairs,
     held_out: Callable[[int], Mapping[str, Floats]],
+    may_solve: bool,
 ) -> Predictor:
-    """The model with these outputs learnt. `pairs` are the runs as they were solved."""
+    """The model with these outputs learnt. `pairs` are the runs as they were solved.
+
+    If it `may_solve`, the model keeps for its outputs a coarse solver that no field needs.
+    """
     if not (outputs := checked_definitions(outputs, predictor.space)):
         return predictor
     space, points = predictor.space, pairs.fine.points
@@ -118,17 +125,27 @@ def with_outputs(
                 each.add(truth, end, guides.get(name), *(f.if_possible(name) for f in fields))
             geometry = fine.source.geometry(0)
             advance()
-    X, learnt = None if space.loads else unit_rows(space, points), {}
-    notes = list(predictor.data.record.notes)
-    for name, definition in outputs.items():
-        each = samples[name]
-        own = each if predictor.needs_solver else attrs.evolve(each, coarse=[None] * len(points))
-        learnt[name] = own.learnt(name, definition, X)
+    X = None if space.loads else unit_rows(space, points)
+    learnt = {name: samples[name].learnt(name, text, X) for name, text in outputs.items()}
+    for name in outputs:
         warn_of_gaps(name, learnt[name].table.fine, points)
-        if own is not each and (error := learnt[name].errors().median) > _POOR:
-            guided = each.learnt(name, definition, X).errors().median
-            notes += [_FORGONE.format(name, error, guided)] * (_GAIN * guided < error)
+    if predictor.needs_solver:
+        return predictor.with_outputs(learnt, outputs)
+    record = predictor.data.record
+    gaining = [name for name, each in learnt.items() if _needs_coarse(each)]
+    if gaining and may_solve and not space.loads:
+        reason = _KEPT.format(", ".join(gaining), "err" if gaining[1:] else "errs")
+        record = attrs.evolve(record, reason=reason)
+    else:
+        learnt = {name: each.without_coarse(name) for name, each in learnt.items()}
+        notes = [_FORGONE.format(", ".join(gaining))] * (bool(gaining) and not space.loads)
+        record = attrs.evolve(record, notes=(*record.notes, *notes))
     predictor = predictor.with_outputs(learnt, outputs)
-    record = attrs.evolve(predictor.data.record, notes=tuple(notes))
     predictor.data = attrs.evolve(predictor.data, record=record)
     return predictor
+
+
+def _needs_coarse(learnt: Learnt) -> bool:
+    errors = {r: learnt.table.relative_errors(x.held_out).mean() for r, x in learnt.routes.items()}
+    guided = errors.pop("coarse", math.inf)
+    return bool(min(errors.values(), default=math.inf) > max(_POOR, _GAIN * guided))

@@ -33,6 +33,8 @@ def may_win(
     if times <= 2 * _STEPS and pilot is method:  # it would cost about as much as the whole fit
         return True
     steps = np.unique(((np.arange(_STEPS) + 0.7) * times / _STEPS).astype(int)).tolist()
+    if pilot is method:  # it may step in time, and need even steps for that
+        steps = [steps[0] + k * (times // _STEPS) for k in range(_STEPS)]
     for name in wanted[:_LOSSES]:
         cv, few = fields[name], at_steps(attrs.evolve(runs, wanted=[name]), steps)
         try:

@@ -14,7 +14,7 @@ from nirb_core.data.errors import InputError, NirbError, call_plugin
 from nirb_core.data.fitting import Fit, Inputs
 from nirb_core.method.cross_validation import Candidate, CrossValidation
 from nirb_core.method.fits import NotFinite, checked_fit
-from nirb_core.method.mixture import prepared
+from nirb_core.method.mixture import predicted, prepared
 from nirb_core.method.norms import peaks_of
 from nirb_core.method.selection import FEWEST_RUNS, Norm, mixed_errors
 from nirb_core.protocols.components import Method
@@ -75,7 +75,8 @@ def select(
             enter(entry, wanted, optional=len(entries) > 1)
         elif wanted and entry.named:
             selection.notes.append(
-                f"The method {entry.name} is not fitted: it lost a pilot on a few time steps."
+                f"The method {entry.name} is not fitted: it lost a pilot on a few time steps. "
+                "Name it first to fit it whole."
             )
     if left := [name for name, cv in fields.items() if not cv.candidates]:
         tried = " or ".join(entry.name for entry in entries)
@@ -163,7 +164,7 @@ def _gap_ratios(method: Method, fit: Fit, inputs: Inputs) -> dict[str, float]:
     for _ in range(_NEW_POINTS // 8):
         columns = [np.quantile(column, random.random(8)) for column in inputs.parameters.T]
         new = attrs.evolve(inputs, parameters=np.column_stack(columns), coarse=(), weights=())
-        spreads.append(call_plugin(method, "predict", state, new)[1])
+        spreads.append(predicted(method, state, new)[1])
     ratios = {}
     for name in (name for name in fit.spread if name in spreads[0]):
         left_out = np.median(fit.spread[name]) or np.inf

@@ -123,3 +123,21 @@ def test_the_command_compares_studies_with_the_key_transfer(tmp_path, monkeypatc
         assert CliRunner().invoke(main, words, catch_exceptions=False).exit_code == 0
     truth = scope["wave"]({"a": 2}, 18)["u"]
     np.testing.assert_allclose(nirb.read_result("u.npz")["u"], truth, atol=1e-3)
+
+
+def test_a_reference_with_longer_steps_is_refused():
+    def seldom(mu):
+        run = solver(80)(mu)
+        return nirb.Trajectory(run.mesh, run.times[::2], {"u": run["u"][::2]})
+
+    with pytest.raises(nirb.InputError, match="saved at 3 times and the fine runs at 5"):
+        nirb.compare(solver(40), solver(6), DESIGN, {"a": {}}, at=UNSEEN, reference=seldom)
+
+
+def test_the_default_variant_keeps_to_the_modes_and_no_fit_is_stored(tmp_path):
+    variants = {"default": {}, "local": {"method": "local"}}
+    found = nirb.compare(
+        solver(40), solver(6), DESIGN, variants, at=UNSEEN, modes=[1, 2], store=tmp_path
+    )
+    assert [row["modes"] for row in found.rows[:2]] == [1, 2]
+    assert not (tmp_path / "fits").exists()

@@ -1,4 +1,4 @@
-"""Outputs at their edges: zero until some time, on a bound, under strange loads, or not to be had."""
+"""Outputs at their edges: zero at first, on a bound, under strange loads, or not to be had."""
 
 import numpy as np
 import pytest
@@ -57,7 +57,7 @@ def test_a_series_that_leaves_zero_at_different_times_stays_near_the_truth(metho
         own, true = model.predict(mu).outputs["f"], contact(40)(mu).series["force"][1]
         assert np.abs(own.value - true).max() < (0.03 if method == "basis" else 0.2)
         assert (own.high - own.low).max() < 3
-    told = any("with a coarse run" in line for line in model.verdict.advice)
+    told = any("With a coarse run" in line for line in model.verdict.advice)
     assert told == (method == "parameters")
 
 
@@ -112,3 +112,30 @@ def test_an_output_that_cannot_be_had_does_not_cost_the_others(driven):
 
 def test_no_physics_is_suggested_that_would_rule_out_stepping(driven):
     assert "[physics]" not in str(driven.verdict)
+
+
+def test_a_solver_that_no_field_needs_is_kept_for_an_output_that_does(tmp_path):
+    def solver(cells):  # the coarse field is noise, and the coarse number all but exact
+        x = np.linspace(0, 1, cells + 1)
+
+        def solve(mu):
+            noise = (cells < 10) * np.cos(90 * mu["a"] * x + 70 * mu["a"])
+            fields = {"u": np.outer(TIMES, np.sin(mu["a"] * x) + noise)}
+            series = {"y": (TIMES, TIMES * (2 + np.sin(40 * mu["a"])) * (1 + 1 / cells))}
+            return nirb.Trajectory(nirb.Mesh.grid(x), TIMES, fields, series=series)
+
+        return solve
+
+    mu, outputs = {"a": 1.37}, {"y": "last(series('y'))"}
+    true = solver(40)(mu).series["y"][1][-1]
+    model = nirb.train(solver(40), solver(8), nirb.sobol({"a": (1, 2)}, 8), outputs=outputs)
+    assert model.verdict.methods == {"u": {"parameters": 1}}
+    assert "keeps its solver" in model.verdict.reason
+    model.save(tmp_path / "model.nirb")
+    loaded = nirb.load(tmp_path / "model.nirb", coarse=solver(8))
+    assert loaded.predict(mu).outputs["y"].value == pytest.approx(true, rel=1e-5)
+    assert loaded.function("y")([1.37]).ravel()[0] == pytest.approx(true, rel=1e-5)
+    loaded.distill(128).save(tmp_path / "fast.nirb")
+    fast = nirb.load(tmp_path / "fast.nirb").predict(mu)
+    assert fast.outputs["y"].value == pytest.approx(true, rel=1e-2)
+    nirb.explore(loaded, tmp_path / "page.html", runs=16)

@@ -181,3 +181,16 @@ def test_the_parts_are_in_reach():
     np.testing.assert_allclose(basis.project(runs, PRODUCTS) @ basis.modes, runs, atol=1e-10)
     np.testing.assert_allclose(P @ MESHES[0].points, MESHES[1].points, atol=1e-14)
     assert sparse.issparse(P)
+
+
+def test_statistics_of_fields_with_matrices_of_their_own():
+    space = nirb.Vectors(mass={"u": np.ones(5), "p": np.ones(3)})
+
+    def solve(mu):
+        return nirb.Trajectory(space, [0], {"u": [mu["a"] * np.arange(5)], "p": [[mu["a"], 1, 2]]})
+
+    model = nirb.train(solve, None, nirb.grid({"a": np.linspace(0, 1, 6)}))
+    moments = nirb.statistics(model.predict_many([{"a": 0.3}, {"a": 0.7}]))
+    np.testing.assert_allclose(moments["p_mean"], [[0.5, 1, 2]], atol=1e-4)
+    with pytest.raises(nirb.InputError, match="InnerProducts"):
+        model.bases["u"].project(moments["u_mean"], space)

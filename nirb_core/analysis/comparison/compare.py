@@ -118,6 +118,8 @@ def compare_with(
     for name, setup in setups.items():
         with _about(name):
             pairs, space = run_design(runner, setup, design, skip_failed)
+            # A fit that is read from the store would seem quick.
+            pairs = attrs.evolve(pairs, workspace=attrs.evolve(pairs.workspace, store=None))
             if isinstance(design, Adaptive):
                 design = Design(tuple(pairs.fine.points), space)
             trials = [(setup, pairs.take(range(n))) for n in runs if n < len(pairs.fine)]
@@ -160,7 +162,10 @@ def _with_modes(setup: Setup, count: int) -> Setup:
     builder = setup.basis.value
     if not (attrs.has(type(builder)) and hasattr(builder, "max_modes")):
         raise InputError(f"{builder!r} has no max_modes: give a variant for each size of basis")
-    return attrs.evolve(setup, basis=as_component("basis", attrs.evolve(builder, max_modes=count)))
+    basis, methods = as_component("basis", attrs.evolve(builder, max_modes=count)), setup.methods
+    if setup.coarse and not any(entry.named for entry in methods):  # as `train` does with a basis
+        methods = [entry for entry in methods if entry.takes_rectifier]
+    return attrs.evolve(setup, basis=basis, methods=methods)
 
 
 @contextmanager

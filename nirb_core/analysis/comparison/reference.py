@@ -24,6 +24,8 @@ from nirb_core.training.pairs import Pairs, run_pairs
 from nirb_core.training.setup import Setup
 from nirb_core.training.true_errors import TrueErrors
 
+_LONGER = 1.5  # times the fine runs' longest step, which a reference's step may be
+
 
 class Reference:
     """The runs of `solver` at the `points` count as the truth."""
@@ -84,4 +86,9 @@ def _check(runs: Runs, predictor: Predictor) -> None:
             raise InputError(
                 f"the reference lasts from {own[0]:g} to {own[-1]:g}, "
                 f"but the fine runs from {times[0]:g} to {times[-1]:g}"
+            )
+        if len(own) < len(times) and np.diff(own).max() > _LONGER * np.diff(times).max():
+            raise InputError(
+                f"the reference is saved at {len(own)} times and the fine runs at {len(times)}, so "
+                "its interpolation in time would count as their error: save it as often"
             )

@@ -17,7 +17,7 @@ def methods_of(
     """By their names in the model. One that is `given` and lost in training is not used."""
     origin, methods = data.origin, {}
     items = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    passed = [as_component("method", item) for item in items]
+    passed = [as_component("method", item) for item in items if not isinstance(item, str)]
     try:
         for fitted in data.methods:
             key = f"method {fitted.name}"
