@@ -8,8 +8,8 @@ STORE = ROOT / ".nirb"
 
 
 def table(header, rows) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    first, *others = (f"| {' | '.join(map(str, line))} |" for line in [header, *rows])
+    return "\n".join([first, "|---" * len(header) + "|", *others])
 
 
 def fill(page: str, name: str, markdown: str) -> None:
