@@ -112,7 +112,10 @@ class FoamFile:
         return self.header.get("format") == "binary"
 
     def dtype(self, kind: str) -> np.dtype[Any]:
-        """How a binary file stores a "label" or a "scalar"."""
+        """How a binary file stores a "bool", a "label", or a scalar of any other `kind`."""
+        if kind == "bool":
+            return np.dtype(np.uint8)
+        kind = "label" if kind == "label" else "scalar"
         arch = self.header.get("arch", "")
         bits = re.search(rf"{kind}=(\d+)", arch)
         size = {"32": 4, "64": 8}.get(bits[1] if bits else "32" if kind == "label" else "64")
@@ -158,8 +161,8 @@ class FoamFile:
             return np.repeat(one, count, axis=0), end + 1
         if self.binary and count > 0:
             end = self._binary_end(at, kind, count)
-            dtype = self.dtype("label" if kind == "label" else "scalar")
-            values = np.frombuffer(self.data, dtype, count * width, at).reshape(count, width)
+            values = np.frombuffer(self.data, self.dtype(kind), count * width, at)
+            values = values.reshape(count, width)
             return values.astype(np.int64 if kind == "label" else np.float64), end + 1
         if self.data.startswith(b"(", self._skip(at)):
             closing = _END_OF_LISTS.search(self.data, at)
@@ -279,10 +282,7 @@ class FoamFile:
         raise self.error(start, "an entry has no end: a semicolon is missing, or the file is cut")
 
     def _binary_end(self, at: int, kind: str, count: int) -> int:
-        size = (
-            1 if kind == "bool" else self.dtype("label" if kind == "label" else "scalar").itemsize
-        )
-        end = at + count * COMPONENTS.get(kind, 1) * size
+        end = at + count * COMPONENTS.get(kind, 1) * self.dtype(kind).itemsize
         if self.data[end : end + 1] != b")":
             raise self.error(at, f"a binary list of {count} is cut short or damaged")
         return end

@@ -37,10 +37,10 @@ class Faces:
     outward: Array
 
     def rows(self, faces: Array) -> Array:
-        """The corners `(faces, most)`, padded with −1."""
-        slots = np.arange(self.size[faces].max())
-        real = slots < self.size[faces, None]
-        return np.where(real, self.corners[self.start[faces, None] + slots * real], -1)
+        """The corners `(faces, most)`, padded with −1. The number ~f is the face f, reversed."""
+        turn, faces = np.where(faces < 0, -1, 1)[:, None], np.maximum(faces, ~faces)[:, None]
+        slots = np.arange((size := self.size[faces]).max())
+        return np.where(slots < size, self.corners[self.start[faces] + turn * slots % size], -1)
 
     def inward(self, rows: Array, width: int) -> Array:
         """The corners `(*rows.shape, width)` of faces, turned to face inward; they wrap around."""
@@ -60,7 +60,10 @@ class Patch:
 
 @attrs.frozen
 class PolyMesh:
-    """`zones` holds the numbers of the "cells", "faces" or "points" of each (name, that word)."""
+    """`zones` holds the numbers of the "cells", "faces" or "points" of each (name, that word).
+
+    A face f that its zone's flipMap reverses has the number ~f.
+    """
 
     points: Array
     faces: Faces
@@ -140,7 +143,9 @@ def joined(parts: Sequence[PolyMesh], points: Sequence[Array], cells: Sequence[A
         xyz[point], faces = part.points, part.faces
         moved = point[faces.corners], faces.start + n_corners, faces.size, cell[faces.cell]
         pieces.append((*moved, faces.outward))
-        numbers = {"points": point, "cells": cell, "faces": n_faces + np.arange(len(faces.cell))}
+        face = n_faces + np.arange(len(faces.cell))
+        # The index ~f counts from the end, where the reversed faces are.
+        numbers = {"points": point, "cells": cell, "faces": np.append(face, ~face[::-1])}
         for name, patch in part.patches.items():
             own, behind = patch.faces + n_faces, cell[patch.cells]
             if old := patches.get(name):
@@ -171,6 +176,11 @@ def _zones(path: Path, key: str, count: int) -> Iterator[tuple[str, Array]]:
         numbers = file.typed_list(entries[key].start, "label", 1)[0][:, 0]
         if ((numbers < 0) | (numbers >= count)).any():
             raise InputError(f"{path}: the zone {name!r} is not of this mesh")
+        if flip_map := entries.get("flipMap"):
+            flips = file.typed_list(flip_map.start, "bool", len(numbers))[0][:, 0]
+            if len(flips) != len(numbers):
+                raise InputError(f"{path}: the flipMap of the zone {name!r} does not fit its faces")
+            numbers = np.where(flips, ~numbers, numbers)
         if len(numbers):
             yield name, numbers
 
