@@ -3,12 +3,15 @@
 import shutil
 
 import pytest
-from foam_cases import BLOCK, FIELD, STEPS, by_hand, halves, put, rod
+from foam_cases import BLOCK, CONTROL, DT, FIELD, STEPS, average, by_hand, halves, put, rod
 
 import nirb_core as nirb
 from nirb_core.outputs.named import Measured
+from nirb_openfoam_adapter import OpenFoam
 
 pytestmark = pytest.mark.needs("laplacianFoam")
+
+SKEWED = "L 1; n 4;\n" + BLOCK.replace("(0 1 0)", "(0.4 1.2 0)").replace("(0 0 1)", "(-0.2 0 1.3)")
 
 
 def last(run, text):
@@ -43,3 +46,35 @@ def test_a_flux_through_a_zone_follows_its_flip_map(tmp_path, form, ranks):
     (path := case / "a.foam").touch()
     run = nirb.read_result(path, fields=["U"])
     assert [last(run, f"flux(U, {name})")[0] for name in normals] == pytest.approx([8, 2, -8])
+
+
+def test_a_fixed_gradient_gives_the_solvers_values_on_skewed_cells(tmp_path):
+    put(case := rod(tmp_path), "system/blockMeshDict", SKEWED)
+    entries = {
+        "0/T:boundaryField.hot": "{ type fixedGradient; gradient uniform 100; }",
+        CONTROL + "functions": "{ " + average("hot", "T") + " }",
+    }
+    run = OpenFoam(case, set={**DT, **entries}, fields=["T"]).solve({"k": 0.1})
+    means = run.boundary_data["T"]["hot"][1:].mean(axis=1)
+    assert means == pytest.approx(run.series["hot"].values, rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("kind", "value", "order"),
+    [
+        ("Vector", "(3 5 7)", range(3)),
+        ("SymmTensor", "(1 2 3 5 7 11)", [0, 3, 5, 1, 4, 2]),
+        ("Tensor", "(1 2 3 5 7 11 13 17 19)", range(9)),
+    ],
+)
+def test_a_slip_wall_has_the_solvers_values(tmp_path, kind, value, order):
+    put(case := rod(tmp_path), "system/blockMeshDict", SKEWED)
+    field = FIELD.replace("uniform 0", f"uniform {value}").partition("hot")[0]
+    put(case, "0/U", field + "hot { type slip; } }", f"vol{kind}Field")
+    put(case, "system/controlDict", f"{STEPS} functions {{ {average('hot', 'U')} }}")
+    by_hand(case, "blockMesh")
+    log = by_hand(case, "postProcess", "-fields", "(U)")
+    right = log.partition("of U = (")[2].partition(")")[0].split()
+    (path := case / "a.foam").touch()
+    u = nirb.read_result(path, fields=["U"]).boundary_data["U"]["hot"][0]
+    assert u.mean(axis=0) == pytest.approx([float(right[k]) for k in order], rel=1e-9)

@@ -14,6 +14,7 @@ from nirb_openfoam_adapter.foam_file import Array, content, stored
 from nirb_openfoam_adapter.folders import MeshFiles
 from nirb_openfoam_adapter.poly_mesh import (
     NAMING,
+    Faces,
     Patch,
     PolyMesh,
     joined,
@@ -68,6 +69,7 @@ class Domain:
     """
 
     mesh: Mesh
+    faces: Faces
     patches: Mapping[str, Patch]
     parts: Mapping[str, Part]
     aliases: Mapping[str, tuple[str, Array]]
@@ -134,7 +136,8 @@ def _domain(meshes: Mapping[str, Meshes], groups: Mapping[str, Sequence[str]]) -
         (alias, "faces"): whole.patches[p].faces[rows] for alias, (p, rows) in aliases.items()
     }
     zones |= {key: numbers for key, numbers in whole.zones.items() if key not in zones}
-    return Domain(attrs.evolve(whole, zones=zones).mesh(), whole.patches, parts, aliases)
+    mesh = attrs.evolve(whole, zones=zones).mesh()
+    return Domain(mesh, whole.faces, whole.patches, parts, aliases)
 
 
 def _region(

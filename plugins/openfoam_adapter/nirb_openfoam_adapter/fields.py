@@ -1,7 +1,7 @@
 """The file of one field at one time: its values, and the same file with other values."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,8 @@ _MIRRORS = ("slip", "symmetry", "symmetryPlane")
 _SETTLED = ("fixedValue", "noSlip", "zeroGradient", *_MIRRORS)
 # A symmetric tensor's xx xy xz yy yz zz → nirb's xx yy zz xy yz xz. It is its own inverse.
 SYMMETRIC = [0, 3, 5, 1, 4, 2]
+# nirb's six components → the nine of the matrix by rows, and back.
+_AS_MATRIX = [0, 3, 5, 3, 1, 4, 5, 4, 2], [0, 4, 8, 1, 5, 2]
 
 
 class NotPlainError(InputError):
@@ -52,17 +54,27 @@ class Field:
             raise InputError(f"{self.path} has no internalField")
         return self._values(value, count) + self._level
 
-    def on_patch(self, name: str, patch: Patch, behind: Array) -> Array | None:
-        """The values on faces whose cells have the values `behind`, if the file tells them."""
+    def on_patch(
+        self, name: str, patch: Patch, behind: Array, geometry: Callable[[], list[Array]]
+    ) -> Array | None:
+        """The values on faces whose cells have the values `behind`, if the file tells them.
+
+        `geometry` gives `Faces.geometry` of these faces. Few conditions need it.
+        """
         condition = self._condition(name, patch)
         kind, value = _type(condition, patch), condition.get("value")
-        if kind == "zeroGradient" or (kind in _MIRRORS and self.kind == "scalar"):
+        if kind == "zeroGradient" or (kind in _MIRRORS and COMPONENTS[self.kind] == 1):
             return behind
+        if kind in _MIRRORS:
+            return (behind + _reflected(behind, geometry()[0])) / 2
         if kind == "noSlip":
             return np.zeros_like(behind) + self._level
         try:
-            if kind and kind not in _MIRRORS and isinstance(value, Value):
+            if kind and isinstance(value, Value):
                 return self._values(value, len(behind)) + self._level
+            if kind == "fixedGradient" and isinstance(slope := condition.get("gradient"), Value):
+                distances = np.vecdot(*geometry())[:, None]
+                return np.asarray(behind + self._values(slope, len(behind)) * distances)
         except NotPlainError:
             pass
         return None
@@ -172,6 +184,15 @@ class Field:
 
 def has_values(patch: Patch) -> bool:
     return not _COUPLED.fullmatch(patch.type)
+
+
+def _reflected(u: Array, normals: Array) -> Array:
+    """Vectors or tensors `(faces, components)`, each reflected in the plane of its face."""
+    R = np.eye(3) - 2 * normals[:, :, None] * normals[:, None]
+    if u.shape[1] == 3:
+        return np.vecdot(R, u[:, None])
+    full, kept = _AS_MATRIX if u.shape[1] == 6 else (slice(None), slice(None))
+    return np.asarray(R @ u[:, full].reshape(-1, 3, 3) @ R).reshape(-1, 9)[:, kept]
 
 
 def _type(condition: Scope, patch: Patch) -> str:

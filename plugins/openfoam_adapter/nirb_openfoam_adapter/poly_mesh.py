@@ -47,6 +47,31 @@ class Faces:
         turn = np.where(self.outward[rows], -1, 1)[..., None] * np.arange(width)
         return np.asarray(self.corners[self.start[rows, None] + turn % self.size[rows, None]])
 
+    def geometry(self, points: Array, faces: Array) -> tuple[Array, Array]:
+        """Unit normals `(faces, 3)`, and the way to each face's centroid from that of its cell.
+
+        As in OpenFOAM, a face is a fan of triangles, and a cell is a pyramid on each face.
+        """
+        near = np.flatnonzero(np.isin(self.cell, self.cell[faces]))
+        size, cell = self.size[near, None], np.unique(self.cell[near], return_inverse=True)[1]
+        ring = points[self.inward(near, size.max() + 1)]
+        a, b, real = ring[:, :-1], ring[:, 1:], (np.arange(size.max()) < size)[..., None]
+        hub = (a * real).sum(axis=1)[:, None] / size[..., None]
+        fan = np.cross(b - hub, a - hub) * real
+        # A face of no area, as on the axis of a wedge, gets its hub and no normal.
+        shares = np.linalg.norm(fan, axis=2, keepdims=True) + real * 1e-150
+        centres, areas = (shares * (a + b + hub)).sum(axis=1) / 3 / shares.sum(axis=1), fan.sum(1)
+
+        def cell_means(x: Array, weights: Array) -> Array:
+            sums = np.column_stack([np.bincount(cell, weights * axis) for axis in x.T])
+            return np.asarray(sums / np.bincount(cell, weights)[:, None])[cell]
+
+        heights = centres - cell_means(centres, np.ones(len(near)))
+        ways = centres - cell_means(centres - heights / 4, np.vecdot(areas, heights))
+        normals = areas / (np.linalg.norm(areas, axis=1, keepdims=True) + 1e-150)
+        own = near.searchsorted(faces)
+        return normals[own], ways[own]
+
 
 @attrs.frozen
 class Patch:

@@ -1,8 +1,9 @@
 """The time folders of a case as a trajectory."""
 
+import functools
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -119,12 +120,20 @@ def _trajectory(
     moves = any(each != first for each in meshes.values())
     if moves or any(rank.moved > rank.made for _, ranks in first.values() for rank in ranks):
         motion = np.array([domain.points(each) for each in meshes.values()])
+
+    @functools.cache
+    def geometry(step: int, patch: str) -> tuple[Array, Array]:
+        if motion is None and step:
+            return geometry(0, patch)
+        points = domain.mesh.points if motion is None else motion[step]
+        return domain.faces.geometry(points, domain.patches[patch].faces)
+
     data: dict[str, dict[str, Array]] = {"cell": {}, "point": {}}
     boundary, support, regions = {}, {}, dict(mesh.regions)
     for name, last in steps[max(steps)].items():
         sources = [held[name] for held in steps.values()]
         location = next(iter(last.values())).location
-        data[location][name], boundary[name] = _field(case, domain, sources)
+        data[location][name], boundary[name] = _field(case, domain, sources, geometry)
         if len(last) < len(domain.parts):
             cells = np.sort(np.concatenate([domain.parts[region].whole.cells for region in last]))
             names = (n for n in (*last, *groups) if np.array_equal(regions[n].cells, cells))  # type: ignore[arg-type]
@@ -146,7 +155,10 @@ def _trajectory(
 
 
 def _field(
-    case: Path, domain: Domain, sources: Sequence[Mapping[str, Source]]
+    case: Path,
+    domain: Domain,
+    sources: Sequence[Mapping[str, Source]],
+    geometry: Callable[[int, str], tuple[Array, Array]],
 ) -> tuple[Array, dict[str, Array]]:
     """A field's values `(times, n, components)`, and those on each patch where they are known."""
     last = next(iter(sources[-1].values()))
@@ -165,7 +177,8 @@ def _field(
             if (source.location, source.kind) != (last.location, last.kind):
                 raise InputError(f"{source.paths[0]} and {last.paths[0]} differ in class")
             now = {name: u[n] for name, u in patches.items()}
-            unknown = _read(case, domain, domain.parts[region], source, values[n], now)
+            part, geometry_now = domain.parts[region], functools.partial(geometry, n)
+            unknown = _read(case, domain, part, source, values[n], now, geometry_now)
             # The initial file need not give a value that the solver computes: the cells' stands in.
             for name in unknown if n or len(sources) == 1 else ():
                 del patches[name]
@@ -178,9 +191,19 @@ def _field(
 
 
 def _read(
-    case: Path, domain: Domain, part: Part, source: Source, u: Array, patches: Mapping[str, Array]
+    case: Path,
+    domain: Domain,
+    part: Part,
+    source: Source,
+    u: Array,
+    patches: Mapping[str, Array],
+    geometry: Callable[[str], tuple[Array, Array]],
 ) -> set[str]:
     """Fill in one region's rows of `u` and of `patches`. Returns the patches not known."""
+
+    def of_rows(patch: str, rows: Array) -> list[Array]:
+        return [x[rows] for x in geometry(patch)]
+
     shares, unknown = part.ranks if source.decomposed else [part.whole], set()
     for path, share in zip(source.paths, shares, strict=True):
         field = Field(path, source.kind, case)
@@ -188,7 +211,8 @@ def _read(
         u[rows] = field.internal(len(rows))
         for name in patches.keys() & share.rows.keys():
             behind = u[domain.patches[name].cells[share.rows[name]]]
-            found = field.on_patch(name, part.patches[name], behind)
+            own = functools.partial(of_rows, name, share.rows[name])
+            found = field.on_patch(name, part.patches[name], behind, own)
             patches[name][share.rows[name]] = behind if found is None else found
             unknown |= {name} if found is None else set()
     for name in patches.keys() & part.patches.keys():
