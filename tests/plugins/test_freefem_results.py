@@ -175,8 +175,44 @@ def test_choices_and_integers_arrive_as_text_as_code_and_as_files(solve, tmp_pat
     assert run["u"] == pytest.approx(np.full((1, 49), 400 / 3 + 1 + 5))
 
 
-def test_stored_runs_are_outdated_only_by_a_move_after_the_last_use(tmp_path):
+def test_stored_runs_are_outdated_only_by_a_move_that_a_function_does_not_follow(tmp_path):
     move = "Th = movemesh(Th, [3*x, y]);"
-    for text, revision in (f"{move} u = x;", 0), (f"u = x; {move}", 1):
+    for text, revision in (f"{move} u = x;", 0), (f"u = x; {move}", 1), (f"{move} u[] = 1;", 1):
         (tmp_path / "a.edp").write_text(SPACE + text)
         assert FreeFem(tmp_path / "a.edp", record={"fields": ["u"]}).results_revision == revision
+
+
+MOVE = "Th = movemesh(Th, [1.5*x, y]);"
+PROJECT = (
+    "varf p(u, v) = int2d(Th)(u*v) + int2d(Th)(x*v); matrix A = p(Vh, Vh);"
+    "real[int] b = p(0, Vh); u[] = A^-1*b;"
+)
+
+
+def in_loop(body):
+    return f"{SPACE} u = 0; for (int t = 1; t < 4; t++) {{ {body} }}"
+
+
+@pytest.mark.parametrize(
+    ("body", "record", "first"),
+    [
+        (MOVE + PROJECT, {}, 1),
+        (PROJECT + MOVE, {"after": "A^-1*b"}, 0),
+        ("u = 0;" + PROJECT + MOVE, {}, 0),
+        (MOVE + "Vh w = x; for (int i = 0; i < Vh.ndof; i++) u[][i] = w[][i];", {}, 1),
+        (f"fespace Wh(Th, [P1, P1]); Wh [w, u] = [0, 0]; {MOVE} Wh [c, d] = [y, x]; w[] = c[];",
+         {}, 1),
+    ],
+)  # fmt: skip
+def test_an_array_is_saved_on_the_mesh_where_it_was_written(solve, body, record, first):
+    run = solve(in_loop(body), record={"time": "t", **record})
+    for n in range(3):
+        x = run.mesh_at(n).points[:, 0]
+        assert x.max() == pytest.approx(1.5 ** (first + n))
+        assert run["u"][n] == pytest.approx(x)
+
+
+@pytest.mark.parametrize(("body", "field"), [(PROJECT + MOVE, "u"), (MOVE + PROJECT, "dx(u)")])
+def test_a_function_that_stays_on_an_earlier_mesh_is_reported(solve, body, field):
+    with pytest.warns(nirb.NirbWarning, match="stays on an earlier mesh"):
+        solve(in_loop(body), record={"time": "t", "fields": {"w": field}})

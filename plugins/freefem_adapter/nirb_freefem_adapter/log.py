@@ -26,6 +26,10 @@ _WARNINGS = {
         "a recorded field was evaluated outside the mesh of its functions, which has moved. "
         "Name an earlier place with after"
     ),
+    b"nirb: an earlier mesh": (
+        "a recorded function stays on an earlier mesh, since a write to u[] does not move it. "
+        "Give it a value, as in u = 0, between the move and that write"
+    ),
 }
 _SILENT = ("LinearGMRES", "AffineGMRES")  # about a failure, where the script sets verbosity = 0
 

@@ -1,7 +1,7 @@
 """The key `record`: statements, added to nirb's copy of a script, that save its fields."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nirb_core import InputError
@@ -17,6 +17,8 @@ _DEGREES = {1: r"P1(b|bl)?(3d|S|L)?", 2: r"P[2-9](b|BR|pnc)?(3d|S|L)?|HCT|P2Morl
 # How a step was reached; see nirb.idp.
 _ENDED, _CONTINUED, _BROKEN = 1, 5, 6
 _SAME_DOMAIN = r"adaptmesh|splitmesh\d*|trunc|change|mmg\w+|tetgreconstruction"
+# After a function's name: [] =, [i][] +=, [][k] =, or [] as the unknown of LinearCG and its like.
+_WRITE = re.compile(r"(\[[^\]]+\])?\[\]((\[[^\]]+\])?[-+]?=(?!=)|,)")
 
 
 class _Function(NamedTuple):
@@ -26,6 +28,8 @@ class _Function(NamedTuple):
     declared: int
     mesh: str
     degree: int
+    writes: list[int]  # the tokens at which its array of values is set
+    is_spatial: bool = False  # whether its field uses coordinates or derivatives
 
 
 class Recorder:
@@ -38,7 +42,7 @@ class Recorder:
         self.fields, self.time = components(table["fields"]), table.get("time", "")
         self.series: Mapping[str, str] = table.get("series", {})
         self.edits: list[Edit] = []
-        self.is_left_behind = False  # whether the mesh changes after the fields' last use
+        self.is_left_behind = False  # whether the fields may be on an earlier mesh
         for used in program.mentions.get("nirbFile", [])[:1]:
             raise InputError(
                 f"record: {program.main.name} saves its own results with nirb.idp "
@@ -261,9 +265,20 @@ class Recorder:
         )
         code = ["{ int nirbVerbosity = verbosity; verbosity = 0;"]  # or each write is logged
         if follows:
+            writes = [i for f in functions for i in f.writes]
+            is_current = any(self._last_before(at, changes.values()) < i < at for i in writes)
             uses = (i for f in functions for i in program.mentions[program.words[f.declared]])
             self.is_left_behind |= max(i for i in uses if i < at) < max(changes.values()) < at
             code.append(f"{kind} nirbHome = {functions[0].text}.Th;")
+            # A write to u[] leaves u.Th as it was, but its values belong to the current mesh.
+            if is_current:
+                self.is_left_behind = True
+                code += [f"nirbOnCurrent({f.text}, {kind}, {mesh})" for f in functions
+                         if f.is_spatial and f.writes]  # fmt: skip
+                same = f"{mesh}.nt == nirbHome.nt && {mesh}.nv == nirbHome.nv"
+                code.append(f"if ({same}) nirbHome = {mesh};")
+            elif any(i > self.since for i in writes):
+                code.append(f"nirbKeepsUp(nirbHome, {mesh})")
             mesh = "nirbHome"
         names = " ".join(
             f'nirbPair(9, "{label}", {marks}, int({number}))'
@@ -293,6 +308,23 @@ class Recorder:
             value = self.slots.mark(expression, f"record.series.{name}")
             code.append(f'nirbSeries("{name}", ({when}), ({value}))')
         return " ".join([*code, "verbosity = nirbVerbosity; }"]).replace("\n", " ")
+
+    def _last_before(self, at: int, tokens: Iterable[int]) -> int:
+        """The last of `tokens` to run before `at`. A later one in a loop counts as its start."""
+        places = (
+            i if i < at else self._outermost(self.program.statement_at(i)).first for i in tokens
+        )
+        return max((i for i in places if i < at), default=-1)
+
+    def _writes(self, variable: Declaration) -> list[int]:
+        """The tokens of `u[] = ...`, or of `u[]` as an argument, for any component u."""
+        program, (n, count), found = self.program, variable.component, []
+        for name in program.words[variable.index - 2 * n :: 2][:count]:
+            for i in program.mentions.get(name, []):
+                rest = "".join(program.words[i + 1 : program.statement_at(i).last + 1])
+                if _WRITE.match(rest):
+                    found.append(max(self._reached(i)))
+        return found
 
     def _variable(self, name: str, at: int, key: str) -> Declaration | None:
         """None for a name that the script never declares, such as x or sin."""
@@ -346,7 +378,8 @@ class Recorder:
                     rf"\b{name}\s*(\[[^\[\]{{}}]+\]|\([^(){{}}]+\))", " ".join(parts)
                 )
                 text += member[1] if member else "[0]"
-            found.append(_Function(text, variable.index, program.text(mesh), degree))
+            writes = self._writes(variable)
+            found.append(_Function(text, variable.index, program.text(mesh), degree, writes))
         if not found:
             functions = [
                 name
@@ -359,7 +392,8 @@ class Recorder:
                 f"{key} names no finite element function of {program.main.name}."
                 f"{nearest(parts[0], functions)} It has {', '.join(functions[:30]) or 'none'}"
             )
-        return found
+        is_spatial = any(re.fullmatch(r"[xyz]|d[xyz]{1,2}", name) for name in names)
+        return [function._replace(is_spatial=is_spatial) for function in found]
 
     def _element(self, span: range, at: int, component: int) -> str:
         """An element's name, also through `func Pk = [P2, P2, P1]`."""
