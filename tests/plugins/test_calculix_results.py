@@ -9,6 +9,7 @@ import pytest
 import nirb_core as nirb
 from nirb_calculix_adapter import CalculiX
 from nirb_calculix_adapter.dat import read_series
+from nirb_core.outputs.named import Measured
 from nirb_core.protocols.recipes import as_component
 from nirb_core.running.store.keys import Inputs
 
@@ -288,3 +289,33 @@ def test_a_key_changes_only_where_earlier_releases_read_otherwise(
     key = Inputs(solver).key
     monkeypatch.delattr(CalculiX, "results_revision")
     assert (key != Inputs(solver).key) == revision
+
+
+@pytest.mark.parametrize(
+    ("kind", "faces", "corners"),
+    [
+        ("C3D4", 4, [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)]),
+        ("C3D6", 5, [(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (0, 1)]]),
+        ("C3D8", 6, [(x, y, z) for z in (0, 1) for x, y in SECTION]),
+    ],
+)
+def test_a_surfaces_normal_leaves_its_element(deck, kind, faces, corners):
+    text = (
+        "*NODE,NSET=NALL\n"
+        + "".join(f"{n},{x},{y},{z}\n" for n, (x, y, z) in enumerate(corners, 1))
+        + f"*ELEMENT,TYPE={kind},ELSET=EALL\n1,{str([*range(1, len(corners) + 1)])[1:-1]}\n"
+        + "".join(f"*SURFACE,NAME=F{n}\n1,S{n}\n" for n in range(1, faces + 1))
+        + f"{MATERIAL}*SOLID SECTION,ELSET=EALL,MATERIAL=M\n*BOUNDARY\nNALL,1,3\n*STEP\n*STATIC\n"
+    )
+    mesh = deck(text + END).solve({}).mesh
+    for n in range(1, faces + 1):
+        a, b, c, *_ = mesh.points[mesh.regions[f"F{n}"].faces[0]]
+        assert np.cross(b - a, c - a) @ (a - mesh.points.mean(axis=0)) > 0
+
+
+@pytest.mark.parametrize("face", ["20,S2", "30,S1"])
+def test_the_flux_through_an_inner_surface_is_the_printed_force(deck, face):
+    step = f"{PULL}*SECTION PRINT,SURFACE=CUT,NAME=P\nSOF\n*EL FILE\nS\n{END}"
+    run = deck(f"{bar()}*SURFACE,NAME=CUT\n{face}\n{step}").solve({})
+    force = Measured.of({"f": "flux(STRESS, CUT)[0]"}, run, {}, None)["f"].values
+    assert force.ravel() == pytest.approx(run.series["CUT.SOF1"].values, rel=1e-4)

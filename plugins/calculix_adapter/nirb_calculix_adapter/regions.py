@@ -15,11 +15,12 @@ from nirb_calculix_adapter.blocks import Array
 from nirb_calculix_adapter.cards import Definition, Element
 from nirb_core import InputError, Mesh, Region
 
-# The corners of the faces S1, S2, ..., from the manual of CalculiX under *SURFACE.
+# The corners of the faces S1, S2, ..., from the manual of CalculiX under *SURFACE. They are
+# ordered so that the right-hand normal leaves the element, as in *SECTION PRINT.
 _FACES = {
-    "hexahedron": ["0123", "4765", "0451", "1562", "2673", "3740"],
-    "wedge": ["012", "345", "0143", "1254", "2035"],
-    "tetra": ["012", "031", "132", "230"],
+    "hexahedron": ["3210", "5674", "1540", "2651", "3762", "0473"],
+    "wedge": ["210", "345", "0143", "1254", "2035"],
+    "tetra": ["210", "130", "231", "032"],
     # Under OUTPUT=2D, each side of a shell or a beam is the cell itself.
     "quad": ["", "", "01", "12", "23", "30"],
     "line": [""] * 6,
