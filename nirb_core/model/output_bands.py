@@ -14,7 +14,7 @@ from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
 from nirb_core.outputs import tensors
 from nirb_core.outputs.evaluation import evaluate
-from nirb_core.outputs.expression import Expression, Node
+from nirb_core.outputs.expression import Expression, Node, Within
 from nirb_core.outputs.series import Values
 from nirb_core.outputs.sites import Sites
 
@@ -75,7 +75,7 @@ def wall_widths(
     """A prediction has no boundary values, so cell data are extrapolated to a region's faces. The
     solver's own value may be that or the cell's: this is the difference that it makes.
     """
-    regional = (node for node in output.root.walk() if node.arguments and type(node.value) is str)
+    regional = (n for n in output.root.walk() if n.arguments and isinstance(n.value, str | Within))
     walls = any(node.arguments[0].location == "cell" for node in regional)
     if not (walls and is_linear(solution.space)):
         return None

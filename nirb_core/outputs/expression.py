@@ -40,6 +40,14 @@ class Field(NamedTuple):
 
 
 @attrs.frozen
+class Within:
+    """The part of a `region` that lies in all the `supports` of the fields that are read."""
+
+    region: str
+    supports: tuple[str, ...]
+
+
+@attrs.frozen
 class Scope:
     """All that an expression may name. `outputs` tells of each whether it is a series in time.
 
@@ -333,13 +341,15 @@ class _Checker:
                 wanted = "flux needs a vector or a tensor, such as U or grad(T)"
                 self._refuse(tree, f"{wanted}; this has {count} component{'s' * (count > 1)}")
             count = {4: 2, 6: 3, 9: 3}.get(count, 1)
-        supports = {self._scope.fields[leaf.value].support for leaf in result.field_leaves()}
-        supports.discard(None)
+        fields = (self._scope.fields[leaf.value] for leaf in result.field_leaves())
+        supports = {field.support for field in fields if field.support}
         if len(supports) > 1 and not rest:
             self._refuse(tree, "these fields exist in different regions: name one")
         region = next(iter(supports), None)
         region = self._name("region", rest[0], self._scope.regions) if rest else region
-        return attrs.evolve(result, location=None, value=region, components=count)
+        others = tuple(sorted(supports - {region}))
+        place = Within(region, others) if region and others else region
+        return attrs.evolve(result, location=None, value=place, components=count)
 
     def _of_vectors(self, tree: Syntax, result: Node) -> Node:
         """The `value` is the range of the entries that are read."""

@@ -19,6 +19,7 @@ from nirb_core.data.trajectory import Location
 from nirb_core.fem.boundary import Boundary, used_points
 from nirb_core.fem.mapping import CHUNK, chunks, coordinates, measures
 from nirb_core.fem.subdivision import Block, Pieces
+from nirb_core.outputs.expression import Within
 from nirb_core.outputs.surfaces import Surface, incidence, surface
 
 if TYPE_CHECKING:
@@ -134,6 +135,7 @@ class Geometry:
             (sites := Sites(self, probe)).reader(location)  # refuses a point outside the mesh
             return sites
         mesh, plain = self.mesh, op in ("sum", "max", "min")
+        place, supports = (place.region, place.supports) if type(place) is Within else (place, ())
         if place is None:
             region = Region(cells=np.arange(mesh.n_cells))
             if plain and location == "point":
@@ -144,17 +146,32 @@ class Geometry:
             part if part is not None and len(part) else None
             for part in (region.points, region.cells if op != "flux" else None, region.faces)
         )
+        has_cell, has_point = self._supported(supports)
+        exists = f"the field exists only in {' and '.join(map(repr, supports))}"
+
+        def within(members: Indices, kept: Any) -> Indices:
+            if not kept.any():
+                raise InputError(f"{exists}, and the region {place!r} is outside that")
+            return np.asarray(members[kept])
+
         if points is not None and plain and location == "point":
-            return self.own(location, points, op == "sum")
+            return self.own(location, within(points, has_point[points]), op == "sum")
         if points is not None and cells is None and faces is None:
             cells, faces = self._spanned(points, op != "flux")
         if cells is not None:
-            sites = self._on_cells(cells, location, plain)
+            sites = self._on_cells(within(cells, has_cell[cells]), location, plain)
         elif faces is not None:
+            kept = has_point[faces].all(axis=1)
+            part = within(faces, kept)
+            # The solver's values on a patch are read whole: the faces outside stay, with weight 0.
+            masked = location == "cell" and not kept.all()
+            if masked and op in ("max", "min"):
+                names = ", ".join(self._patches_among(part)) or "the faces that are in it"
+                raise InputError(f"{exists}, and {place!r} reaches beyond that: use {names}")
             named = place if faces is region.faces else None
-            sites = self._on_faces(surface(mesh, faces), location, named)
+            sites = self._on_faces(surface(mesh, faces if masked else part), location, named)
         elif points is not None and (op, location) == ("mean", "point"):
-            return self.own(location, points, True)
+            return self.own(location, within(points, has_point[points]), True)
         else:
             wanted = "faces" if op == "flux" else "cells or faces"
             raise InputError(f"{op} needs {wanted} here, and the region {place!r} holds none whole")
@@ -162,7 +179,26 @@ class Geometry:
             raise InputError("the edges of a curve or a surface in space have no normal for a flux")
         if op == "sum":
             sites.weights = np.ones(sites.reader(location).rows)
+        if cells is None and masked:
+            sites.weights = sites.weights * kept
+            sites.normals = None if sites.normals is None else sites.normals * kept[:, None]
         return sites
+
+    def _supported(self, supports: tuple[str, ...]) -> tuple[Any, Any]:
+        """Whether each cell, and each point, lies in all of these regions of cells."""
+        mesh = self.mesh
+        cells, points = np.ones(mesh.n_cells, dtype=bool), np.ones(mesh.n_points, dtype=bool)
+        for name in supports:
+            own = np.isin(np.arange(mesh.n_cells), np.asarray(mesh.regions[name].cells))
+            corners = [mesh.cells[t][own[n]].ravel() for t, n in mesh.cell_numbers.items()]
+            cells &= own
+            points &= np.isin(np.arange(mesh.n_points), np.concatenate(corners))
+        return cells, points
+
+    def _patches_among(self, faces: Indices) -> list[str]:
+        """The regions whose faces use only the points of these."""
+        patches = ((name, region.faces) for name, region in self.mesh.regions.items())
+        return [name for name, own in patches if own is not None and np.isin(own, faces).all()]
 
     def own(self, location: Location, which: Indices, counted: bool = False) -> Sites:
         """Some points or cells. If they are `counted`, each has the weight 1."""
