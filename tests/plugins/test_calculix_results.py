@@ -319,3 +319,19 @@ def test_the_flux_through_an_inner_surface_is_the_printed_force(deck, face):
     run = deck(f"{bar()}*SURFACE,NAME=CUT\n{face}\n{step}").solve({})
     force = Measured.of({"f": "flux(STRESS, CUT)[0]"}, run, {}, None)["f"].values
     assert force.ravel() == pytest.approx(run.series["CUT.SOF1"].values, rel=1e-4)
+
+
+@pytest.mark.parametrize("printed", ["\nU", ""])
+def test_a_table_after_the_modes_belongs_to_its_own_step(deck, printed):
+    static = f"{PULL}*NODE PRINT,NSET=FIX,TOTALS=ONLY\nRF\n{END}"
+    modes = f"*STEP\n*FREQUENCY\n2\n*NODE PRINT,NSET=TIP{printed}\n*NODE FILE\n*END STEP\n"
+    text = bar() + static + modes + static.replace("5.", "10.")
+    series = deck(text).solve({}).series
+    assert np.array(series["FIX.RF1"]) == pytest.approx(np.array([[1, 2], [-20, -40]]))
+    assert "TIP.U1.16" not in series
+    single = deck(text.replace("FREQUENCY\n2", "FREQUENCY\n1"))
+    if printed:
+        with pytest.warns(nirb.NirbWarning, match="may belong to the only mode"):
+            single.solve({})
+    else:
+        assert single.solve({}).series["FIX.RF1"].values == pytest.approx([-20, -40])

@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from nirb_core import NirbWarning
@@ -62,12 +62,25 @@ class _Table(NamedTuple):
     axis: str
     at: float
     values: dict[str, float]
+    time: float = math.nan  # as printed
 
 
-def read_series(text: str, axis: str) -> Series:
-    """The frequencies, the buckling factors, and the tables that are printed along `axis`."""
+def read_series(text: str, axis: str, steps: Sequence[float] = ()) -> Series:
+    """The frequencies, the buckling factors, and the tables that are printed along `axis`.
+
+    `steps` are the times of the fields.
+    """
     columns: dict[str, list[tuple[float, float]]] = {}
-    for table in _tables(text):
+    tables = _tables(text)
+    modes = [table for table in tables if table.axis == "mode"]
+    is_single = sum("frequency" in table.values for table in tables) == 1
+    if axis == "time" and is_single and modes and modes[-1].time in steps:
+        message = (
+            f"left out tables of the .dat file at t = {modes[-1].time:g}, which may belong to the "
+            "only mode or to the step after it. Ask for two modes to tell them apart"
+        )
+        warnings.warn(message, NirbWarning, stacklevel=2)
+    for table in tables:
         for name, value in table.values.items() if table.axis in (axis, "") else ():
             columns.setdefault(name, []).append((table.at, value))
     series: Series = {}
@@ -89,6 +102,7 @@ def _tables(text: str) -> list[_Table]:
     tables: list[_Table] = []
     parts, axis, at, offset = _TITLE.split(text), "time", 0.0, 0
     seen: dict[str, int] = {}  # how often each table was printed since the last part's title
+    before: dict[str, int] | None = None  # the same for the mode before, if this is the last
     spectra: dict[str, list[float]] = {}
     spectrum, when = "", None
     for title, body in zip(parts[1::2], parts[2::2], strict=True):
@@ -103,6 +117,7 @@ def _tables(text: str) -> list[_Table]:
             offset = len(spectra.setdefault(name, []))
             spectra[name] += [row[column] for _, row in _rows(body) if len(row) > column]
         elif number := re.fullmatch(r"EIGENVALUENUMBER(\d+)", part):
+            before = seen if 1 < int(number[1]) == len(spectra.get(spectrum, [])) - offset else None
             axis, at, seen, when = "mode", offset + int(number[1]), {}, None
         elif frequency := re.match(rf"PARTICIPATIONFACTORSFORFREQUENCY({_REAL})", part):
             axis, at, seen, when = "sweep", _real(frequency[1]), {}, None
@@ -112,12 +127,15 @@ def _tables(text: str) -> list[_Table]:
             # A sweep prints each table twice: its real part, then its imaginary part.
             if when not in (None, time) or seen[key] > 1 + (axis == "sweep"):
                 axis = "time"
+            # The next step may print the same time as the modes, which all have the same tables.
+            if axis == "mode" and before is not None and key not in before:
+                axis = "time"
             when, values = time, _values(match["title"], match["set"], body)
             if axis == "sweep" and seen[key] == 2:
                 values = {f"{name}.imag": value for name, value in values.items()}
             if axis == "mode" and spectrum == "buckling" and at == offset + 1:
                 _drop_static_state(tables, values)
-            tables.append(_Table(axis, time if axis == "time" else at, values))
+            tables.append(_Table(axis, time if axis == "time" else at, values, time))
     for name, found in spectra.items():
         tables += [_Table("", n, {name: value}) for n, value in enumerate(found, 1)]
     return tables

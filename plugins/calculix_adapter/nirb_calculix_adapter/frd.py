@@ -65,11 +65,11 @@ def read_frd(path: Path, fields: Sequence[str] | None = None) -> Trajectory:
         data[name] = np.array([values[max(n, 0)] for n in latest])
         if len(known) < len(frames):
             steps[name] = known
-    series = {}
+    series, times = {}, [frame.value for frame in frames]
     if (tables := path.with_suffix(".dat")).is_file():
         axis = "mode" if frames[0].analysis.endswith("modes") else frames[0].analysis
-        series = read_series(tables.read_text("latin-1"), axis)
-    return Trajectory(mesh, [frame.value for frame in frames], data, series=series, steps=steps)
+        series = read_series(tables.read_text("latin-1"), axis, times)
+    return Trajectory(mesh, times, data, series=series, steps=steps)
 
 
 def _on_one_axis(frames: list[Frame], path: Path) -> list[Frame]:
