@@ -99,6 +99,7 @@ def test_sets_and_surfaces_are_regions(deck, tmp_path):
         ("CAX4", "*SOLID SECTION,ELSET=EALL,MATERIAL=M", "S2"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the deck is axisymmetric")
 def test_sets_follow_elements_that_are_expanded(deck, element, section, face, card):
     text = sheet(element, section, f"*SURFACE,NAME=SIDE\n5,{face}\n")
     mesh = deck(f"{text}{card}\nU\n*END STEP\n").solve({}).mesh
@@ -335,3 +336,9 @@ def test_a_table_after_the_modes_belongs_to_its_own_step(deck, printed):
             single.solve({})
     else:
         assert single.solve({}).series["FIX.RF1"].values == pytest.approx([-20, -40])
+
+
+def test_an_axisymmetric_deck_is_reported(deck):
+    with pytest.warns(nirb.NirbWarning, match="axisymmetric") as caught:
+        deck(sheet("CAX4", "*SOLID SECTION,ELSET=EALL,MATERIAL=M") + END).solve({})
+    assert len(caught) == 1

@@ -52,6 +52,11 @@ def read_frd(path: Path, fields: Sequence[str] | None = None) -> Trajectory:
             sets = definition(Deck(deck, {}, deck.parent).text)
             found = regions_of(sets, mesh, ids, numbers, written) if sets.elements else {}
             mesh = Mesh(points, blocks, cell_numbers=places, regions=found)
+            if any(element.type.startswith("CAX") for element in sets.elements.values()):
+                _warn(
+                    "the deck is axisymmetric, but mean, integral and flux are taken over the mesh "
+                    "as it is written, not the whole body of revolution"
+                )
         except InputError as error:
             _warn(f"the sets of {deck.name} are not read as regions: {error}")
 
