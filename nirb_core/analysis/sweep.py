@@ -14,7 +14,6 @@ from nirb_core.data.errors import NirbError, NirbWarning
 from nirb_core.data.parameters import ParameterSpace, Point
 from nirb_core.files.tables.points import read_point_table
 from nirb_core.model.model import Model, predictor_of
-from nirb_core.model.named import warn_of_gaps
 from nirb_core.model.outputs import Outputs, band_columns, band_ends
 from nirb_core.model.verdict import Errors
 from nirb_core.outputs.evaluation import Outside
@@ -24,7 +23,7 @@ from nirb_core.running.runner import Runner
 @attrs.frozen(eq=False)
 class Sweep:
     """`values`, `low` and `high` are `(points, times, columns)`, and NaN where a shape does not
-    hold a probe. `failures` has causes by index.
+    hold a probe, or a field is not known. `failures` has causes by index.
     """
 
     points: Sequence[Point]
@@ -94,9 +93,7 @@ def sweep(
         if moments:
             moments.add(result)
     failures = dict(sorted(failures.items()))
-    values, low, high = tables
-    for c, name in enumerate(outputs.columns):
-        warn_of_gaps(name, values[:, :, c], points)
+    values, low, high = outputs.with_gaps(tables, points)
     return Sweep(points, outputs.times, outputs.columns, values, low, high, estimates, failures)
 
 

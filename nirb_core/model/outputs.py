@@ -1,6 +1,7 @@
 """Any outputs of a model, named or not, as the columns of a table over chosen times."""
 
 import functools
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nirb_core.data.arrays import Floats, Matrix, frozen
-from nirb_core.data.errors import InputError, unknown
+from nirb_core.data.errors import InputError, NirbWarning, unknown
 from nirb_core.data.parameters import Point
 from nirb_core.data.times import time_slack
 from nirb_core.method.lagrange import centred_weights, lagrange_weights
@@ -84,7 +85,51 @@ class Outputs:
         if not words:
             raise InputError('name at least one output, such as "mean(u)"')
         outputs = [parse_output(text, predictor) for text in words]
-        return cls(predictor, outputs, parse_times(times, predictor.fine_space))
+        wanted = cls(predictor, outputs, parse_times(times, predictor.fine_space))
+        if not wanted._unknown.any():
+            return wanted
+        if isinstance(times, str):  # of the steps at which all outputs are known
+            steps = wanted.space.times
+            steps = steps[~cls(predictor, outputs, steps)._unknown.any(axis=1)]
+            if len(steps):
+                return cls(predictor, outputs, steps if times == "all" else steps[-1:])
+        raise InputError(wanted._gap(int(wanted._unknown.any(axis=0).argmax())))
+
+    @functools.cached_property
+    def _unknown(self) -> np.typing.NDArray[np.bool_]:
+        """Where `(times, columns)` an output reads a field outside the steps that hold it."""
+        known = [self._known(output.root) for output in self.outputs for _ in output.columns]
+        return ~np.column_stack(known)
+
+    def _known(self, node: Node) -> np.typing.NDArray[np.bool_]:
+        known, steps = np.ones(len(self.times), dtype=bool), self.space.extras.get("steps")
+        if not steps or not node.timed or self.predictor.space.loads:
+            return known
+        if node.op == "field" and node.value in steps:
+            own = self.space.times[steps[node.value]]
+            return Values(own, own[:, None]).covers(self.times)
+        if node.op == "output":
+            definition = self.predictor.named.declared.definitions.get(node.value)
+            return self._known(definition.root) if isinstance(definition, Expression) else known
+        return np.asarray(np.all([known, *map(self._known, node.arguments)], axis=0))
+
+    def _gap(self, column: int) -> str:
+        time = self.times[self._unknown[:, column].argmax()]
+        return (
+            f"{self.columns[column]!r} has no value at t = {time:g}: the solver writes its field "
+            "only at earlier or only at later times"
+        )
+
+    def with_gaps(self, tables: Floats, points: Sequence[Point]) -> Floats:
+        """`tables` `(kinds, points, times, columns)`, with NaN where a field is not known.
+
+        Warns of those, and of the other values of the first kind that are not finite.
+        """
+        for c, name in enumerate(self.columns):
+            warn_of_gaps(name, tables[0, :, :, c][:, ~self._unknown[:, c]], points)
+            if self._unknown[:, c].any():
+                warnings.warn(self._gap(c), NirbWarning, stacklevel=4)
+        return np.where(self._unknown, np.nan, tables) if self._unknown.any() else tables
 
     @property
     def need_fields(self) -> bool:
@@ -123,10 +168,9 @@ class Outputs:
 
     def table(self, solution: Solution, level: float | None) -> dict[str, Floats]:
         """The columns by name, after "time"; at a `level`, those of the intervals follow."""
-        values, *ends = self.intervals(solution, level) if level else [self.of(solution)]
+        tables = np.array(self.intervals(solution, level) if level else [self.of(solution)])
+        values, *ends = self.with_gaps(tables[:, None], [solution.mu])[:, 0]
         columns = {"time": self.times, **dict(zip(self.columns, values.T, strict=True))}
-        for name in self.columns:
-            warn_of_gaps(name, columns[name][None], [solution.mu])
         if ends:
             columns |= zip(band_columns(self.columns), band_ends(*ends).T, strict=True)
         return columns
