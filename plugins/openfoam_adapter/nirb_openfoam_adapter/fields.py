@@ -66,7 +66,7 @@ class Field:
         if kind == "zeroGradient" or (kind in _MIRRORS and COMPONENTS[self.kind] == 1):
             return behind
         if kind in _MIRRORS:
-            return (behind + _reflected(behind, geometry()[0])) / 2
+            return np.asarray(behind + _reflected(behind, geometry()[0])) / 2
         if kind == "noSlip":
             return np.zeros_like(behind) + self._level
         try:
@@ -190,7 +190,7 @@ def _reflected(u: Array, normals: Array) -> Array:
     """Vectors or tensors `(faces, components)`, each reflected in the plane of its face."""
     R = np.eye(3) - 2 * normals[:, :, None] * normals[:, None]
     if u.shape[1] == 3:
-        return np.vecdot(R, u[:, None])
+        return np.asarray(np.vecdot(R, u[:, None]))
     full, kept = _AS_MATRIX if u.shape[1] == 6 else (slice(None), slice(None))
     return np.asarray(R @ u[:, full].reshape(-1, 3, 3) @ R).reshape(-1, 9)[:, kept]
 
