@@ -1,12 +1,14 @@
 """The interval of an output that was not named in training, from the errors of its fields."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 
 import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats, Indices
+from nirb_core.data.errors import NirbWarning
 from nirb_core.data.trajectory import Location
 from nirb_core.model.fields import FineSpace
 from nirb_core.model.predicted import Predicted, is_linear
@@ -74,9 +76,22 @@ def wall_widths(
 ) -> Values | None:
     """A prediction has no boundary values, so cell data are extrapolated to a region's faces. The
     solver's own value may be that or the cell's: this is the difference that it makes.
+
+    A boundary condition may set any other value, which no width can cover, so this also warns.
     """
     regional = (n for n in output.root.walk() if n.arguments and isinstance(n.value, str | Within))
-    walls = any(node.arguments[0].location == "cell" for node in regional)
+    walls = [node for node in regional if node.arguments[0].location == "cell"]
+    geometry = Predicted(solution.space, {}).geometry
+    # A model records which fields had boundary values only if it can write the solver's case.
+    given = set(solution.export.patches if solution.export else ())
+    ignoring = (node for node in walls if given.intersection(node.names("field")))
+    if any(geometry(0).sites(node.op, node.value, "cell").outer for node in ignoring):
+        message = (
+            f"the output {output.text[:80]!r} is extrapolated from the cells to the boundary and "
+            "ignores the boundary condition, so its value and its interval may be wrong. "
+            "Name it in [outputs] and train again"
+        )
+        warnings.warn(message, NirbWarning, stacklevel=1)  # from one place, Python shows it once
     if not (walls and is_linear(solution.space)):
         return None
     sources = (kind(solution.space, solution.coordinates) for kind in (Predicted, _WithoutSlopes))

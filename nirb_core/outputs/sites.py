@@ -64,6 +64,7 @@ class Sites:
         cells: If the sites are cells, which.
         patch: If they are the faces of a region, its name. `inside` then holds their cells, and
             `offsets` `(m, dim)` the way from each cell's centroid to its face.
+        outer: Whether any of those faces is on the boundary.
     """
 
     geometry: "Geometry"
@@ -74,6 +75,7 @@ class Sites:
     patch: str | None = None
     inside: "Sites | None" = None
     offsets: Floats | None = None
+    outer: bool = False
     _made: dict[Any, Any] = attrs.field(factory=dict)
 
     def reader(self, location: Location) -> Reader:
@@ -243,7 +245,8 @@ class Geometry:
 
         offsets = centres - self._volumes[1][faces.cells]
         oriented = normals if faces.normal else None
-        return Sites(self, reader, weights, oriented, None, name, Sites(self, inside), offsets)
+        cells = Sites(self, inside)
+        return Sites(self, reader, weights, oriented, None, name, cells, offsets, faces.outer)
 
     def _spanned(self, points: Indices, solid: bool) -> tuple[Indices | None, Indices | None]:
         """The cells, or else the boundary's faces, that consist of just these points."""

@@ -24,11 +24,13 @@ class Surface(NamedTuple):
         measure: ∫ φᵢ dA `(faces, points)`.
         normal: For each axis, ∫ φᵢ n dA, likewise; none for the edges of a shell. n points out of
             the mesh. At an inner face it follows the corners by the right-hand rule.
+        outer: Whether any face is on the boundary.
     """
 
     cells: Indices
     measure: Matrix
     normal: list[Matrix]
+    outer: bool
 
 
 def incidence(rows: Indices, n_points: int) -> Matrix:
@@ -44,7 +46,7 @@ def surface(mesh: Mesh, faces: Indices) -> Surface:
     from scipy import sparse
 
     x, shape = coordinates(mesh.points, faces), (len(faces), mesh.n_points)
-    owners, towards = _owners(mesh, faces, x)
+    owners, towards, outer = _owners(mesh, faces, x)
     cells, entries, first = np.full(len(faces), -1), [], 0
     for name, numbers in mesh.cell_numbers.items():
         block = mesh.cells[name]
@@ -61,14 +63,15 @@ def surface(mesh: Mesh, faces: Indices) -> Surface:
     layout = row.astype(np.int64), column.astype(np.int64)
     measure, *normal = (sparse.csr_array((v, layout), shape=shape) for v in values)
     if mesh.cell_dim < mesh.dim:
-        return Surface(cells, measure, [])
+        return Surface(cells, measure, [], outer)
     signs = np.sign(sum(n.sum(axis=1) * axis for n, axis in zip(normal, towards, strict=True)))
-    return Surface(cells, measure, [sparse.diags_array(signs) @ n for n in normal])
+    return Surface(cells, measure, [sparse.diags_array(signs) @ n for n in normal], outer)
 
 
-def _owners(mesh: Mesh, faces: Indices, x: Floats) -> tuple[Indices, Floats]:
+def _owners(mesh: Mesh, faces: Indices, x: Floats) -> tuple[Indices, Floats, bool]:
     """Each face's cell, as a row of the blocks laid end to end, or −1; and the way `(dim, faces)`
     from that cell to the face. Of two cells, it is the one that the right-hand normal leaves.
+    Last, whether any face has only one cell.
     """
     members, found, first = incidence(faces, mesh.n_points), [], 0
     for block in mesh.cells.values():
@@ -83,10 +86,10 @@ def _owners(mesh: Mesh, faces: Indices, x: Floats) -> tuple[Indices, Floats]:
     if mesh.cell_dim == mesh.dim:
         order = np.argsort(-np.vecdot(ways, _right_hand(x).T[which]))
         which, rows, ways = which[order], rows[order], ways[order]
-    which, best = np.unique(which, return_index=True)
+    which, best, counts = np.unique(which, return_index=True, return_counts=True)
     owners, towards = np.full(len(faces), -1), np.zeros((len(faces), mesh.dim))
     owners[which], towards[which] = rows[best], ways[best]
-    return owners, towards.T
+    return owners, towards.T, 1 in counts
 
 
 def _right_hand(x: Floats) -> Floats:

@@ -1,11 +1,14 @@
 """Outputs on patches and face zones, against OpenFOAM's own numbers and closed forms."""
 
 import shutil
+import warnings
 
 import pytest
 from foam_cases import BLOCK, CONTROL, DT, FIELD, STEPS, average, by_hand, halves, put, rod
 
 import nirb_core as nirb
+from nirb_core.model.model import predictor_of
+from nirb_core.model.outputs import Outputs
 from nirb_core.outputs.named import Measured
 from nirb_openfoam_adapter import OpenFoam
 
@@ -78,3 +81,22 @@ def test_a_slip_wall_has_the_solvers_values(tmp_path, kind, value, order):
     (path := case / "a.foam").touch()
     u = nirb.read_result(path, fields=["U"]).boundary_data["U"]["hot"][0]
     assert u.mean(axis=0) == pytest.approx([float(right[k]) for k in order], rel=1e-9)
+
+
+def test_only_an_unnamed_output_on_a_patch_warns_and_only_once(tmp_path):
+    zone = """actions ({ name f; type faceSet; action new; source boxToFace;
+    box (0.49 0 0) (0.51 1 1); }
+    { name cut; type faceZoneSet; action new; source setToFaceZone; faceSet f; });"""
+    put(case := rod(tmp_path), "system/topoSetDict", zone)
+    solver = OpenFoam(case, ["blockMesh", "topoSet"], set=DT, fields=["T"])
+    points = nirb.grid({"k": [0.1, 0.12, 0.16, 0.2]})
+    predictor = predictor_of(nirb.train(solver, None, points, outputs={"wall": "mean(T, hot)"}))
+    solutions = [predictor.predict({"k": k}) for k in (0.14, 0.15)]
+    quiet = Outputs.named(predictor, ["wall", "mean(T, cut)"], "last")
+    assert quiet.intervals(solutions[0], 0.95).value[0, 0] == pytest.approx(1, abs=1e-3)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("default")
+        for solution in solutions:
+            Outputs.named(predictor, "mean(T, hot)", "last").intervals(solution, 0.95)
+    (warning,) = said
+    assert "Name it in [outputs]" in str(warning.message)
