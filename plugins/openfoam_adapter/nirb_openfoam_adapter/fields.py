@@ -66,7 +66,7 @@ class Field:
         if kind == "zeroGradient" or (kind in _MIRRORS and COMPONENTS[self.kind] == 1):
             return behind
         if kind in _MIRRORS:
-            return np.asarray(behind + _reflected(behind, geometry()[0])) / 2
+            return np.asarray((behind + _reflected(behind, geometry()[0])) / 2)
         if kind == "noSlip":
             return np.zeros_like(behind) + self._level
         try:
