@@ -1,7 +1,7 @@
 """How small a variation of an output a model can tell from its own error, and from round-off."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -13,12 +13,14 @@ from nirb_core.data.parameters import Point
 from nirb_core.model.outputs import Outputs
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
+from nirb_core.outputs.expression import Expression, Node
 from nirb_core.outputs.series import Values
 from nirb_core.running.runner import Runner
 
 _ROUND_OFF = 1e-9  # of a field's size at that time
 _SLIGHT = 1e-3  # of an output's largest deviation over all the model's times
 _SAME_UNITS = {"field", "index", "norm", "at", "mean", "integral", "max", "min"}
+_SAME_UNITS |= {"last", "peak", "trough", "average", "+", "-", "negative", "number"}
 _LEEWAY = 3  # an estimate is good to about this factor
 _UNCOVERED = (
     "the training points lie on a line or a plane, or in one part of the range, so the model "
@@ -69,16 +71,22 @@ def _field_sizes(outputs: Outputs, at: Solution) -> Floats:
     """
     columns = []
     for output in outputs.outputs:
-        root, fields = output.root, output.root.names("field")
         size = np.abs(Outputs(outputs.predictor, [output], outputs.times).of(at))
-        if (
-            len(fields) == 1
-            and output.instantaneous
-            and {node.op for node in root.walk()} <= _SAME_UNITS
-        ):
-            field = at.space.reference.field(fields[0])
-            alpha = outputs.resampled(Values(at.space.times, at.coordinates[fields[0]]))
-            rms = field.l2(alpha) / np.sqrt(field.volume)
-            size[:] = rms[:, None] * (field.volume if root.op == "integral" else 1)
+        nodes = list(_spelt_out(output.root, outputs.predictor))
+        fields, ops = {n.value for n in nodes if n.op == "field"}, {n.op for n in nodes}
+        if len(fields) == 1 and ops <= _SAME_UNITS:
+            field, alpha = at.space.reference.field(*fields), at.coordinates[fields.pop()]
+            if output.instantaneous and output.root.names("field"):
+                rms = field.l2(outputs.resampled(Values(at.space.times, alpha)))
+            else:
+                rms = field.l2(alpha).max(keepdims=True)
+            size[:] = rms[:, None] * field.volume ** (0.5 if "integral" in ops else -0.5)
         columns.append(size)
     return np.hstack(columns)
+
+
+def _spelt_out(root: Node, predictor: Predictor) -> Iterator[Node]:
+    """The nodes, with a named output's own in place of its name."""
+    for node in root.walk():
+        own = predictor.named.declared.definitions.get(node.value) if node.op == "output" else None
+        yield from _spelt_out(own.root, predictor) if isinstance(own, Expression) else [node]

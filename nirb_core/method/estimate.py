@@ -123,6 +123,11 @@ class Estimator:
         return np.stack(rows, axis=1)
 
     @functools.cached_property
+    def largest(self) -> Floats:
+        """Each field's largest left-out error `(fields,)`, in the geometric mean of the norms."""
+        return np.asarray(np.sqrt(np.nan_to_num(self.left_out).prod(axis=2).max(axis=0)))
+
+    @functools.cached_property
     def _coverage(self) -> Coverage:
         return Coverage.of(self.cube["positions"])
 

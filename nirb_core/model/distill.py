@@ -36,6 +36,7 @@ from nirb_core.model.predictor import Predictor
 from nirb_core.model.record import Record
 from nirb_core.model.solution import Solution
 from nirb_core.model.student import student_of
+from nirb_core.model.taught_outputs import LESSONS, taught_outputs
 from nirb_core.model.verdict import Errors
 from nirb_core.protocols.recipes import as_component
 from nirb_core.running.failures import combined, listing
@@ -65,19 +66,32 @@ _POOR, _HARMLESS = 3, 0.02  # times the teacher's h1 error; and an error that is
 def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
     """A regression of `teacher`'s predictions at `runs` points. One that is such is its own."""
     check_count("runs", runs, 8, MOST_RUNS)
-    if teacher.parameter_maps:
-        return teacher
-    if teacher.space.loads:
-        points = teaching_points(teacher, runs)
+
+    def lessons(points: Sequence[Point]) -> tuple[Sequence[Point], Sequence[Trajectory] | None]:
         if not teacher.needs_solver:
-            return taught_loads(teacher, points, None)
+            return points, None
         coarse = _coarse_runs(teacher, points, runner)
-        return taught_loads(teacher, coarse.points, coarse)
-    points = _points(teacher, runs)
+        return coarse.points, coarse
+
+    if teacher.space.loads:
+        student = taught_loads(teacher, *lessons(teaching_points(teacher, runs)))
+        if not teacher.data.outputs:
+            return student
+        return taught_outputs(student, teacher, *lessons(list(teacher.data.design)))
+    if not teacher.parameter_maps:
+        return taught(teacher, *lessons(_points(teacher, runs)))
     if not teacher.needs_solver:
-        return taught(teacher, points, None)
-    coarse = _coarse_runs(teacher, points, runner)
-    return taught(teacher, coarse.points, coarse)
+        return teacher
+    return taught_outputs(_bare(teacher), teacher, *lessons(_points(teacher, runs)[:LESSONS]))
+
+
+def _bare(teacher: Predictor) -> Predictor:
+    """The fields of a model that keeps its solver for the outputs alone."""
+    student, seconds = teacher.with_outputs({}, {}), teacher.data.record.seconds * [1, 0, 1]
+    reason = "The outputs are distilled, and no field needs a coarse run."
+    record = attrs.evolve(student.data.record, seconds=seconds, reason=reason)
+    student.data = attrs.evolve(student.data, record=record, coarse_samples=None)
+    return student
 
 
 def _points(teacher: Predictor, runs: int) -> list[Point]:
@@ -151,7 +165,12 @@ def taught(
     fields = [student.finished(nearest) for student in students]
     record = _record(data.record, students, errors, shares, cube["positions"])
     integrals = taught_integrals(teacher, pilot)
-    return student_of(teacher, method, states, fields, estimator, record, integrals=integrals)
+    model = student_of(teacher, method, states, fields, estimator, record, integrals=integrals)
+
+    def misses(k: int) -> dict[str, Floats]:
+        return {student.name: student.misses(np.array([k]))[0] for student in students}
+
+    return taught_outputs(model, teacher, points, coarse, misses)
 
 
 def _between(cube: State, student: "_Student") -> tuple[Floats, bool]:

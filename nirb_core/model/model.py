@@ -175,7 +175,6 @@ class Model:
             progress: Whether to draw progress bars on stderr.
         """
         from nirb_core.model.distill import MOST_RUNS, distill
-        from nirb_core.model.taught_outputs import with_taught_outputs
         from nirb_core.running.progress import showing
         from nirb_core.running.runner import Runner
 
@@ -184,8 +183,7 @@ class Model:
             if self._predictor.system or not self.space.loads:
                 return Model(self._predictor)
         with showing(progress), Runner(store, jobs, executor) as runner:
-            student = distill(self._predictor, runs, runner)
-            return Model(with_taught_outputs(student, self._predictor, runs, runner))
+            return Model(distill(self._predictor, runs, runner))
 
     def stepper(self, mu: Point, outputs: str | Sequence[str] | None = None) -> "Stepper":
         """A model with loads, to be advanced step by step. If it needs a solver, `distill` first.

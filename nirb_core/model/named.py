@@ -137,11 +137,8 @@ class Named:
                 self.of_field(solutions[0]).or_gap(name)  # its own error says more
             raise InputError(f"the output {name!r}: {cause}")
         if any(departures := [2 * each.departure for each in solutions]):  # two deviations
-            own, usual = (
-                np.abs(np.nan_to_num(y, posinf=0, neginf=0)).max(axis=1)
-                for y in (interval.value, learnt.table.fine)
-            )
-            more = (departures * np.maximum(own, np.median(usual)))[:, None]
+            own = np.abs(np.nan_to_num(interval.value, posinf=0, neginf=0)).max(axis=1)
+            more = (departures * np.maximum(own, learnt.size))[:, None]
             interval = Interval(interval.value, interval.low - more, interval.high + more)
         if self._constraints:
             interval = Interval(*map(self._limits_of(name).clip, interval))

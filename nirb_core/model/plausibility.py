@@ -57,6 +57,7 @@ class CoarseSamples:
         process: The regression of the features on the parameters.
         groups: The runs that are left out together have the same number.
         remeshed: Whether runs depart from what is expected even beside a training run.
+        spikes: The largest `spike` `(channels,)` of a sound run; None if it is not known.
     """
 
     steps: Indices
@@ -70,6 +71,7 @@ class CoarseSamples:
     process: GaussianProcess
     groups: Indices
     remeshed: bool = False
+    spikes: Floats | None = None
 
     @functools.cached_property
     def check(self) -> "Check":
@@ -111,11 +113,11 @@ class Check:
         """Runs are `given` if the model has not solved them itself."""
         samples, count = self._samples, len(inputs)
         X = np.zeros((count, *samples.features.shape[1:]))
-        squares = np.empty(X.shape[:2])
+        squares, spikes = np.zeros((2, *X.shape[:2]))
         with np.errstate(over="ignore", invalid="ignore"):
-            for each in zip(inputs.coarse, inputs.weights, X, squares, strict=True):
+            for each in zip(inputs.coarse, inputs.weights, X, squares, spikes, strict=True):
                 self._measure(*each)
-        if not math.isfinite(squares.sum()):
+        if not math.isfinite(squares.sum() + spikes.sum()):
             raise InputError("the prediction overflows: the coarse run's values are far too large")
         kernel = samples.process.kernel(inputs.parameters)
         deviation = samples.process.deviation(kernel)
@@ -128,6 +130,9 @@ class Check:
 
         surprise = miss / np.maximum(self._scale * deviation[:, None], self._noise)
         residual = np.sqrt(outside) / np.maximum(size, 1e3 * self._least)
+        if samples.spikes is not None:
+            spikes /= np.maximum(size, 1e3 * self._least)
+            residual = np.maximum(residual, spikes * (spikes > _UNLIKE * samples.spikes))
         unlike = surprise > _UNLIKE
         if given:
             unlike |= (surprise > _UNLIKE_IF_GIVEN) & (miss > _FAR_IF_GIVEN * self._variation)
@@ -149,15 +154,19 @@ class Check:
         ]
         return Findings(novelty, np.tensordot(np.maximum(wrong, excess), samples.shares, 1), causes)
 
-    def _measure(self, run: Trajectory, weights: Matrix, X: Floats, squares: Floats) -> None:
-        """Fill in one run's features and squared lengths."""
+    def _measure(
+        self, run: Trajectory, weights: Matrix, X: Floats, squares: Floats, spikes: Floats
+    ) -> None:
+        """Fill in one run's features, squared lengths and spikes."""
         samples, last = self._samples, self._last
         if weights is not last[0]:
             self._last = last = weights, rows_at(weights, samples.steps)
         for c, (name, level, P) in enumerate(
             zip(samples.names, samples.levels.tolist(), samples.projectors, strict=True)
         ):
-            V = last[1] @ run[name].reshape(len(run.times), -1)
+            V = last[1] @ (U := run[name].reshape(len(run.times), -1))
+            if samples.spikes is not None:
+                spikes[c] = spike(U - level if level else U, P, len(V))
             if level:
                 V -= level
             X[c % len(X)] += (V @ P).ravel()
@@ -190,6 +199,14 @@ class Check:
             f"expected size {name}from what the training runs lead to expect, and the estimate "
             f"counts that. {advice}"
         )
+
+
+def spike(U: Floats, P: Floats, steps: int) -> float:
+    """The length of a run of so many `steps`, each of which is the largest part of any step of `U`
+    that the components `P` miss. It shows a fault that passes between the steps that are compared.
+    """
+    X = U @ P
+    return math.sqrt(steps * max((np.vecdot(U, U) - np.vecdot(X, X)).max(), 0))
 
 
 def rows_at(weights: Matrix, steps: Indices) -> Floats:

@@ -215,7 +215,11 @@ class Predictor:
         if found.departures is not None:
             usual = _LEEWAY * errors
             errors = data.estimator.errors(inputs.parameters, spreads, novelty, found.departures)
-            causes = [(k, c) for k, c in found.causes if runs[k].given or any(errors[k] > usual[k])]
+            causes = [
+                (k, cause)
+                for k, cause in found.causes
+                if runs[k].given or any(errors[k] > usual[k]) or self._beyond_training(errors[k])
+            ]
         failed = {k for k, _ in causes}
         if self.interpolates:
             causes += [(k, _UNCOVERED) for k in data.estimator.uncovered(inputs.parameters)]
@@ -232,12 +236,9 @@ class Predictor:
             solutions.append(Solution(mu, own, growth * errors[k], self.space_at(mu), self.export))
         for k in failed:
             solutions[k] = attrs.evolve(solutions[k], departure=float(errors[k, ::2].max()))
-        for k in range(len(points)) if self.space.loads and data.outputs else ():
-            # The outputs' own intervals are those of loads like the ones in training. The error of
-            # a point's value lies between those in the two norms.
-            tried = np.nan_to_num(data.estimator.left_out).prod(axis=2).max(axis=0)
-            beyond = np.sqrt(of_fields(solutions[k].errors).prod(axis=1)) - np.sqrt(tried)
-            solutions[k] = attrs.evolve(solutions[k], departure=max(float(beyond.max()), 0))
+        for k in range(len(points)) if data.outputs else ():
+            if (beyond := self._beyond_training(solutions[k].errors)) > solutions[k].departure:
+                solutions[k] = attrs.evolve(solutions[k], departure=beyond)
         for k in range(len(points)) if data.constraints else ():
             solutions[k] = constrained(self, solutions[k], runs[k] if runs else None)
         if data.outputs:
@@ -245,6 +246,15 @@ class Predictor:
             pairs = zip(solutions, guides, strict=True)
             return [attrs.evolve(s, named=self.named, guides=g) for s, g in pairs]
         return solutions
+
+    def _beyond_training(self, errors: Floats) -> float:
+        """By how much an estimate exceeds all that the outputs' own intervals have been tried on.
+
+        The error of a point's value lies between those in the two norms. Without loads, kriging
+        widens an interval too, so only a clear excess counts.
+        """
+        tried = self.data.estimator.largest * (1 if self.space.loads else _LEEWAY)
+        return max(float((np.sqrt(of_fields(errors).prod(axis=1)) - tried).max()), 0)
 
     def _warn(self, points: Sequence[Point], causes: Sequence[tuple[int, str]]) -> None:
         """Once for a batch. A point outside the range has had its warning."""

@@ -38,8 +38,8 @@ class Solution:
     Every output is linear in the coordinates, through `space`. `errors` holds the estimate in the
     columns of `with_total`, and `export` writes the fine solver's own files, if it has such.
     `named` gives the model's named outputs, and `guides` has the coarse run's values of them.
-    If the coarse run has failed its check, `departure` is the largest estimate of any field. Under
-    loads it is what an estimate exceeds the errors of the runs left out by.
+    If the coarse run has failed its check, `departure` is the largest estimate of any field. Else
+    it is what an estimate exceeds the errors of the runs left out by.
 
     A field with one of the `constraints` is not linear: `values` clips it, and gives it its
     integrals `(times, components)` in `goals`, if it is conserved.

@@ -1,13 +1,12 @@
 """Named outputs of a distilled model: it learns its teacher's, and inherits their intervals."""
 
 import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
 
 import attrs
 import numpy as np
 
-from nirb_core.data.designs import chebyshev_points
+from nirb_core.data.arrays import Floats
 from nirb_core.data.errors import InputError, NirbWarning
 from nirb_core.data.parameters import Point
 from nirb_core.data.trajectory import Trajectory
@@ -16,28 +15,7 @@ from nirb_core.outputs.learning import unit_rows
 from nirb_core.outputs.learnt import Samples
 from nirb_core.outputs.series import Values
 
-if TYPE_CHECKING:
-    from nirb_core.running.runner import Runner
-
-_LESSONS = 192  # predictions to learn from; on more, kriging one number costs as much as a field
-
-
-def with_taught_outputs(
-    student: Predictor, teacher: Predictor, count: int, runner: "Runner"
-) -> Predictor:
-    """From the first of the `count` coarse runs that have taught the fields."""
-    space = teacher.space
-    if not teacher.data.outputs or (student is teacher and not teacher.needs_solver):
-        return student
-    points = chebyshev_points(space, count, seed=0)[:_LESSONS]
-    points = list(teacher.data.design) if space.loads else points
-    runs = None
-    if teacher.needs_solver:
-        runs = runner.run(
-            teacher.components.coarse.solver(), points, "coarse runs", same_mesh=False
-        )
-        points = list(runs.points)
-    return taught_outputs(student, teacher, points, runs)
+LESSONS = 192  # predictions to learn from; on more, kriging one number costs as much as a field
 
 
 def taught_outputs(
@@ -45,22 +23,31 @@ def taught_outputs(
     teacher: Predictor,
     points: Sequence[Point],
     runs: Sequence[Trajectory] | None,
+    misses: Callable[[int], Mapping[str, Floats]] = lambda _: {},
 ) -> Predictor:
-    """From the first of the `points`, and the coarse `runs` there."""
+    """From the first of the `points`, and the coarse `runs` there.
+
+    If the student's fields were fitted at these points, `misses` gives their left-out errors.
+    """
     old, named, space = teacher.data.outputs, teacher.named, teacher.space
     if not old:
         return student
-    points = points[:_LESSONS]
+    points = points[:LESSONS]
     blank = student.with_outputs({}, named.definitions)
     samples = {name: Samples() for name in old if named.route(name)}
     margins: dict[str, list[Values]] = {name: [] for name in samples}
     for k, mu in enumerate(points):
-        solutions = teacher.solutions([mu], [teacher.aligned(runs[k], mu)] if runs else [])
-        own = blank.named.of_field(blank.solutions([mu], [])[0])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NirbWarning)  # the fields' distillation has given them
+            solutions = teacher.solutions([mu], [teacher.aligned(runs[k], mu)] if runs else [])
+            (own,) = blank.solutions([mu], [])
+        moved = {name: own.coordinates[name] - miss for name, miss in misses(k).items()}
+        left_out = attrs.evolve(own, coordinates={**own.coordinates, **moved})
+        fields = [blank.named.of_field(each) for each in (own, left_out)]
         for name, each in samples.items():
             times, (value, low, high) = named.intervals(name, [mu], solutions, 0.95)
-            field = own.if_possible(name)
-            each.add(Values(times, value.T), old[name].table.end, None, field, field)
+            guides = (field.if_possible(name) for field in fields)
+            each.add(Values(times, value.T), old[name].table.end, None, *guides)
             with np.errstate(invalid="ignore"):
                 half = (high - low).T / 2
             margins[name].append(Values(times, half))

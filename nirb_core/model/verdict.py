@@ -1,14 +1,15 @@
 """How good a model is, judged from its own training runs."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from nirb_core.data.arrays import Floats
-from nirb_core.data.parameters import Point, show
+from nirb_core.data.designs import Design
+from nirb_core.data.parameters import show
 from nirb_core.model.record import Record
 from nirb_core.outputs.learnt import OutputErrors
 
@@ -96,9 +97,7 @@ def as_factor(ratio: float) -> str:
     return f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
 
 
-def judge(
-    record: Record, points: Sequence[Point], methods: Mapping[str, Mapping[str, float]]
-) -> Verdict:
+def judge(record: Record, points: Design, methods: Mapping[str, Mapping[str, float]]) -> Verdict:
     """`methods` has the weight of each method in each field."""
     held_out = record.held_out.max(axis=1)
     worst = Errors(*held_out.max(axis=0).tolist())
@@ -186,10 +185,10 @@ def _on_more_runs(curve: Mapping[int, Errors]) -> list[str]:
     seen = ", ".join(f"{errors.h1:.1e} with {count}" for count, errors in curve.items())
     gain = f"lower it to about {error:.1e}" if error < 0.85 * now else "gain little"
     more = f"{runs - max(curve)} more would likely {gain}"
-    return [f"Median h1 error of a run left out, by fine runs: {seen}. {more}."]
+    return [f"Median h1 error of a run left out, by training runs: {seen}. {more}."]
 
 
-def _on_the_runs(record: Record, points: Sequence[Point], coarse: Errors | None) -> Iterator[str]:
+def _on_the_runs(record: Record, points: Design, coarse: Errors | None) -> Iterator[str]:
     """What is wrong with the training runs, or with their design."""
     if coarse and coarse.l2 > UNLIKE:
         yield (
@@ -205,7 +204,7 @@ def _on_the_runs(record: Record, points: Sequence[Point], coarse: Errors | None)
                 "unlike each other. If one has diverged, it spoils the whole model: leave that "
                 "point out."
             )
-    reals = [name for name, x in points[0].items() if isinstance(x, float)]
+    reals = [name for name, kind in points.space.ranges.items() if isinstance(kind, tuple)]
     if any(1 < len({mu[name] for mu in points}) <= len(points) / 2 for name in reals):
         yield (
             "On a grid, a run that is left out keeps close neighbours, so the error between the "

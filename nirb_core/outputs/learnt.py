@@ -85,6 +85,12 @@ class Learnt:
     routes: Mapping[str, Route]
     inherited: tuple[float, float] = (0.0, 0.0)
 
+    @property
+    def size(self) -> float:
+        """The median over the runs of the largest finite value."""
+        finite = np.nan_to_num(self.table.fine, posinf=0, neginf=0)
+        return float(np.median(np.abs(finite).max(axis=1)))
+
     def errors(self, route: str | None = None) -> OutputErrors:
         """Those of the runs left out, by default for the best route."""
         route = route or next(iter(self.routes))

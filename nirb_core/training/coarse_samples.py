@@ -8,7 +8,7 @@ from nirb_core.data.arrays import Floats, Indices
 from nirb_core.data.fitting import TrainingRuns
 from nirb_core.method.clusters import members
 from nirb_core.method.regressions.gaussian_process import fit_gaussian_process
-from nirb_core.model.plausibility import FEWEST_RUNS, RESOLVED, CoarseSamples, rows_at
+from nirb_core.model.plausibility import FEWEST_RUNS, RESOLVED, CoarseSamples, rows_at, spike
 
 _STEPS, _MODES, _RUNS = 8, 32, 24  # at which and in which runs are compared; and runs to find modes
 _OFFSET = 10  # times a field's variation; a larger mean is taken off, or it would hide the rest
@@ -41,7 +41,18 @@ def coarse_samples(
     balanced = X / (np.sqrt(lengths.mean(axis=0))[:, None] + 1e-150)
     process = fit_gaussian_process(inputs.parameters, balanced.reshape(len(X), -1), training.bounds)
     parts = np.array(levels), list(projectors), X, lengths, np.array(residuals), shares
-    return CoarseSamples(steps, names, *parts, process, training.groups, remeshed)
+    spikes = np.array(
+        [
+            [
+                spike(run[name].reshape(len(run.times), -1) - level, P, len(steps))
+                for name, level, P in zip(names, levels, projectors, strict=True)
+            ]
+            for run in inputs.coarse
+        ]
+    )
+    sizes = np.sqrt(np.maximum(lengths, 1e-6 * lengths.max(axis=0)) + 1e-300)
+    largest = np.maximum((spikes / sizes).max(axis=0), residuals)
+    return CoarseSamples(steps, names, *parts, process, training.groups, remeshed, largest)
 
 
 def _channel(V: Floats, groups: Indices) -> tuple[float, Floats, Floats, Floats, float, float]:

@@ -20,10 +20,10 @@ from nirb_core.model.export import export_of
 from nirb_core.model.model import Model
 from nirb_core.model.patches import fit_patches
 from nirb_core.model.predictor import Components, Predictor
-from nirb_core.model.taught_outputs import taught_outputs
 from nirb_core.running.runs import Runs
 from nirb_core.training.align import align
 from nirb_core.training.chosen import Chosen
+from nirb_core.training.coarse_samples import coarse_samples
 from nirb_core.training.grids import grids_of, with_extras
 from nirb_core.training.learning_curve import learning_curve
 from nirb_core.training.methods import AUTO, entries_of
@@ -70,17 +70,23 @@ def offline(
 
 def _student(teacher: Predictor, coarse: Sequence[Runs]) -> Predictor:
     """The regression of the improved coarse runs of an archive, which needs none itself."""
-    places = [(runs, k) for runs in coarse for k in range(len(runs))]
-    points = [runs.points[k] for runs, k in places]
-    each = Mapped(lambda place: place[0][place[1]], places)
+
+    def sound(runs: Runs, k: int) -> bool:
+        mu = runs.points[k]
+        try:
+            return teacher.solutions([mu], [teacher.aligned(runs[k], mu)])[0].departure < 1
+        except InputError as error:
+            raise InputError(f"at {show(mu)}, which has no fine run: {error}") from error
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NirbWarning)  # `taught` gives them
-        for mu, run in zip(points, each, strict=True):
-            try:
-                teacher.aligned(run, mu)
-            except InputError as error:
-                raise InputError(f"at {show(mu)}, which has no fine run: {error}") from error
-    return taught_outputs(taught(teacher, points, each), teacher, points, each)
+        judged = [(runs, k, sound(runs, k)) for runs in coarse for k in range(len(runs))]
+    if points := [show(runs.points[k]) for runs, k, kept in judged if not kept]:
+        message = f"{len(points)} of the coarse runs are left out, as unlike all others: at "
+        warnings.warn(message + "; ".join(points[:3]), NirbWarning, stacklevel=4)
+    places = [(runs, k) for runs, k, kept in judged if kept]
+    each = Mapped(lambda place: place[0][place[1]], places)
+    return taught(teacher, [runs.points[k] for runs, k in places], each)
 
 
 def _learn(
@@ -143,4 +149,7 @@ def _learn(
         setup.coarse and setup.coarse.precomputed
     )
     learnt = with_outputs(predictor(data), setup.outputs, solved, chosen.held_out, may_solve)
+    if learnt.needs_solver and not chosen.needs_solver:  # its runs are checked all the same
+        samples = coarse_samples(training.runs, grids.coarse_layouts, alignment.remeshes_coarse)
+        learnt.data = attrs.evolve(learnt.data, coarse_samples=samples)
     return with_online_seconds(learnt, solved)

@@ -138,4 +138,22 @@ def test_a_solver_that_no_field_needs_is_kept_for_an_output_that_does(tmp_path):
     loaded.distill(128).save(tmp_path / "fast.nirb")
     fast = nirb.load(tmp_path / "fast.nirb").predict(mu)
     assert fast.outputs["y"].value == pytest.approx(true, rel=1e-2)
+    assert "keeps its solver" not in str(nirb.load(tmp_path / "fast.nirb").verdict)
+    run = solver(8)(mu)
+    blown = nirb.Trajectory(run.mesh, TIMES, {"u": 1e4 * run["u"]}, series=run.series)
+    with pytest.warns(nirb.NirbWarning, match="the coarse result differs"):
+        loaded.predict(mu, coarse_result=blown)
     nirb.explore(loaded, tmp_path / "page.html", runs=16)
+
+
+@pytest.mark.filterwarnings("ignore::nirb_core.NirbWarning")
+def test_a_named_output_that_is_round_off_has_no_sobol_indices():
+    x = np.linspace(0, 1, 21)
+
+    def solve(mu):
+        u = 300 + np.exp(-mu["k"] * TIMES[:, None]) * np.cos(np.pi * x)
+        return nirb.Trajectory(nirb.Mesh.grid(x), TIMES, {"u": u})
+
+    points = nirb.sobol({"k": (0.2, 2), "idle": (0, 1)}, 8)
+    model = nirb.train(solve, None, points, outputs={"rise": "last(mean(u)) - 300"})
+    assert not np.any(list(nirb.sensitivity(model, ["rise"], samples=64).total.values()))

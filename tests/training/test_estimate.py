@@ -180,3 +180,53 @@ def test_drawn_problems_are_not_misjudged_in_silence():
     smooth = np.hstack([o.ratios.ravel() for seed, o in outcomes if seed % 2 == 0])
     assert np.mean(np.abs(np.log(smooth[np.isfinite(smooth)])) < np.log(3)) > 0.8
     assert np.median([(o.scores <= 1).mean() for _, o in outcomes]) > 0.95
+
+
+@pytest.mark.parametrize("method", ["basis", "local"])
+def test_a_coarse_run_that_rings_in_its_first_steps_is_counted_and_named(method):
+    def solver(cells):
+        x, t = np.linspace(0, 1, cells + 1), np.linspace(0, 1, 41)
+
+        def solve(mu):
+            u = even(x, t[:, None], 1 / cells, **mu)
+            u[1:3] += (cells < 20 and mu == BEYOND) * np.outer([2, -1], (-1) ** np.arange(len(x)))
+            return nirb.Trajectory(nirb.Mesh.grid(x), t, {"u": u})
+
+        return solve
+
+    model = nirb.train(solver(40), solver(12), POINTS, method=method)
+    with pytest.warns(nirb.NirbWarning, match="that no coarse run of training shows"):
+        assert error_and_ratio(model, solver(40), BEYOND)[1] > 0.3
+
+
+def test_an_output_is_no_surer_than_the_field_that_it_is_taken_from():
+    def stalled(x, t, h, k, q):
+        return even(x, t, h, k, q) * (h < 0.05 or q != BEYOND["q"])
+
+    (fine, coarse), outputs = solvers(stalled), {"end": "last(at(u, 0.5))"}
+    model = nirb.train(fine, coarse, POINTS, method="local", outputs=outputs)
+    with pytest.warns(nirb.NirbWarning, match="the coarse run"):
+        end = model.predict(BEYOND).outputs["end"]
+    assert end.low < fine(BEYOND)["u"][-1, 30] < end.high
+
+
+def test_the_intervals_of_a_distilled_model_count_its_interpolation():
+    fine, coarse = solvers(lambda x, t, h, k, w: np.exp(-(k + h) * t) * (1.2 + np.sin(w * x - t)))
+    space, outputs = {"k": (0.2, 2), "w": (1, 8)}, {"end": "last(at(u, 0.9))"}
+    model = nirb.train(fine, coarse, nirb.sobol(space, 16), method="basis", outputs=outputs)
+    fast, held = model.distill(32), []
+    for mu in nirb.sobol(space, 30, seed=3):
+        end = fast.predict(mu).outputs["end"]
+        held.append(end.low < fine(mu)["u"][-1, 54] < end.high)
+    assert np.mean(held) > 0.85
+
+
+def test_a_coarse_run_that_blew_up_does_not_spoil_an_archive():
+    (fine, coarse), points = solvers(even), nirb.sobol({"k": (1, 3), "q": (0.5, 1)}, 24)
+    runs = [coarse(mu) for mu in points]
+    runs[12] = nirb.Trajectory(runs[12].mesh, TIMES, {"u": 1e4 * runs[12]["u"]})
+    with pytest.warns(nirb.NirbWarning, match="1 of the coarse runs are left out"):
+        model = nirb.fit(
+            [fine(mu) for mu in points[:8]] + [None] * 16, runs, points, method="basis"
+        )
+    assert error_and_ratio(model, fine, {"k": 2, "q": 0.7})[0] < 1e-3

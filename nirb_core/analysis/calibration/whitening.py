@@ -19,8 +19,8 @@ _RUNS = 16  # the nearest ones; the others would weigh next to nothing
 _PIECES = 25  # a pattern may also return with another size in each of these stretches of time
 _PATTERNLESS = 0.01  # the share of the variance that follows no pattern; it keeps Σ well posed
 # On the cross-validated shifts, which come from few runs and an estimated size; and on the error of
-# interpolation in time. With it, the median miss on clean data is 0.66 standard errors.
-_SAFETY = 2
+# interpolation in time. With them, the misses on clean data are about one standard error.
+_SHIFT_SAFETY, _SAFETY = 2.8, 2
 _MIMICKING = 0.03  # the share of the interpolation's variance that looks like each parameter
 _MOST_VALUES = 5e7  # in the patterns: 400 MB
 _FEWEST = 4  # measurements for each unknown, enough to estimate a field's own noise
@@ -65,7 +65,8 @@ def whiteners(
     known = np.hstack([F, E])
     noise = _noises(known, data, data.misfit(at), jacobian.shape[1])
     spread = np.sqrt(noise**2 + _PATTERNLESS * np.vecdot(known, known))[:, None]
-    shifts = _SAFETY * _shifts(F / spread, jacobian / spread, misses / spread) * np.sqrt(weights)
+    shifts = _shifts(F / spread, jacobian / spread, misses / spread)
+    shifts *= _SHIFT_SAFETY * np.sqrt(weights)
     mimicking = np.linalg.qr(jacobian)[0] * np.sqrt(_MIMICKING * np.square(E).sum())
     fitting, whole = (
         Whitener(spread[:, 0], *np.linalg.svd(factor / spread, full_matrices=False)[:2])

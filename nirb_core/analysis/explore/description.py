@@ -54,6 +54,7 @@ def _field(predictor: Predictor, f: int) -> dict[str, Any]:
         "location": layout.location,
         "quantities": _quantities(layout),
         "table": packed(data.estimator.table[:, :, f], "<f8"),
+        "tried": float(data.estimator.largest[f]),
         "gain": method.parts[name].gain.tolist(),
         "scale": [1, 1] if scale is None else scale.tolist(),
         "resampling": [0, 0] if resampling is None else of_fields(resampling)[f].tolist(),

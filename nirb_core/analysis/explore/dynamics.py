@@ -62,9 +62,8 @@ def formula_outputs(predictor: Predictor, room: float) -> tuple[list[dict[str, A
             continue
         room -= 8 * sum(sizes)
         width = learnt.routes["field"].predict(np.zeros((1, 0)), np.zeros((1, 1)), 0.95).high.item()
-        entries.append(
-            {"name": name, "series": expression.root.timed, "formula": tree, "width": width}
-        )
+        entry = {"name": name, "series": expression.root.timed, "formula": tree}
+        entries.append(entry | {"width": width, "size": learnt.size})
     return entries, notes
 
 

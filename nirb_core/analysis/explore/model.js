@@ -92,7 +92,19 @@ function predict(point) {
     Math.sqrt(sum(fields.map((f) => f.shares[i] * f.errors[i] ** 2))),
   );
   const places = shape.process ? regress(shape, kernel(shape.process, mu)) : shape.core;
-  return { ...found, point, fields, errors, places };
+  const outputs = content.system ? widened(found.outputs, fields) : found.outputs;
+  return { ...found, point, fields, errors, places, outputs };
+}
+
+/** Under loads, the intervals grow by what an estimate exceeds the errors of training. */
+function widened(outputs, fields) {
+  const beyond = fields.map(({ errors: [l2, h1], tried }) => Math.sqrt(l2 * h1) - tried);
+  return outputs.map((output, k) => {
+    const [, size] = ends([0, ...output.values.filter(Number.isFinite).map(Math.abs)]),
+      more = 2 * Math.max(0, ...beyond) * Math.max(size, content.outputs[k].size);
+    const [low, high] = [output.low.map((x) => x - more), output.high.map((x) => x + more)];
+    return { ...output, low, high };
+  });
 }
 
 const solved = cached(predict, (point) => point);

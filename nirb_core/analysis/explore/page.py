@@ -31,7 +31,6 @@ from nirb_core.method.blocks import squared_norms
 from nirb_core.model.distill import distill
 from nirb_core.model.model import Model, predictor_of
 from nirb_core.model.predictor import Predictor
-from nirb_core.model.taught_outputs import with_taught_outputs
 from nirb_core.running.progress import showing
 from nirb_core.running.runner import Runner
 
@@ -72,7 +71,7 @@ def explore(
     with showing(progress), Runner(store, jobs, executor) as runner:
         fast = teacher = predictor_of(model)
         if not teacher.system:
-            fast = with_taught_outputs(distill(teacher, runs, runner), teacher, runs, runner)
+            fast = distill(teacher, runs, runner)
     page = _page(fast, mesh, views, Path(path).stem, megabytes)
     with replacing(Path(path)) as temporary:
         temporary.write_bytes(page)
