@@ -40,22 +40,24 @@ def predict(
     from nirb_core.model.storage.load import load
 
     to_table, asked = bool(output and output.suffix.lower() == ".csv"), outputs.asked(wanted)
+    needs = "needs --quantity, --probe, --integral, --mean, --max or --min"
+    if not (asked or to_table):
+        if level:
+            raise click.UsageError(f"--level {needs}")
+        if wanted["time"]:
+            raise click.UsageError(f"--time {needs}; -o writes every step")
     if output:
         common.check_output(output, output.suffix, model, coarse_result)
     loaded = load(model, trust=trust)
     predictor = predictor_of(loaded)
-    if not (asked := asked or (to_table and bool(predictor.data.outputs))):
-        needs = "needs --quantity, --probe, --integral, --mean, --max or --min"
-        if to_table or level:
-            raise click.UsageError(f"{'a CSV file' if to_table else '--level'} {needs}")
-        if wanted["time"]:
-            raise click.UsageError(f"--time {needs}; -o writes every step")
+    if to_table and not (asked or predictor.data.outputs):
+        raise click.UsageError(f"a CSV file {needs}")
     mu = common.parse_point(assignments, loaded.space.ranges)
     if output and not to_table and not (predictor.export and predictor.export.handles(output)):
         from nirb_core.files.write import check_result_path
 
         check_result_path(output)
-    quantities = outputs.parse(loaded, wanted, "all") if asked else None
+    quantities = outputs.parse(loaded, wanted, "all") if asked or to_table else None
     prediction = loaded.predict(mu, coarse_result=coarse_result)
     figures, lines = {"mu": prediction.mu, "estimate": prediction.estimate, "output": output}, []
     if predictor.data.outputs and (as_json or not asked):
