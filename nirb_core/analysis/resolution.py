@@ -13,7 +13,7 @@ from nirb_core.data.parameters import Point
 from nirb_core.model.outputs import Outputs
 from nirb_core.model.predictor import Predictor
 from nirb_core.model.solution import Solution
-from nirb_core.outputs.expression import Expression, Node
+from nirb_core.outputs.expression import Node
 from nirb_core.outputs.series import Values
 from nirb_core.running.runner import Runner
 
@@ -75,7 +75,8 @@ def _field_sizes(outputs: Outputs, at: Solution) -> Floats:
         nodes = list(_spelt_out(output.root, outputs.predictor))
         fields, ops = {n.value for n in nodes if n.op == "field"}, {n.op for n in nodes}
         if len(fields) == 1 and ops <= _SAME_UNITS:
-            field, alpha = at.space.reference.field(*fields), at.coordinates[fields.pop()]
+            (name,) = fields
+            field, alpha = at.space.reference.field(name), at.coordinates[name]
             if output.instantaneous and output.root.names("field"):
                 rms = field.l2(outputs.resampled(Values(at.space.times, alpha)))
             else:
@@ -88,5 +89,5 @@ def _field_sizes(outputs: Outputs, at: Solution) -> Floats:
 def _spelt_out(root: Node, predictor: Predictor) -> Iterator[Node]:
     """The nodes, with a named output's own in place of its name."""
     for node in root.walk():
-        own = predictor.named.declared.definitions.get(node.value) if node.op == "output" else None
-        yield from _spelt_out(own.root, predictor) if isinstance(own, Expression) else [node]
+        own = predictor.named.root_of(node.value) if node.op == "output" else None
+        yield from [node] if own is None else _spelt_out(own, predictor)

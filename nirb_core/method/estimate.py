@@ -21,12 +21,14 @@ from nirb_core.data.arrays import Floats, Indices, State
 from nirb_core.method.clusters import Coverage
 from nirb_core.method.distances import positions_of, separations, shepard_weights
 
-# The next five were chosen on the problems `TUNING` of benchmarks/drawn.py.
+# The next four were chosen on the problems `TUNING` of benchmarks/drawn.py.
 _CAUTION = 1.15  # an estimate that is too low does more harm than one that is too high
 _GLOBAL = 0.3  # the weight of all runs in c, beside that of the nearby ones
 _PRIOR = 0.25  # the weight in c of the error that a method expects of itself
 _NOVELTY = 0.4  # the weight of the estimate by novelty
-LEAST_EXCESS = 0.3  # of a spread, which counts even beside a training run
+# Of a spread, which counts even beside a training run. With more, the heat example's estimate is
+# too high; with less, more of those on `TUNING` are too low.
+LEAST_EXCESS = 0.3
 _ROUND_OFF = 1e-7  # of kernel regressions, which lose half their digits
 _JUMP = 2  # a smooth error is smaller in l2 than in h1; one this much larger is a jump in the mean
 _MOST_TO_COVER = 128  # runs; so many leave no gap worth the time to look for one

@@ -97,12 +97,13 @@ def predicted(
 ) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
     """The coordinates and the spreads, by field."""
     result = call_plugin(method, "predict", state, inputs)
-    if not (isinstance(result, tuple) and [isinstance(x, Mapping) for x in result] == [True] * 2):
+    pair = isinstance(result, tuple) and len(result) == 2
+    if not (pair and all(isinstance(each, Mapping) for each in result)):
         raise NirbError(
             f"{method!r} must return two mappings by field from predict(): the coordinates and "
             "the spreads. The second may be empty"
         )
-    return result
+    return result[0], result[1]
 
 
 def prepared(method: Method, state: Mapping[str, Any]) -> Any:

@@ -87,11 +87,10 @@ def distill(teacher: Predictor, runs: int, runner: "Runner") -> Predictor:
 
 def _bare(teacher: Predictor) -> Predictor:
     """The fields of a model that keeps its solver for the outputs alone."""
-    student, seconds = teacher.with_outputs({}, {}), teacher.data.record.seconds * [1, 0, 1]
+    seconds = teacher.data.record.seconds * [1, 0, 1]
     reason = "The outputs are distilled, and no field needs a coarse run."
-    record = attrs.evolve(student.data.record, seconds=seconds, reason=reason)
-    student.data = attrs.evolve(student.data, record=record, coarse_samples=None)
-    return student
+    record = attrs.evolve(teacher.data.record, seconds=seconds, reason=reason)
+    return teacher.with_outputs({}, {}, record=record, coarse_samples=None)
 
 
 def _points(teacher: Predictor, runs: int) -> list[Point]:

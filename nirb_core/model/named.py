@@ -82,9 +82,14 @@ class Named:
         within = node.op in _WITHIN and len(node.arguments) == 1
         return self.limits(node.arguments[0]) if within else Constraint()
 
-    def _limits_of(self, name: str) -> Constraint:
+    def root_of(self, name: str) -> Node | None:
+        """The output's expression; None for a function, or if no predicted field gives it."""
         definition = self.declared.definitions.get(name)
-        return self.limits(definition.root) if isinstance(definition, Expression) else Constraint()
+        return definition.root if isinstance(definition, Expression) else None
+
+    def _limits_of(self, name: str) -> Constraint:
+        root = self.root_of(name)
+        return Constraint() if root is None else self.limits(root)
 
     def errors(self) -> dict[str, OutputErrors]:
         return {name: each.errors(self.route(name)) for name, each in self.learnt.items()}

@@ -109,8 +109,8 @@ class Outputs:
             own = self.space.times[steps[node.value]]
             return Values(own, own[:, None]).covers(self.times)
         if node.op == "output":
-            definition = self.predictor.named.declared.definitions.get(node.value)
-            return self._known(definition.root) if isinstance(definition, Expression) else known
+            root = self.predictor.named.root_of(node.value)
+            return known if root is None else self._known(root)
         return np.asarray(np.all([known, *map(self._known, node.arguments)], axis=0))
 
     def _gap(self, column: int) -> str:

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -120,11 +120,17 @@ class Predictor:
         return other
 
     def with_outputs(
-        self, learnt: Mapping[str, Learnt], definitions: Mapping[str, "Definition | None"]
+        self,
+        learnt: Mapping[str, Learnt],
+        definitions: Mapping[str, "Definition | None"],
+        **changes: Any,
     ) -> "Predictor":
-        """The same fields with these named outputs. A model file holds no Python function."""
+        """The same fields with these named outputs, and any `changes` of the data that follow from
+        them. A model file holds no Python function.
+        """
         other = copy.copy(self)
-        other.data, other._definitions = attrs.evolve(self.data, outputs=learnt), definitions
+        other.data = attrs.evolve(self.data, outputs=learnt, **changes)
+        other._definitions = definitions
         other._lasting, other.needs_solver = {}, other.data.needs_solver
         vars(other).pop("named", None)
         return other

@@ -9,7 +9,7 @@ import numpy as np
 
 from nirb_core.data.arrays import Floats
 from nirb_core.data.designs import Design
-from nirb_core.data.parameters import show
+from nirb_core.data.parameters import reals, show
 from nirb_core.model.record import Record
 from nirb_core.outputs.learnt import OutputErrors
 
@@ -204,8 +204,7 @@ def _on_the_runs(record: Record, points: Design, coarse: Errors | None) -> Itera
                 "unlike each other. If one has diverged, it spoils the whole model: leave that "
                 "point out."
             )
-    reals = [name for name, kind in points.space.ranges.items() if isinstance(kind, tuple)]
-    if any(1 < len({mu[name] for mu in points}) <= len(points) / 2 for name in reals):
+    if any(1 < len({mu[name] for mu in points}) <= len(points) / 2 for name in reals(points.space)):
         yield (
             "On a grid, a run that is left out keeps close neighbours, so the error between the "
             'grid\'s values can be far larger. Validate there, or use "sobol".'

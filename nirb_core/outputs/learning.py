@@ -58,6 +58,11 @@ class Table:
     end: float = np.inf
     margins: Floats | None = None
 
+    @property
+    def largest(self) -> float:
+        """The largest finite magnitude of the true values."""
+        return float(np.abs(self.fine[np.isfinite(self.fine)]).max(initial=0))
+
     def with_run(self, x: Floats, fine: Floats, guides: Mapping[str, Floats]) -> "Table":
         """With one more fine run, on which the fields were not trained."""
 
@@ -247,7 +252,7 @@ def _kriged(
 
 def _plain(table: Table, held_out: Floats) -> Route:
     """The guide as it is, with one width for all times: a run may last any time."""
-    unit = np.abs(table.fine[np.isfinite(table.fine)]).max(initial=0) * 1e9 or 1.0
+    unit = table.largest * 1e9 or 1.0
     errors = np.sqrt(np.mean(table.errors(held_out) ** 2, axis=0))
     factor = min(errors.max(), _SINGULAR * np.quantile(errors, 0.9) or np.inf)
     inherited = 0 if table.margins is None else _deviation(table.margins).max()
@@ -264,5 +269,4 @@ def _deviation(margins: Floats) -> Floats:
 def _score(table: Table, values: Floats) -> float:
     """Every time counts alike, though the output may be small then."""
     errors = np.sqrt(np.mean(table.errors(values) ** 2, axis=0))
-    size = np.abs(table.fine[np.isfinite(table.fine)]).max(initial=0)
-    return float(np.log(errors + _NEGLIGIBLE * size + 1e-300).mean())
+    return float(np.log(errors + _NEGLIGIBLE * table.largest + 1e-300).mean())

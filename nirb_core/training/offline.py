@@ -151,5 +151,6 @@ def _learn(
     learnt = with_outputs(predictor(data), setup.outputs, solved, chosen.held_out, may_solve)
     if learnt.needs_solver and not chosen.needs_solver:  # its runs are checked all the same
         samples = coarse_samples(training.runs, grids.coarse_layouts, alignment.remeshes_coarse)
-        learnt.data = attrs.evolve(learnt.data, coarse_samples=samples)
+        named = learnt.named
+        learnt = learnt.with_outputs(named.learnt, named.definitions, coarse_samples=samples)
     return with_online_seconds(learnt, solved)

@@ -98,7 +98,8 @@ def with_outputs(
 ) -> Predictor:
     """The model with these outputs learnt. `pairs` are the runs as they were solved.
 
-    If it `may_solve`, the model keeps for its outputs a coarse solver that no field needs.
+    If it `may_solve`, the model keeps for its outputs a coarse solver that no field needs,
+    unless it has loads: it could then not be stepped.
     """
     if not (outputs := checked_definitions(outputs, predictor.space)):
         return predictor
@@ -106,11 +107,12 @@ def with_outputs(
     named = Named({}, outputs, predictor.fine_space, space)
     samples = {name: Samples() for name in outputs}
     geometry: Geometry | None = None
+    guiding = pairs.coarse if predictor.needs_solver or not space.loads else None
     with track("outputs", len(points)) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", NirbWarning)  # training has given them
         for k, mu in enumerate(points):
             fine = Measured.of(outputs, pairs.fine.as_solved(k), mu, space, geometry)
-            coarse = pairs.coarse[k] if pairs.coarse else None
+            coarse = guiding[k] if guiding else None
             runs = [predictor.aligned(coarse, mu)] if coarse and predictor.needs_solver else []
             (solution,) = predictor.solutions([mu], runs)
             goals = left_out_goals(predictor.data.integrals, k)
@@ -133,16 +135,14 @@ def with_outputs(
         return predictor.with_outputs(learnt, outputs)
     record = predictor.data.record
     gaining = [name for name, each in learnt.items() if _needs_coarse(each)]
-    if gaining and may_solve and not space.loads:
+    if gaining and may_solve:
         reason = _KEPT.format(", ".join(gaining), "err" if gaining[1:] else "errs")
         record = attrs.evolve(record, reason=reason)
     else:
         learnt = {name: each.without_coarse(name) for name, each in learnt.items()}
-        notes = [_FORGONE.format(", ".join(gaining))] * (bool(gaining) and not space.loads)
+        notes = [_FORGONE.format(", ".join(gaining))] * bool(gaining)
         record = attrs.evolve(record, notes=(*record.notes, *notes))
-    predictor = predictor.with_outputs(learnt, outputs)
-    predictor.data = attrs.evolve(predictor.data, record=record)
-    return predictor
+    return predictor.with_outputs(learnt, outputs, record=record)
 
 
 def _needs_coarse(learnt: Learnt) -> bool:
