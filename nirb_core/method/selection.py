@@ -46,9 +46,11 @@ def choose(
         return np.asarray(single[0])
     errors = mixed_errors(products, single).max(axis=2)
     each = scores(errors if l1 is None else np.dstack([errors, l1]), norm)
+    # Where the first method is exact to six digits, no other can gain anything that matters.
+    if each[0].mean() < np.log(2 * EXACT):
+        return np.asarray(single[0])
     costs = each.mean(axis=1) + np.log(margins)
-    # Where the first method is exact to five digits, no other can gain anything that matters.
-    best = 0 if each[0].mean() < np.log(10 * EXACT) else int(costs.argmin())
+    best = int(costs.argmin())
     if norm == "l1":
         return np.asarray(single[best])
     parts = np.argsort(costs, kind="stable")[:3]

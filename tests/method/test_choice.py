@@ -25,6 +25,11 @@ def test_a_clear_winner_stands_alone(best):
     assert choose(products(sizes), MARGINS).tolist() == np.eye(3)[best].tolist()
 
 
+@pytest.mark.parametrize(("first", "weights"), [(5e-6, [0, 1, 0]), (5e-7, [1, 0, 0])])
+def test_an_exact_method_is_not_mixed_with_a_nearly_exact_first(first, weights):
+    assert choose(products([first, 1e-14, 1]), MARGINS).tolist() == weights
+
+
 def test_independent_errors_of_one_size_are_averaged():
     assert choose(products([0.01, 0.01, 1]), MARGINS).tolist() == [0.5, 0.5, 0]
 

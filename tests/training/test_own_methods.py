@@ -47,9 +47,9 @@ def test_a_method_that_steps_passes_its_pilot_and_loads_from_the_same_list(tmp_p
     methods = ["auto", Stepping()]
     nirb.train(waves, None, POINTS, method=methods).save(tmp_path / "model.nirb")
     model = nirb.load(tmp_path / "model.nirb", method=methods)
-    assert model.verdict.methods["u"]["Stepping"] > 0.5
+    assert model.verdict.methods == {"u": {"Stepping": 1}}
     u = model.predict(UNSEEN).trajectory()["u"]
-    np.testing.assert_allclose(u, waves(UNSEEN)["u"], atol=1e-6)
+    np.testing.assert_allclose(u, waves(UNSEEN)["u"], atol=1e-9)
 
 
 @pytest.mark.parametrize(
