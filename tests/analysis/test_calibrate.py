@@ -174,8 +174,11 @@ def test_a_weak_parameter_is_fitted_far_better_than_its_standard_error():
     assert abs(fit.mu["alpha"] - mu["alpha"]) < fit.standard_errors["alpha"]
 
 
-@pytest.mark.parametrize(("runs", "between"), [(6, False), (10, False), (10, True)])
-def test_standard_errors_match_the_misses_on_clean_data(runs, between):
+@pytest.mark.parametrize(
+    ("runs", "between", "sensors"),
+    [(6, False, 3), (8, False, 3), (10, False, 3), (10, True, 3), (8, False, 61)],
+)
+def test_standard_errors_match_the_misses_on_clean_data(runs, between, sensors):
     def wave(mu, x, t, cells):
         return np.exp(-(mu["a"] + 1 / cells) * t) * np.sin(4 * x - mu["b"] * t * (1 + 1 / cells))
 
@@ -187,7 +190,8 @@ def test_standard_errors_match_the_misses_on_clean_data(runs, between):
     times, scores = np.linspace(0, 1, 21), []
     points = nirb.sobol({"a": (0.5, 2), "b": (3, 6)}, runs)
     model = nirb.train(solver(100), solver(10), points, method="basis")
-    t, x = (each.ravel() for each in np.meshgrid(times[1:] - between * 0.025, [0.2, 0.5, 0.8]))
+    places = np.linspace(0.2, 0.8, sensors)
+    t, x = (each.ravel() for each in np.meshgrid(times[1:] - between * 0.025, places))
     for mu in nirb.sobol({"a": (0.7, 1.8), "b": (3.3, 5.7)}, 4, seed=3):
         fit = nirb.calibrate(model, {"time": t, "x": x, "value": wave(mu, x, t, 100)}, starts=1)
         scores += [abs(fit.mu[name] - mu[name]) / fit.standard_errors[name] for name in mu]

@@ -20,8 +20,10 @@ _PIECES = 25  # a pattern may also return with another size in each of these str
 _PATTERNLESS = 0.01  # the share of the variance that follows no pattern; it keeps Σ well posed
 # On the cross-validated shifts, which come from few runs and an estimated size; and on the error of
 # interpolation in time. With them, the misses on clean data are about one standard error.
-_SHIFT_SAFETY, _SAFETY = 2.8, 2
-_MIMICKING = 0.03  # the share of the interpolation's variance that looks like each parameter
+_SAFETY = 2
+# The share of the variance that looks like each parameter. The model's error is smooth, so more
+# measurements do not average it away; and a few runs' shifts can all be small by chance.
+_MIMICKING = 0.03
 _MOST_VALUES = 5e7  # in the patterns: 400 MB
 _FEWEST = 4  # measurements for each unknown, enough to estimate a field's own noise
 _CHANCE = 3  # standard deviations by which the noise seen may exceed sigma and sigma still holds
@@ -66,8 +68,8 @@ def whiteners(
     noise = _noises(known, data, data.misfit(at), jacobian.shape[1])
     spread = np.sqrt(noise**2 + _PATTERNLESS * np.vecdot(known, known))[:, None]
     shifts = _shifts(F / spread, jacobian / spread, misses / spread)
-    shifts *= _SHIFT_SAFETY * np.sqrt(weights)
-    mimicking = np.linalg.qr(jacobian)[0] * np.sqrt(_MIMICKING * np.square(E).sum())
+    shifts *= _SAFETY * np.sqrt(weights)
+    mimicking = np.linalg.qr(jacobian)[0] * np.sqrt(_MIMICKING * np.square(known).sum())
     fitting, whole = (
         Whitener(spread[:, 0], *np.linalg.svd(factor / spread, full_matrices=False)[:2])
         for factor in (known, np.hstack([known, jacobian @ shifts, mimicking]))
